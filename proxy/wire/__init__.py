@@ -1,0 +1,1 @@
+"""Diameter on the wire: framing, AVP scan and edit, and the dictionary."""

@@ -1,0 +1,222 @@
+"""A message stays bytes: one scan notes what the proxy reads, and edits splice the rest."""
+
+import struct
+from typing import Final
+
+from proxy.wire import avp, codes
+from proxy.wire.avp import Refusal, key_at, length_at, u32_at
+
+HEADER_SIZE: Final = 20
+
+# Marks: which of the rarer AVPs a message has, so that nobody searches for them in vain.
+HAS_ROUTE_RECORD: Final = 1
+HAS_PROXY_INFO: Final = 2
+HAS_GROUP_AVP: Final = 4
+HAS_CLASS: Final = 8
+HAS_LIFETIME: Final = 16
+HAS_UNITS: Final = 32
+HAS_RELEASE_CAUSE: Final = 64
+HAS_RULE_REPORT: Final = 128
+
+_HEADER: Final = struct.Struct("!IIIII")
+
+_MARKS: Final = {
+    codes.ROUTE_RECORD: HAS_ROUTE_RECORD,
+    codes.PROXY_INFO: HAS_PROXY_INFO,
+    codes.SESSION_GROUP_INFO: HAS_GROUP_AVP,
+    codes.SESSION_GROUP_CONTROL_VECTOR: HAS_GROUP_AVP,
+    codes.SESSION_GROUP_ID: HAS_GROUP_AVP,
+    codes.GROUP_RESPONSE_ACTION: HAS_GROUP_AVP,
+    codes.SESSION_GROUP_CAPABILITY_VECTOR: HAS_GROUP_AVP,
+    codes.CLASS: HAS_CLASS,
+    codes.SESSION_TIMEOUT: HAS_LIFETIME,
+    codes.AUTHORIZATION_LIFETIME: HAS_LIFETIME,
+    codes.AUTH_SESSION_STATE: HAS_LIFETIME,
+    codes.GRANTED_SERVICE_UNIT: HAS_UNITS,
+    codes.USED_SERVICE_UNIT: HAS_UNITS,
+    codes.MULTIPLE_SERVICES_CREDIT_CONTROL: HAS_UNITS,
+    codes.USAGE_MONITORING_INFORMATION: HAS_UNITS,
+    codes.SESSION_RELEASE_CAUSE: HAS_RELEASE_CAUSE,
+    codes.CHARGING_RULE_REPORT: HAS_RULE_REPORT,
+}
+_READ: Final = frozenset(
+    {
+        codes.SESSION_ID,
+        codes.ORIGIN_HOST,
+        codes.ORIGIN_REALM,
+        codes.DESTINATION_HOST,
+        codes.DESTINATION_REALM,
+        codes.RESULT_CODE,
+        codes.EXPERIMENTAL_RESULT,
+        codes.CC_REQUEST_TYPE,
+        codes.CC_REQUEST_NUMBER,
+        codes.ORIGIN_STATE_ID,
+    }
+)
+
+
+def build(
+    flags: int, command: int, application: int, hop_by_hop: int, end_to_end: int, body: bytes
+) -> bytes:
+    first = 1 << 24 | HEADER_SIZE + len(body)
+    return _HEADER.pack(first, flags << 24 | command, application, hop_by_hop, end_to_end) + body
+
+
+class Message:
+    """One framed message. Absent text is empty, an absent number is -1, and no result is 0.
+
+    A message that cannot be scanned has a `fault`; what came before the fault is still noted.
+    """
+
+    __slots__ = (
+        "data",
+        "flags",
+        "command",
+        "application",
+        "hop_by_hop",
+        "end_to_end",
+        "session_id",
+        "origin_host",
+        "origin_realm",
+        "destination_host",
+        "destination_realm",
+        "result",
+        "request_type",
+        "request_number",
+        "origin_state",
+        "marks",
+        "fault",
+        "_end",
+    )
+
+    def __init__(self, data: bytes) -> None:
+        length = len(data)
+        # Some peers leave the padding off the last AVP.
+        self.data = data + bytes(-length & 3) if length & 3 else data
+        self.flags = data[4]
+        self.command = length_at(data, 0)
+        self.application = u32_at(data, 8)
+        self.hop_by_hop = u32_at(data, 12)
+        self.end_to_end = u32_at(data, 16)
+        self.session_id = b""
+        self.origin_host = b""
+        self.origin_realm = b""
+        self.destination_host = b""
+        self.destination_realm = b""
+        self.result = 0  # Result-Code, or else Experimental-Result-Code
+        self.request_type = -1
+        self.request_number = -1
+        self.origin_state = -1
+        self.marks = 0
+        self.fault: Refusal | None = None
+        self._end = HEADER_SIZE  # where the sound AVPs end
+        if data[0] == 1:
+            self._scan(data)
+        else:
+            self.fault = Refusal(codes.UNSUPPORTED_VERSION, f"version {data[0]} is not Diameter 1")
+
+    def _scan(self, data: bytes) -> None:
+        at = HEADER_SIZE
+        end = len(data)
+        while at < end:
+            length = length_at(data, at) if at + 8 <= end else 0
+            start = at + (12 if length and data[at + 4] & codes.VENDOR_SPECIFIC else 8)
+            stop = at + length
+            if stop < start or stop > end:
+                self.fault = avp.bad_length(data, at)
+                break
+            key = key_at(data, at)
+            if key in _READ:
+                self._read(key, data[start:stop])
+            else:
+                self.marks |= _MARKS.get(key, 0)
+            at = stop + 3 & ~3
+        self._end = at
+
+    def _read(self, key: int, value: bytes) -> None:
+        if key == codes.SESSION_ID:
+            self.session_id = self._once(key, self.session_id, value)
+        elif key == codes.ORIGIN_HOST:
+            self.origin_host = self._once(key, self.origin_host, value)
+        elif key == codes.ORIGIN_REALM:
+            self.origin_realm = value
+        elif key == codes.DESTINATION_HOST:
+            self.destination_host = value
+        elif key == codes.DESTINATION_REALM:
+            self.destination_realm = value
+        elif key == codes.EXPERIMENTAL_RESULT:
+            self.result = self.result or max(avp.number(value, codes.EXPERIMENTAL_RESULT_CODE), 0)
+        elif len(value) != 4:
+            return
+        elif key == codes.RESULT_CODE:
+            self.result = u32_at(value, 0)
+        elif key == codes.CC_REQUEST_TYPE:
+            self.request_type = u32_at(value, 0)
+        elif key == codes.CC_REQUEST_NUMBER:
+            self.request_number = u32_at(value, 0)
+        else:
+            self.origin_state = u32_at(value, 0)
+
+    def _once(self, key: int, known: bytes, value: bytes) -> bytes:
+        # Access control rests on these AVPs, and the next hop might read the other one.
+        if known and known != value:
+            reason = f"AVP {key} occurs twice"
+            self.fault = Refusal(codes.AVP_OCCURS_TOO_MANY_TIMES, reason, avp.encode(key, value))
+            return known
+        return value
+
+    @property
+    def is_request(self) -> bool:
+        return self.flags & codes.REQUEST != 0
+
+    @property
+    def body(self) -> bytes:
+        return self.data[HEADER_SIZE:]
+
+    def avps(self) -> list[tuple[int, bytes]]:
+        """Each top-level AVP, whole, with its key."""
+        return avp.split(self.data[: self._end], HEADER_SIZE)
+
+    def values(self, key: int) -> list[bytes]:
+        """The data of each top-level AVP with this key."""
+        return avp.values(self.only(frozenset((key,))), key)
+
+    def number(self, key: int) -> int:
+        """The first top-level Unsigned32 or Enumerated AVP with this key, or -1."""
+        return avp.number(self.only(frozenset((key,))), key)
+
+    def only(self, keys: frozenset[int]) -> bytes:
+        """The top-level AVPs with these keys, in order."""
+        return self._filter(keys, True)
+
+    def without(self, keys: frozenset[int]) -> bytes:
+        """The body less the top-level AVPs with these keys."""
+        return self._filter(keys, False)
+
+    def _filter(self, keys: frozenset[int], keep: bool) -> bytes:
+        data = self.data
+        runs: list[bytes] = []
+        start = at = HEADER_SIZE
+        while at < self._end:
+            following = at + (length_at(data, at) + 3 & ~3)
+            if (key_at(data, at) in keys) != keep:
+                if start < at:
+                    runs.append(data[start:at])
+                start = following
+            at = following
+        runs.append(data[start:at])
+        return b"".join(runs)
+
+
+def replace(body: bytes, changes: dict[int, bytes]) -> bytes:
+    """Give top-level AVPs new data, in place and with their flags. Absent ones stay absent."""
+    return b"".join(
+        [
+            avp.encode(key, changes[key], whole[4] & 0x7F) if key in changes else whole
+            for key, whole in avp.split(body)
+        ]
+    )
+
+
+def renumber(body: bytes, number: int) -> bytes:
+    return replace(body, {codes.CC_REQUEST_NUMBER: (number & 0xFFFFFFFF).to_bytes(4)})
