@@ -1,0 +1,48 @@
+"""The root command. Each subcommand is the function of its name in the module of its name."""
+
+import importlib
+import importlib.metadata
+
+import click
+
+COMMANDS = (
+    "init",
+    "check",
+    "run",
+    "reload",
+    "status",
+    "peers",
+    "sessions",
+    "groups",
+    "operations",
+    "trace",
+    "policy",
+    "certs",
+    "state",
+    "completion",
+    "demo",
+)
+
+
+class LazyGroup(click.Group):
+    """Imports a subcommand when it is called, so that `status` does not load the whole proxy."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = getattr(importlib.import_module(f"proxy.cli.{cmd_name}"), cmd_name)
+        return command
+
+
+@click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(importlib.metadata.version("diameter-group-proxy"), prog_name="dgproxy")
+def main() -> None:
+    """A Diameter proxy that turns one RFC 9390 group command into one for each session.
+
+    \b
+    Example:
+      dgproxy init && dgproxy run --config dgproxy.toml
+    """
