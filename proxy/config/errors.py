@@ -1,0 +1,37 @@
+"""What is wrong with the operator's files."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class ConfigError(Exception):
+    """Each problem is one line: the file, the line or key, the cause, and a fix if there is one."""
+
+    def __init__(self, problems: list[str]) -> None:
+        super().__init__("\n".join(problems))
+        self.problems = problems
+
+
+def nearest(name: str, valid: Iterable[str]) -> str:
+    """A suggestion to end a message with, or else the valid names if they are few."""
+    names = {candidate.lower(): candidate for candidate in valid}
+    close = difflib.get_close_matches(name.lower(), names, 1)
+    if close:
+        return f'; did you mean "{names[close[0]]}"?'
+    return f"; use one of {', '.join(names.values())}" if 0 < len(names) <= 24 else ""
+
+
+def shown(value: object) -> str:
+    """A value of the file, for a message. A URL may hold a password, so only its scheme shows."""
+    if isinstance(value, dict):
+        return "a table"
+    if isinstance(value, list):
+        return "a list"
+    if isinstance(value, bool):
+        return str(value).lower()
+    if not isinstance(value, str):
+        return str(value)
+    scheme, mark, _ = value.partition("://")
+    text = scheme + "://..." if mark else value
+    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:80])
+    return f'"{text}"'

@@ -1,0 +1,119 @@
+"""Reads a policy file. Nothing in one is ever run."""
+
+import re
+from pathlib import Path
+
+from proxy.config import policy_schema as schema
+from proxy.config import values
+from proxy.config.conditions import ConditionReader
+from proxy.config.convert import Converter
+from proxy.config.document import Document
+from proxy.config.errors import ConfigError, shown
+from proxy.config.schema import Section
+from proxy.policy.fields import SHORTHANDS, Field
+from proxy.policy.permits import Permit
+from proxy.policy.policy import Policy
+from proxy.policy.rules import Rule
+from proxy.policy.translation import GroupPatterns, Translation
+from proxy.wire import dictionary
+from proxy.wire.dictionary import Definition
+from proxy.wire.group_avps import MAX_ID_SIZE
+
+
+def load(path: Path, identity: str) -> Policy:
+    """Raises ConfigError with all the file's problems."""
+    return _Reader(Document.read(path), identity).policy()
+
+
+def parse(text: str, identity: str) -> Policy:
+    return _Reader(Document("policy", text), identity).policy()
+
+
+class _Reader:
+    def __init__(self, document: Document, identity: str) -> None:
+        self._document = document
+        self._identity = identity
+        self._converter = Converter(document, Path())
+
+    def policy(self) -> Policy:
+        file = self._converter.root(schema.PolicyFile)
+        avps = self._avps(file.avp)
+        conditions = ConditionReader(self._document, avps)
+        rules = [self._rule(group, conditions) for group in file.group]
+        to_server = [self._translation(table) for table in file.to_server]
+        to_client = [self._translation(table) for table in file.to_client]
+        permits = [self._permit(table) for table in file.permit]
+        if self._document.problems:
+            raise ConfigError(self._document.problems)
+        return Policy(self._identity, rules, to_server, to_client, permits, avps)
+
+    def _report(self, table: Section, name: str, cause: str) -> None:
+        self._document.report((*self._converter.key(table), name), cause)
+
+    def _avps(self, tables: tuple[schema.Avp, ...]) -> list[Definition]:
+        found: list[Definition] = []
+        for table in tables:
+            key, name = table.vendor << 32 | table.code, dictionary.fold(table.name)
+            if not re.fullmatch(r"[\w-]+", table.name):
+                self._report(table, "name", "an AVP's name has only letters, digits, - and _")
+            elif name in SHORTHANDS or any(dictionary.fold(d.name) == name for d in found):
+                self._report(table, "name", f"{shown(table.name)} is already in use")
+            elif any(known.key == key for known in found):
+                self._report(table, "code", "this code and vendor are already declared")
+            found.append(Definition(key, table.name, table.type, self._enum(table)))
+        return found
+
+    def _enum(self, table: schema.Avp) -> dict[int, str]:
+        if table.values and table.type not in dictionary.INTEGERS:
+            self._report(table, "values", f"only numbers have named values, not {table.type}")
+            return {}
+        names: dict[int, str] = {}
+        for name, value in table.values.items():
+            try:
+                if names.setdefault(values.integer(value), values.text(name)) != name.strip():
+                    raise ValueError(f"{value} has two names")
+            except ValueError as error:
+                self._document.report((*self._converter.key(table), "values", name), str(error))
+        return names
+
+    def _rule(self, table: schema.Group, conditions: ConditionReader) -> Rule:
+        template: list[str | Field] = []
+        for position, part in enumerate(re.split(r"\{([^{}]*)\}", table.name)):
+            try:
+                if position % 2:
+                    template.append(conditions.placeholder(part))
+                elif "{" in part or "}" in part:
+                    raise ValueError("a { or } has no partner")
+                elif part:
+                    template.append(part)
+            except ValueError as error:
+                self._report(table, "name", str(error))
+        self._check_size(table, "name", table.name)
+        key = (*self._converter.key(table), "match")
+        return Rule(template, conditions.read(table.match, key), table.percent)
+
+    def _check_size(self, table: Section, key: str, name: str) -> None:
+        if len(f"{self._identity};{name}".encode()) > MAX_ID_SIZE:
+            self._report(table, key, f"with the proxy's identity it passes {MAX_ID_SIZE} bytes")
+
+    def _translation(self, table: schema.Translate) -> Translation:
+        for name in table.names:
+            self._check_size(table, "as", name)
+            if re.search("[;*{}]", name):
+                cause = "give a plain name; the proxy owns the group and adds its identity"
+                self._report(table, "as", f"{shown(name)}: {cause}")
+        return Translation(GroupPatterns(table.groups), table.names)
+
+    def _permit(self, table: schema.Permit) -> Permit:
+        if table.per and not table.max_commands:
+            self._report(table, "per", "has no effect without max_commands")
+        return Permit(
+            table.peers,
+            table.applications,
+            table.commands,
+            table.terminate,
+            table.groups,
+            table.max_sessions or 0,
+            table.max_commands or 0,
+            table.per or 60.0,
+        )

@@ -1,0 +1,1 @@
+"""The Trio shell: listeners, dialling, TLS, and the read, commit, write loop."""

@@ -1,0 +1,93 @@
+"""A session's groups, in two steps.
+
+What follows from the context and the shared AVPs is worked out once, and cached as a plan.
+Only rules that read something personal are then tried for each session.
+"""
+
+from collections.abc import Sequence
+
+from proxy.policy.facts import TABLE_SIZE, extras_of
+from proxy.policy.fields import Context, Subject
+from proxy.policy.index import Index
+from proxy.policy.rules import Rule, all_hold, group_id
+
+
+class _Plan:
+    def __init__(self, groups: frozenset[bytes]) -> None:
+        self.groups = groups
+        self.settled = False  # nothing personal can add to `groups`
+        self.to_try: list[Rule] = []  # personal rules that no index finds
+        self.allowed: set[Rule] = set()  # personal, indexed rules whose shared part holds
+
+
+class Lookup:
+    def __init__(self, identity: str, rules: Sequence[Rule]) -> None:
+        self._identity = identity
+        self._ids = {rule: group_id(identity, rule.name) for rule in rules if not rule.placeholders}
+        self._shared_index = Index()
+        self._shared_rest: list[Rule] = []
+        self._personal_index = Index()
+        self._personal_indexed: set[Rule] = set()
+        self._only_personal: set[Rule] = set()  # indexed, and no plan can rule them out
+        for rule in rules:
+            self._file(rule)
+        self._plans: dict[tuple[Context, bytes], _Plan] = {}
+        self._outcomes: dict[frozenset[bytes], frozenset[bytes]] = {}
+
+    def _file(self, rule: Rule) -> None:
+        if self._personal_index.add(rule, rule.personal_conditions):
+            self._personal_indexed.add(rule)
+            if not rule.shared_conditions and not rule.extras:
+                self._only_personal.add(rule)
+                return
+        if not self._shared_index.add(rule, rule.shared_conditions):
+            self._shared_rest.append(rule)
+
+    def groups(
+        self, context: Context, session_id: bytes, shared: bytes, personal: bytes
+    ) -> frozenset[bytes]:
+        plan = self._plans.get((context, shared))
+        if plan is None:
+            if len(self._plans) >= TABLE_SIZE:
+                self._plans.clear()
+            plan = self._plans[context, shared] = self._plan(Subject(context, b"", shared, b""))
+        if plan.settled:
+            return plan.groups
+        subject = Subject(context, session_id, shared, personal)
+        more: list[bytes] = []
+        for rule in plan.to_try:
+            self._try(rule, subject, more)
+        if plan.allowed or self._only_personal:
+            for rule in self._personal_index.candidates(subject):
+                if rule in self._only_personal or rule in plan.allowed:
+                    self._try(rule, subject, more)
+        return self._intern(plan.groups.union(more)) if more else plan.groups
+
+    def _plan(self, subject: Subject) -> _Plan:
+        kept = extras_of(subject.shared)
+        holding = [
+            rule
+            for rule in dict.fromkeys(self._shared_index.candidates(subject) + self._shared_rest)
+            if rule.extras <= kept and all_hold(rule.shared_conditions, subject)
+        ]
+        groups: list[bytes] = []
+        for rule in holding:
+            if not rule.personal:
+                self._try(rule, subject, groups)
+        plan = _Plan(self._intern(frozenset(groups)))
+        plan.allowed = self._personal_indexed.intersection(holding)
+        plan.to_try = [rule for rule in holding if rule.personal and rule not in plan.allowed]
+        plan.settled = not (plan.to_try or plan.allowed or self._only_personal)
+        return plan
+
+    def _try(self, rule: Rule, subject: Subject, groups: list[bytes]) -> None:
+        if rule.samples(subject.session_id) and all_hold(rule.personal_conditions, subject):
+            if rule.placeholders:
+                groups += [group_id(self._identity, name) for name in rule.names(subject)]
+            else:
+                groups.append(self._ids[rule])
+
+    def _intern(self, groups: frozenset[bytes]) -> frozenset[bytes]:
+        if len(self._outcomes) >= TABLE_SIZE:
+            self._outcomes.clear()
+        return self._outcomes.setdefault(groups, groups)
