@@ -63,6 +63,9 @@ class ConditionReader:
         nested: dict[str, Any] = {}
         for name, test in table.items():
             outer, dot, inner = name.partition(".")
+            if inner.count(".") > avp.MAX_DEPTH:
+                self._document.report(key, f"AVPs are read at most {avp.MAX_DEPTH} deep")
+                continue
             test = {inner: test} if dot else test
             known = nested.get(outer)
             if known is None:
@@ -102,8 +105,6 @@ class ConditionReader:
             return matchers.OneOf(_each(test, lambda value: _exact(field, value)))
         if not test:
             raise ValueError(f"the table is empty; use one of {', '.join(OPERATORS)}")
-        if len(key) > 4 * avp.MAX_DEPTH:
-            raise ValueError("is nested too deeply")
         found: list[Matcher] = []
         members: list[tuple[Avp, Matcher]] = []
         for name, operand in self._nested(test, key).items():

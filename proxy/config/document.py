@@ -10,6 +10,7 @@ Key = tuple[str | int, ...]
 """The way to a value: table keys, and positions in lists."""
 
 MAX_SIZE: Final = 16 << 20
+MAX_DEPTH: Final = 64
 
 _MARKS: Final = (  # UTF-32 first: its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,6 +28,7 @@ _SYNTAX_HINTS: Final = (  # by what the offending line holds
     ("[\u00a0\u200b\u202f\u3000\ufeff]", "the line has a no-break or invisible space"),
     (_UNDECODED.pattern, "the line is not UTF-8; save the file as UTF-8"),
     (r'"[^"]*\\', "put text with a backslash in 'single quotes'"),
+    (r"^\s*```", "remove the ``` lines of Markdown"),
     (r"^\s*(;|//)", "a comment begins with #"),
     (r"^\s*[\w-]+\s*:", "write key = value"),
     (r"\{[^}]*$", "a { table } must end on the line where it begins"),
@@ -74,10 +76,6 @@ class Document:
     def problems(self) -> list[str]:
         return [text for _, text in sorted(self._problems, key=lambda problem: problem[0])]
 
-    @property
-    def count(self) -> int:
-        return len(self._problems)
-
     def report(self, key: Key, cause: str) -> None:
         name = ".".join(_printable(step) for step in key if isinstance(step, str))
         self._add(self.line(key), f"{name}: {cause}" if name else cause)
@@ -122,6 +120,8 @@ class Document:
 
     def _check_encoding(self, value: object, key: Key) -> None:
         """A legacy code page does no harm in a comment, but elsewhere it would be a guess."""
+        if len(key) > MAX_DEPTH:
+            raise RecursionError
         if isinstance(value, dict):
             for name, member in value.items():
                 self._check_encoding(name, key)

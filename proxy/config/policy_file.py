@@ -1,6 +1,7 @@
 """Reads a policy file. Nothing in one is ever run."""
 
 import re
+import unicodedata
 from pathlib import Path
 
 from proxy.config import policy_schema as schema
@@ -22,7 +23,11 @@ from proxy.wire.group_avps import MAX_ID_SIZE
 
 def load(path: Path, identity: str) -> Policy:
     """Raises ConfigError with all the file's problems."""
-    return _Reader(Document.read(path), identity).policy()
+    document = Document.read(path)
+    if not unicodedata.is_normalized("NFC", document.text):
+        # Editors differ in how they store an accent, and a group's id must not.
+        document = Document(document.name, unicodedata.normalize("NFC", document.text))
+    return _Reader(document, identity).policy()
 
 
 def parse(text: str, identity: str) -> Policy:

@@ -53,7 +53,7 @@ def _no_password() -> NoReturn:
 
 
 def names(der: bytes) -> tuple[bytes, ...]:
-    """A certificate's DNS names, or else its common names, in lower case. None if unreadable."""
+    """A certificate's DNS names, or else its common names, in lower case. Empty if unreadable."""
     try:
         certificate = x509.load_der_x509_certificate(der)
         found = [

@@ -196,6 +196,20 @@ _RETYPED: Final[dict[Type, tuple[int, ...]]] = {
     "Address": (4, 8, 9, 95, 98, *(TGPP | code for code in (4, 6, 7, 14, 15, 16))),
     "IPv6Prefix": (97, 123),
 }
+# The library's enum names are Python constants: all capitals, and _ for every other sign.
+_SPELLINGS: Final = {
+    6: "Login, Framed, Callback Login, Callback Framed, Outbound, Administrative, NAS Prompt, "
+    "Authenticate Only, Callback NAS Prompt, Call Check, Callback Administrative, Authorize Only",
+    61: "Async, Sync, Virtual, xDSL, Cable, Ethernet",
+    454: "TOTAL-OCTETS, INPUT-OCTETS, OUTPUT-OCTETS, SERVICE-SPECIFIC-UNITS",
+    TGPP | 3: "IPv4, IPv6, IPv4v6",
+    TGPP | 1024: "NETWORK_REQUEST NOT SUPPORTED, NETWORK_REQUEST SUPPORTED",
+    TGPP | 1029: "NO_QoS_NEGOTIATION, QoS_NEGOTIATION_SUPPORTED",
+    TGPP | 1030: "QoS_UPGRADE_NOT_SUPPORTED, QoS_UPGRADE_SUPPORTED",
+    TGPP | 1047: "PRE-EMPTION_CAPABILITY_ENABLED, PRE-EMPTION_CAPABILITY_DISABLED",
+    TGPP | 1048: "PRE-EMPTION_VULNERABILITY_ENABLED, PRE-EMPTION_VULNERABILITY_DISABLED",
+    TGPP | 2829: "3GPP-GPRS, xDSL, WiMAX, 3GPP-EPS, Non-3GPP-EPS",
+}
 _LIBRARY_TYPES: Final[dict[str, Type]] = {
     "AvpAddress": "Address",
     "AvpFloat32": "Float32",
@@ -230,6 +244,9 @@ def standard() -> Dictionary:
     for key, (name, library_type) in entries.items():
         kind = retyped.get(key) or _LIBRARY_TYPES.get(library_type, "OctetString")
         values = enums.get(fold(name), {}) if kind in INTEGERS else {}
+        if key in _SPELLINGS:
+            spelt = {fold(word): word for word in _SPELLINGS[key].split(", ")}
+            values = {number: spelt.get(fold(word), word) for number, word in values.items()}
         kind = "Enumerated" if values and kind == "Integer32" else kind
         definitions.append(Definition(key, name, kind, values))
     return Dictionary((*definitions, *_OWN))

@@ -1,0 +1,52 @@
+"""`dgproxy check`: everything that can be known to be wrong before the proxy starts."""
+
+from pathlib import Path
+
+import click
+
+from proxy.cli.common import config_option, fail, load_or_exit
+from proxy.config import checks
+from proxy.config.schema import Config, Listen, PeerSettings
+from proxy.net import certificates
+
+
+@click.command()
+@config_option
+def check(config_path: Path) -> None:
+    """Check the configuration, the policy and the certificates.
+
+    It changes nothing and opens no connection. Warnings alone leave the exit status 0.
+
+    \b
+    Example:
+      dgproxy check --config /etc/dgproxy/dgproxy.toml
+    """
+    config, policy = load_or_exit(config_path)
+    problems = certificates.problems(config) + _transport_problems(config)
+    warnings = checks.warnings(config) + ([] if problems else certificates.warnings(config))
+    if config.policy and not (policy.rules or policy.translations or policy.permits):
+        warnings.append(f"the policy in {config.policy} is empty")
+    for warning in warnings:
+        click.echo(f"warning: {config_path}: {warning}", err=True)
+    if problems:
+        fail(f"{config_path}: {problem}" for problem in problems)
+    counts = {
+        "listener": len(config.listen),
+        "client": len(config.client),
+        "server": len(config.server),
+        "group rule": len(policy.rules),
+        "translation": policy.translations,
+        "permit": len(policy.permits),
+    }
+    summary = "".join(f", {n} {noun}{'s' * (n != 1)}" for noun, n in counts.items() if n)
+    click.echo(f"{config_path} is valid: {config.identity}{summary}")
+
+
+def _transport_problems(config: Config) -> list[str]:
+    links: list[Listen | PeerSettings] = [*config.listen, *config.client, *config.server]
+    if all(link.transport != "sctp" for link in links):
+        return []
+    from proxy.net import sctp
+
+    problem = sctp.problem()
+    return [problem] if problem else []

@@ -1,0 +1,140 @@
+"""`dgproxy policy`: try a policy on sample requests, with no running proxy."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+from proxy.cli import samples
+from proxy.cli.common import config_option, fail, load_or_exit
+from proxy.config import policy_file
+from proxy.config.errors import ConfigError
+from proxy.policy import subscriber
+from proxy.policy.explain import explain
+from proxy.policy.fields import Context, Subject
+from proxy.policy.policy import Policy
+from proxy.wire import codes
+from proxy.wire.avp import printable
+from proxy.wire.group_avps import MAX_ID_SIZE
+from proxy.wire.message import Message
+
+_NO_GROUPING = (codes.RE_AUTH, codes.ABORT_SESSION, codes.SESSION_TERMINATION, codes.ACCOUNTING)
+
+
+@click.group()
+def policy() -> None:
+    """Work with the policy file.
+
+    \b
+    Example:
+      dgproxy policy test capture.pcap
+    """
+
+
+@policy.command()
+@click.argument("sample", type=click.Path(path_type=Path, allow_dash=True, readable=False))
+@config_option
+@click.option(
+    "--policy",
+    "draft",
+    type=click.Path(path_type=Path, readable=False),
+    metavar="FILE",
+    help="Try this policy file in place of the configured one.",
+)
+@click.option(
+    "--peer",
+    metavar="IDENTITY",
+    help="The client peer that the requests come in by.  [default: their Origin-Host]",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def test(
+    sample: Path, config_path: Path, draft: Path | None, peer: str | None, as_json: bool
+) -> None:
+    """Show which groups the requests in SAMPLE would get, and why.
+
+    SAMPLE is hex, or a pcap or pcapng capture; - is standard input. It shows each session's
+    first request, and each later one that changes its groups.
+
+    \b
+    Example:
+      dgproxy policy test capture.pcap --policy draft.toml
+    """
+    config, rules = load_or_exit(config_path)
+    try:
+        rules = policy_file.load(draft, config.identity) if draft else rules
+        with click.open_file(sample, "rb") as file:
+            messages = samples.messages(file.read(samples.MAX_SIZE + 1))
+    except ConfigError as error:
+        fail(error.problems)
+    except OSError as error:
+        fail([f"{sample}: cannot read the file: {error.strerror}"])
+    except samples.SampleError as error:
+        fail([f"{sample}: {error}"])
+    results = list(_results(rules, messages, peer))
+    if not results:
+        cause = f"none of its {len(messages)} Diameter messages opens or updates a session"
+        fail([f"{sample}: {cause if messages else 'it holds no readable Diameter message'}"])
+    if as_json:
+        click.echo(json.dumps(results, indent=2))
+    else:
+        click.echo("\n\n".join("\n".join(_lines(result)) for result in results))
+
+
+def _results(rules: Policy, messages: list[bytes], peer: str | None) -> Iterator[dict[str, Any]]:
+    sessions: dict[tuple[int, bytes], tuple[Subject, frozenset[bytes]]] = {}
+    for number, data in enumerate(messages, 1):
+        request = Message(data)
+        if request.fault:
+            click.echo(f"warning: message {number} is skipped: {request.fault.reason}", err=True)
+            continue
+        if not _sets_groups(request):
+            continue
+        key = request.application, request.session_id
+        subject, before = sessions.get(key, (None, None))
+        if subject is None:
+            via = peer.encode("utf-8", "replace") if peer else request.origin_host
+            context = Context(via.lower(), request.origin_realm.lower(), request.application)
+            kept = rules.facts(request)
+        else:
+            context = subject.context
+            kept = rules.update(subject.shared, subject.personal, request)
+        subject = Subject(context, request.session_id, *kept)
+        groups = rules.groups(context, request.session_id, *kept)
+        sessions[key] = subject, groups
+        if groups != before:
+            yield {
+                "message": number,
+                "session_id": printable(request.session_id),
+                "subscriber": subscriber.describe(*kept),
+                "groups": [printable(group, MAX_ID_SIZE) for group in sorted(groups)],
+                "rules": [
+                    {
+                        "name": verdict.rule,
+                        "matched": bool(verdict.groups),
+                        "reasons": [reason._asdict() for reason in verdict.reasons],
+                    }
+                    for verdict in explain(rules, subject)
+                ],
+            }
+
+
+def _sets_groups(request: Message) -> bool:
+    return (
+        request.is_request
+        and bool(request.session_id)
+        and request.command not in _NO_GROUPING
+        and request.request_type not in (codes.TERMINATION_REQUEST, codes.EVENT_REQUEST)
+    )
+
+
+def _lines(result: dict[str, Any]) -> Iterator[str]:
+    yield f"message {result['message']}: session {result['session_id']}"
+    if result["subscriber"]:
+        yield "  " + " ".join(f"{name}={value}" for name, value in result["subscriber"].items())
+    yield f"  groups: {', '.join(result['groups']) or 'none'}"
+    for rule in result["rules"]:
+        yield f"  rule {rule['name']}: {'matches' if rule['matched'] else 'does not match'}"
+        for reason in rule["reasons"]:
+            yield f"    {'yes' if reason['holds'] else 'no '}  {reason['text']}"
