@@ -1,0 +1,1 @@
+"""One profile for each application whose sessions the proxy tracks."""

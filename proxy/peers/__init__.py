@@ -1,0 +1,1 @@
+"""Peer connections: capabilities, the peer state machine and the watchdog."""

@@ -1,0 +1,58 @@
+"""The local node: who it is, what time it is, and what it has to tell the shell."""
+
+import random
+from typing import Final, NamedTuple
+
+from proxy.config.schema import Config
+from proxy.wire import answers
+
+MAX_EVENTS: Final = 10_000
+
+
+class Event(NamedTuple):
+    """A log line to be. A field named `session` identifies a subscriber."""
+
+    level: str
+    name: str
+    fields: dict[str, object]
+
+
+class Node:
+    def __init__(self, config: Config, now: float, wall: float, seed: int) -> None:
+        self.config = config
+        self.identity = config.identity.encode()
+        self.name = self.identity.lower()
+        self.realm = config.realm.encode()
+        self.origin = answers.origin(self.identity, self.realm)
+        self.origin_state = int(wall)  # until the store brings back an older one
+        self.random = random.Random(seed)
+        self.now = now
+        self.epoch = wall - now
+        self.second = int(wall)  # one object for all the sessions seen in a second
+        self.events: list[Event] = []
+        self.drops: dict[str, int] = {}
+        self.counts: dict[str, int] = {}
+        # RFC 6733 §3: the low 12 bits of the time, then 20 random bits.
+        self._end_to_end = (self.second & 0xFFF) << 20 | self.random.getrandbits(20)
+
+    def set_time(self, now: float) -> None:
+        self.now = now
+        second = int(self.epoch + now)
+        if second != self.second:
+            self.second = second
+
+    def next_end_to_end(self) -> int:
+        self._end_to_end = self._end_to_end + 1 & 0xFFFFFFFF
+        return self._end_to_end
+
+    def log(self, level: str, name: str, **fields: object) -> None:
+        if len(self.events) < MAX_EVENTS:
+            self.events.append(Event(level, name, fields))
+        else:
+            self.drop("log_line")
+
+    def drop(self, reason: str) -> None:
+        self.drops[reason] = self.drops.get(reason, 0) + 1
+
+    def count(self, what: str, amount: int = 1) -> None:
+        self.counts[what] = self.counts.get(what, 0) + amount

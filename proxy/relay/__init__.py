@@ -1,0 +1,1 @@
+"""Requests on their way: routing, pending transactions, overload and topology hiding."""
