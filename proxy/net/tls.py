@@ -5,7 +5,7 @@ of the CER or CEA, which is not known until then.
 """
 
 import ssl
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from cryptography import x509
 from cryptography.x509.oid import NameOID
@@ -20,30 +20,45 @@ class Contexts(NamedTuple):
     client: ssl.SSLContext
 
 
+class _ServerContext(ssl.SSLContext):
+    """Resumes no session, which would let a peer in without a certificate that is valid today.
+
+    Python cannot turn off TLS 1.2's session cache. But a connection keeps the cache of the
+    context that it began with, so each begins with an empty one and then takes this one's files.
+    """
+
+    def wrap_bio(self, *args: Any, **kwargs: Any) -> ssl.SSLObject:
+        connection = _strict(ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)).wrap_bio(*args, **kwargs)
+        connection.context = self
+        return connection
+
+
 def load(tls: Tls) -> Contexts:
     """Raises ConfigError if the files cannot be used."""
     pem.read(tls)  # says what is wrong more clearly than OpenSSL does
+    contexts = Contexts(
+        _strict(_ServerContext(ssl.PROTOCOL_TLS_SERVER)),
+        _strict(ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)),
+    )
     try:
-        server = _context(ssl.PROTOCOL_TLS_SERVER, tls)
-        client = _context(ssl.PROTOCOL_TLS_CLIENT, tls)
+        for context in contexts:
+            context.load_cert_chain(tls.certificate, tls.key, password=_no_password)
+            context.load_verify_locations(tls.ca)
     except OSError as error:
         cause = str(getattr(error, "reason", None) or error).replace("_", " ").lower()
         files = f"{tls.certificate}, {tls.key} and {tls.ca}"
         raise ConfigError([f"tls: OpenSSL cannot use {files}: {cause}"]) from None
-    server.num_tickets = 0
-    return Contexts(server, client)
+    return contexts
 
 
-def _context(protocol: int, tls: Tls) -> ssl.SSLContext:
-    context = ssl.SSLContext(protocol)
+def _strict(context: ssl.SSLContext) -> ssl.SSLContext:
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     context.check_hostname = False
     context.verify_mode = ssl.CERT_REQUIRED
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # an issuing CA may be the one trusted
-    # A resumed session would let a peer in without showing a certificate that is valid today.
     context.options |= ssl.OP_NO_TICKET | ssl.OP_NO_RENEGOTIATION
-    context.load_cert_chain(tls.certificate, tls.key, password=_no_password)
-    context.load_verify_locations(tls.ca)
+    if context.protocol == ssl.PROTOCOL_TLS_SERVER:
+        context.num_tickets = 0
     return context
 
 
