@@ -87,6 +87,8 @@ class Profile:
         """From a client, these are personal too, and the server must see them."""
         self.no_news = ENVELOPE | SUBSCRIBER | {codes.TERMINATION_CAUSE, codes.CALLED_STATION_ID}
         """A follow-up that has only these AVPs tells the server nothing new."""
+        self.not_policy = ENVELOPE | SUBSCRIBER | {codes.FAILED_AVP, codes.CLASS}
+        """Whatever else a server's message has is policy for the client."""
         self.repeated: frozenset[int] = frozenset()
         """AVPs of a session's first request that each later one must have too."""
 

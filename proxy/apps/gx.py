@@ -7,6 +7,8 @@ from proxy.wire import avp, codes
 from proxy.wire.message import HAS_RELEASE_CAUSE, Message
 
 _UNSPECIFIED_REASON: Final = 0
+# Supported-Features, Offline, Online and Bearer-Control-Mode: in a CCA, but not for a RAR (§5.6.4).
+_NEGOTIATED: Final = frozenset({codes.TGPP | code for code in (628, 1008, 1009, 1023)})
 
 
 class Gx(CreditControl):
@@ -20,6 +22,7 @@ class Gx(CreditControl):
         self.release_avps += avp.unsigned(codes.SESSION_RELEASE_CAUSE, _UNSPECIFIED_REASON)
         self.personal |= {codes.TGPP_USER_LOCATION_INFO, codes.BEARER_IDENTIFIER}
         self.reports |= {codes.ADC_RULE_REPORT}
+        self.not_policy |= _NEGOTIATED
         self.no_news |= {codes.IP_CAN_TYPE, codes.RAT_TYPE, codes.TGPP_SGSN_MCC_MNC}
 
     def releases(self, command: Message) -> bool:

@@ -7,7 +7,7 @@ from proxy.peers.node import Node
 from proxy.relay.end_to_end import EndToEndIds
 from proxy.relay.hiding import Mask
 from proxy.relay.hop import Hop, Transaction
-from proxy.relay.overload import ORDINARY, Overload
+from proxy.relay.overload import ORDINARY, TERMINATION, Overload
 from proxy.relay.routing import Router
 from proxy.wire import answers, avp, codes
 from proxy.wire.avp import Refusal
@@ -28,7 +28,7 @@ class Forwarder:
     def send(self, hop: Hop, transaction: Transaction) -> None:
         peer = hop.peer
         if not hop.is_up():
-            transaction.failed(self._undeliverable(hop, "is not connected"))
+            transaction.failed(self.undeliverable(hop, "is not connected"))
             return
         hop_by_hop = peer.next_hop_by_hop()
         (hop.patient if transaction.patient else hop.pending)[hop_by_hop] = transaction
@@ -62,7 +62,7 @@ class Forwarder:
         if answer.fault is not None or answer.command != transaction.command:
             self.node.drop("malformed_answer")
             fault = answer.fault.reason if answer.fault else "it is for another command"
-            transaction.failed(self._undeliverable(hop, f"sent a malformed answer: {fault}"))
+            transaction.failed(self.undeliverable(hop, f"sent a malformed answer: {fault}"))
         elif codes.is_success(answer.result) or not self._retry(hop, transaction, answer):
             transaction.answered(hop, answer)
 
@@ -90,6 +90,13 @@ class Forwarder:
                 self._expire(hop, hop.pending, timeouts.request, "timeouts.request")
             if hop.patient:
                 self._expire(hop, hop.patient, timeouts.group, "timeouts.group")
+
+    def abandon(self, why: str) -> None:
+        for hop in list(self.router.hops.values()):
+            lost = {**hop.pending, **hop.patient}
+            hop.pending, hop.patient = {}, {}
+            for hop_by_hop, transaction in lost.items():
+                self._give_up(hop, hop_by_hop, transaction, why)
 
     def pending(self) -> int:
         return sum([len(hop.pending) + len(hop.patient) for hop in self.router.hops.values()])
@@ -139,7 +146,7 @@ class Forwarder:
             if len(hop.expired) >= _MAX_EXPIRED:
                 hop.expired = dict(list(hop.expired.items())[_MAX_EXPIRED // 2 :])
             hop.expired[hop_by_hop] = transaction
-        transaction.failed(self._undeliverable(hop, why))
+        transaction.failed(self.undeliverable(hop, why))
 
     def _receive_unexpected(self, hop: Hop, answer: Message) -> None:
         transaction = hop.expired.pop(answer.hop_by_hop, None)
@@ -147,7 +154,7 @@ class Forwarder:
         if transaction is not None and answer.fault is None:
             transaction.late(hop, answer)
 
-    def _undeliverable(self, hop: Hop, why: str) -> Refusal:
+    def undeliverable(self, hop: Hop, why: str) -> Refusal:
         hide = self.node.config.hide
         hidden = hide.servers if hop.is_server else hide.clients
         who = "the next hop" if hidden else hop.peer.label
@@ -167,16 +174,21 @@ class Relayed(Transaction):
         self.request = request
 
     def start(self) -> None:
-        self.body = self.request.body + self.source.route_record
+        self.body = self.passed_on(self.request) + self.source.route_record
         try:
             hop = self.forwarder.router.route(self.request, not self.source.is_server, ())
         except Refusal as refusal:
             self.failed(refusal)
             return
         self.address(hop)
-        self.send(hop, ORDINARY)
+        self.send(hop)
 
-    def send(self, hop: Hop, share: float) -> None:
+    def passed_on(self, message: Message) -> bytes:
+        return message.body
+
+    def send(self, hop: Hop) -> None:
+        ends = codes.is_termination(self.command, self.request.request_type)
+        share = TERMINATION if ends else ORDINARY
         refusal = self.forwarder.overload.check(self.link, self.request, hop, share)
         if refusal is None:
             self.forwarder.send(hop, self)
@@ -203,24 +215,28 @@ class Relayed(Transaction):
             )
 
     def reroute(self, lost: Hop, answer: Message | None) -> Hop | None:
-        router = self.forwarder.router
-        hop: Hop | None = None
-        if answer is not None and answer.result == codes.REDIRECT_INDICATION:
-            hop = router.redirected(answer, lost.is_server, self.tried)
-        elif answer is None or self.may_retry(answer.result):
-            try:
-                hop = router.route(self.request, lost.is_server, self.tried)
-            except Refusal:
-                return None
+        hop = self.alternative(lost, answer)
         if hop is not None:
+            self.body = self.passed_on(self.request) + self.source.route_record
             self.address(hop)
         return hop
+
+    def alternative(self, lost: Hop, answer: Message | None) -> Hop | None:
+        router = self.forwarder.router
+        if answer is not None and answer.result == codes.REDIRECT_INDICATION:
+            return router.redirected(answer, lost.is_server, self.tried)
+        if answer is not None and not self.may_retry(answer.result):
+            return None
+        try:
+            return router.route(self.request, lost.is_server, self.tried)
+        except Refusal:
+            return None
 
     def may_retry(self, result: int) -> bool:
         return result in (codes.UNABLE_TO_DELIVER, codes.TOO_BUSY)  # §7.1.3
 
     def answered(self, hop: Hop, answer: Message) -> None:
-        self.reply(answer.result, self.restore(hop, answer, answer.body))
+        self.reply(answer.result, self.restore(hop, answer, self.passed_on(answer)))
 
     def failed(self, refusal: Refusal) -> None:
         self.forwarder.refuse(self.source, self.link, self.request, refusal)

@@ -46,4 +46,6 @@ class Jobs:
                 steps += 1
                 if steps == _STEPS_PER_ROUND:
                     break
+        if steps:
+            self.running.rotate(1)  # so that no job always gets the free places of a window
         return steps > 0

@@ -181,6 +181,23 @@ CREDIT_LIMIT_REACHED: Final = 4012
 USER_UNKNOWN: Final = 5030
 PENDING_TRANSACTION: Final = 4144  # TS 29.212 §5.5, as an Experimental-Result-Code
 
+_REQUEST_NAMES: Final = {
+    RE_AUTH: "RAR",
+    AA: "AAR",
+    ACCOUNTING: "ACR",
+    CREDIT_CONTROL: "CCR",
+    ABORT_SESSION: "ASR",
+    SESSION_TERMINATION: "STR",
+}
+
+
+def request_name(command: int) -> str:
+    return _REQUEST_NAMES.get(command, str(command))
+
+
+def is_termination(command: int, request_type: int) -> bool:
+    return command == SESSION_TERMINATION or request_type == TERMINATION_REQUEST
+
 
 def is_success(result: int) -> bool:
     return 2000 <= result < 3000

@@ -209,6 +209,11 @@ class Message:
         return b"".join(runs)
 
 
+def scan(body: bytes) -> Message:
+    """A run of AVPs, read as a message would be."""
+    return Message(build(0, 0, 0, 0, 0, body))
+
+
 def replace(body: bytes, changes: dict[int, bytes]) -> bytes:
     """Give top-level AVPs new data, in place and with their flags. Absent ones stay absent."""
     return b"".join(

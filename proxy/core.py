@@ -1,0 +1,281 @@
+"""The protocol core: bytes and the time go in; bytes, a batch to store and log lines come out.
+
+Nothing here or below does I/O or reads a clock. The shell calls `set_time` and then reports an
+event; it commits `take_batch` before it writes `take_output`.
+"""
+
+from collections.abc import Callable
+from typing import Final
+
+from proxy.apps import registry
+from proxy.apps.base import Profile
+from proxy.config.schema import Config
+from proxy.groups.operations import Operations
+from proxy.peers.link import Link
+from proxy.peers.node import Node
+from proxy.peers.peer import Observer, Peer, State
+from proxy.peers.table import MAX_IDENTITY_SIZE, PeerTable
+from proxy.policy.policy import Policy
+from proxy.relay.forwarder import Forwarder, Relayed
+from proxy.relay.hop import Hop
+from proxy.relay.jobs import SLICE
+from proxy.sessions import admission
+from proxy.sessions.admission import Sessionless
+from proxy.sessions.chores import Chores
+from proxy.sessions.endpoints import Capability, Endpoint
+from proxy.sessions.persistence import Persistence
+from proxy.sessions.server_requests import ServerRequest
+from proxy.sessions.sweeps import Sweeps
+from proxy.sessions.table import HELD
+from proxy.sessions.tracker import Tracker
+from proxy.store.batch import Batch
+from proxy.wire import answers, avp, codes
+from proxy.wire.avp import Refusal
+from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire.message import HAS_GROUP_AVP, HAS_ROUTE_RECORD, Message
+
+_PEER_COMMANDS: Final = frozenset(
+    {codes.CAPABILITIES_EXCHANGE, codes.DEVICE_WATCHDOG, codes.DISCONNECT_PEER}
+)
+
+Tap = Callable[[Link, bytes, bool], None]
+"""Sees each message with its link, and whether it is coming in."""
+
+
+class Core(Observer):
+    def __init__(self, config: Config, policy: Policy, now: float, wall: float, seed: int) -> None:
+        self.node = Node(config, now, wall, seed)
+        self.peers = PeerTable(self.node, self)
+        self.forwarder = Forwarder(self.node)
+        self.tracker = Tracker(self.forwarder, registry.profiles(config), policy)
+        self.operations = Operations(self.tracker)
+        self.chores = Chores(self.tracker)
+        self.sweeps = Sweeps(self.tracker)
+        self.persistence = Persistence(self.tracker, self.peers)
+        self.tap: Tap | None = None
+        self.stopping = False  # only terminations are still taken
+        self._swept = 0
+        for job in self.chores.run(), self.operations.followups.expire(), self.sweeps.patrol():
+            self.tracker.jobs.start(job)
+        self.configure(config, policy)
+
+    def configure(self, config: Config, policy: Policy) -> None:
+        self.node.config = config
+        self.tracker.assignment.set_policy(policy)
+        self.peers.configure()
+        for peer in self.peers.peers.values():
+            self.forwarder.router.hop(peer)
+        self.forwarder.router.refresh()
+        self.forwarder.overload.configure()
+
+    # Events
+
+    def set_time(self, now: float) -> None:
+        self.node.set_time(now)
+
+    def receive(self, link: Link, chunk: bytes) -> None:
+        link.heard = self.node.now
+        hop = self._hop_of(link)
+        if hop is not None:
+            hop.peer.heard()
+        for frame in link.framer.feed(chunk):
+            if link.closed:
+                return
+            if self.tap is not None:
+                self.tap(link, frame, True)
+            message = Message(frame)
+            if hop is None or (not message.application and message.command in _PEER_COMMANDS):
+                self.peers.receive(link, message)
+                hop = self._hop_of(link)
+            elif message.flags & codes.REQUEST:
+                self._receive_request(hop, link, message)
+            else:
+                self.forwarder.receive_answer(hop, message)
+        if link.framer.broken and not link.closed:
+            self._break(link)
+
+    def tick(self) -> None:
+        self.peers.tick()
+        self.forwarder.tick()
+        self.tracker.jobs.tick()
+        self.operations.tick()
+        self.tracker.table.reap(16 * SLICE)
+        self._forget_peers()
+
+    def stop(self) -> None:
+        """Send DPR, once each request that is still pending has had its answer."""
+        self.stopping = True
+        self.forwarder.abandon("did not answer before the proxy stopped")
+        self.work()
+        self.peers.stop()
+
+    def work(self) -> bool:
+        """Do a slice of the long work. Returns whether there is more that need not wait."""
+        return self.tracker.jobs.work()
+
+    # Results
+
+    def take_batch(self) -> Batch | None:
+        return self.persistence.take_batch()
+
+    def take_output(self) -> list[tuple[Link, bytes]]:
+        """What to write on each link. A link that is `closed` is closed after that."""
+        output = []
+        for link in self.peers.ready:
+            if self.tap is not None:
+                for message in filter(None, link.outbox):
+                    self.tap(link, message, False)
+            output.append((link, b"".join(link.outbox)))
+            link.outbox.clear()
+        self.peers.ready.clear()
+        return output
+
+    # What the peers report
+
+    def opened(self, peer: Peer, restarted: bool) -> None:
+        hop = self.forwarder.router.hop(peer)
+        hop.stalled_at = -1.0
+        self.forwarder.router.refresh()
+        self.tracker.endpoints.reconnected(hop, restarted)
+        self.persistence.save_peer(peer.name, peer.is_server, peer.capabilities.origin_state)
+        if restarted:
+            self.node.count("peer_restarts")
+            self.operations.forget(peer.name)
+            (self.sweeps.server_restarted if peer.is_server else self.sweeps.client_restarted)(hop)
+
+    def failback(self, peer: Peer) -> None:
+        self.forwarder.failback(self.forwarder.router.hop(peer))
+
+    def failover(self, peer: Peer) -> None:
+        hop = self.forwarder.router.hop(peer)
+        self.forwarder.failover(hop)
+        if peer.link is None and not peer.is_server and not self.peers.stopping:
+            self.sweeps.client_link_lost(hop)
+
+    # Requests
+
+    def _receive_request(self, hop: Hop, link: Link, request: Message) -> None:
+        hop.received.add(request.application, request.command, 0)
+        profile = self.tracker.profiles.get(request.application)
+        try:
+            self._check(hop, request)
+            if profile is not None:
+                self._receive_tracked(hop, link, request, profile)
+            else:
+                _check_proxiable(request)
+                Relayed(self.forwarder, hop, link, request).start()
+        except Refusal as refusal:
+            if not hop.is_server and refusal.result != codes.AUTHORIZATION_REJECTED:
+                self.tracker.lifecycle.note_usage(request, refusal.result)
+            self.forwarder.refuse(hop, link, request, refusal)
+
+    def _check(self, hop: Hop, request: Message) -> None:
+        if request.fault is not None:
+            self.node.drop("malformed_request")
+            raise request.fault
+        if request.flags & codes.ERROR:
+            raise Refusal(codes.INVALID_HDR_BITS, "a request has the E bit set")
+        if not request.application:
+            raise Refusal(
+                codes.COMMAND_UNSUPPORTED, f"command {request.command} is not a common one"
+            )
+        if request.marks & HAS_ROUTE_RECORD:  # RFC 6733 §6.1.3
+            passed = [name.lower() for name in request.values(codes.ROUTE_RECORD)]
+            if self.node.name in passed:
+                raise Refusal(codes.LOOP_DETECTED, "the request has passed this proxy before")
+        if request.origin_host != hop.peer.capabilities.identity:
+            self._check_origin(hop, request.origin_host.lower())
+        if self.stopping and not codes.is_termination(request.command, request.request_type):
+            raise Refusal(codes.TOO_BUSY, "the proxy is stopping")
+
+    def _check_origin(self, hop: Hop, origin: bytes) -> None:
+        if origin == self.node.name:
+            raise Refusal(codes.LOOP_DETECTED, "the request began at this proxy")
+        if len(origin) > MAX_IDENTITY_SIZE:
+            reason = f"Origin-Host is longer than {MAX_IDENTITY_SIZE} bytes"
+            raise Refusal(codes.INVALID_AVP_VALUE, reason, avp.encode(codes.ORIGIN_HOST, b""))
+        other = self.forwarder.router.hops.get(origin)
+        if other is not None and other.is_server and not hop.is_server:
+            raise self.tracker.forbid(hop, "a client may not send under a server's Origin-Host")
+
+    def _receive_tracked(self, hop: Hop, link: Link, request: Message, profile: Profile) -> None:
+        tracker = self.tracker
+        if not request.origin_host:
+            raise answers.missing(codes.ORIGIN_HOST, "Origin-Host")
+        if not request.origin_realm:
+            raise answers.missing(codes.ORIGIN_REALM, "Origin-Realm")
+        if not hop.is_server and request.command in (codes.RE_AUTH, codes.ABORT_SESSION):
+            raise tracker.forbid(
+                hop, f"only a server may send {codes.request_name(request.command)}"
+            )
+        said = NONE
+        if request.marks & HAS_GROUP_AVP and hop.peer.settings.groups != "unaware":
+            said = tracker.assignment.read(request)
+        if said.action and said.has_info():
+            self.operations.receive(self._sender(hop, request, said), link, request, profile, said)
+            return
+        _check_proxiable(request)
+        if hop.is_server:
+            session = tracker.table.sessions.get(request.session_id)
+            if session is not None:
+                sender = self._sender(hop, request, said)
+                ServerRequest(tracker, link, request, sender, session, said).submit()
+                return
+        else:
+            transaction = admission.admit(tracker, hop, link, request, profile, said)
+            if transaction is not None:
+                if request.origin_state > transaction.client.origin_state:
+                    self.sweeps.note_origin_state(transaction.client, request.origin_state)
+                followups = self.operations.followups
+                merging = followups.running or transaction.session.flags & HELD
+                if not merging or not followups.absorb(transaction):
+                    transaction.submit()
+                return
+        Sessionless(tracker, hop, link, request).start()
+
+    def _sender(self, hop: Hop, request: Message, said: GroupAvps) -> Endpoint:
+        host, realm = request.origin_host, request.origin_realm
+        sender = self.tracker.endpoints.get(hop, request.application, host, realm)
+        sender.ids.own = request.end_to_end
+        sender.heard = self.node.now
+        if said is not NONE:
+            self.tracker.endpoints.learn(sender, Capability.AWARE)
+        if request.origin_state > sender.origin_state:
+            self.sweeps.note_origin_state(sender, request.origin_state)
+        return sender
+
+    # Links
+
+    def _hop_of(self, link: Link) -> Hop | None:
+        """The hop whose open connection this is."""
+        hop = self.forwarder.router.hops.get(link.peer_name)
+        return hop if hop is not None and hop.peer.link is link else None
+
+    def _break(self, link: Link) -> None:
+        """RFC 6733 §2.1: a stream that cannot be framed is lost."""
+        framer = link.framer
+        if framer.oversized and framer.oversized[4] & codes.REQUEST:
+            refusal = Refusal(codes.INVALID_MESSAGE_LENGTH, framer.broken)
+            link.send(answers.error(Message(framer.oversized), self.node.origin, refusal))
+        self.node.drop("broken_frame")
+        self.peers.disconnected(link, framer.broken)
+
+    def _forget_peers(self) -> None:
+        """Once the table is full, peers that have left and have no session give way."""
+        peers = self.peers.peers
+        if len(peers) < self.node.config.limits.peers or self.node.second == self._swept:
+            return
+        self._swept = self.node.second
+        used = {endpoint.hop.name for endpoint in self.tracker.table.endpoints_in_use()}
+        for name, peer in list(peers.items()):
+            spelled_out = peer.configured and peer.settings.identity.lower().encode() == name
+            if peer.state is State.CLOSED and peer.enabled and not spelled_out and name not in used:
+                del peers[name]
+                self.forwarder.router.hops.pop(name, None)
+                self.persistence.entries[b"peer:" + name] = None
+        self.forwarder.router.refresh()
+
+
+def _check_proxiable(request: Message) -> None:
+    if not request.flags & codes.PROXIABLE:  # RFC 6733 §3
+        raise Refusal(codes.UNABLE_TO_DELIVER, "the P bit is clear, so it may not be forwarded")

@@ -1,0 +1,318 @@
+"""What a peer's group command does in either direction: members, one command or copies, answer."""
+
+from typing import Final
+
+from proxy.apps.base import Profile
+from proxy.groups import whole
+from proxy.groups.fanout import Fanout, Lane, result_of
+from proxy.groups.template import Template
+from proxy.groups.whole import WholeCommand
+from proxy.peers.link import Link
+from proxy.relay.hop import Hop
+from proxy.relay.jobs import Job
+from proxy.sessions.assignment import Flight
+from proxy.sessions.endpoints import Endpoint
+from proxy.sessions.membership import Groups, Membership
+from proxy.sessions.sweeps import visit_each
+from proxy.sessions.table import OPEN, Cohort, Session
+from proxy.sessions.tracker import Tracker
+from proxy.wire import answers, avp, codes, group_avps
+from proxy.wire.avp import Refusal
+from proxy.wire.group_avps import GroupAvps
+from proxy.wire.message import Message
+
+_MAX_ASKERS: Final = 16
+
+
+class Verdict:
+    """The answer to a group command, kept for retransmissions of it."""
+
+    def __init__(self, origin: bytes, result: int, avps: bytes, experimental: bool) -> None:
+        self.origin = origin
+        self.result = result
+        self.avps = avps
+        self.experimental = experimental  # `avps` has the result
+
+    def send(self, tracker: Tracker, source: Hop, link: Link, request: Message) -> None:
+        result = 0 if self.experimental else self.result
+        data = answers.answer(request, self.origin, result, self.avps)
+        tracker.forwarder.reply(source, link, request, self.result, data)
+
+
+class PeerCommand(Fanout):
+    def __init__(
+        self,
+        tracker: Tracker,
+        sender: Endpoint,
+        link: Link,
+        request: Message,
+        profile: Profile,
+        said: GroupAvps,
+        ends: bool,
+    ) -> None:
+        super().__init__(tracker, not sender.hop.is_server, ends, said.assigned)
+        self.sender = sender
+        self.sender_name = avp.printable(sender.name)
+        self.description = f"{profile.name} {codes.request_name(request.command)}"
+        self.request = request
+        self.profile = profile
+        self.said = said
+        self.named_groups: Groups = frozenset(said.assigned)
+        self.template = Template(request, profile, sender.hop)
+        self.named: Session | None = None  # the session in its Session-Id, if that is a member
+        self.undecided: dict[Session, Flight] = {}
+        self.ahead: list[PeerCommand] = []  # running when this one came
+        self.passed: WholeCommand | None = None  # if one command has covered every member
+        self.verdict: Verdict | None = None
+        self.payload = b""  # what the members' answers have for the sender
+        self._askers = [(sender.hop, link, request)]
+        self._experimental: dict[int, bytes] = {}
+
+    # What the direction decides
+
+    def gather(self) -> None:
+        """Find the members, and the assignments in flight that may make more."""
+        raise NotImplementedError
+
+    def is_member(self, cohort: Cohort) -> bool:
+        raise NotImplementedError
+
+    def related(self, groups: Membership) -> Groups:
+        """The groups on the far side that stand for the named ones."""
+        raise NotImplementedError
+
+    def begin(self) -> None:
+        """The command is permitted. This runs at its arrival, and `run` in slices after it."""
+        raise NotImplementedError
+
+    def pass_whole(self, lane: Lane) -> Job:
+        raise NotImplementedError
+
+    def some_failed(self, failed: list[Session]) -> None:
+        raise NotImplementedError
+
+    def all_failed(self, offer_again: bool) -> None:
+        raise NotImplementedError
+
+    def addressee(self) -> bytes:
+        """Origin-Host and Origin-Realm for the answer."""
+        raise NotImplementedError
+
+    # Running
+
+    def join(self, source: Hop, link: Link, request: Message) -> None:
+        """A retransmission waits for the same answer."""
+        self._askers = [asker for asker in self._askers if not asker[1].closed]
+        if len(self._askers) < _MAX_ASKERS:
+            self._askers.append((source, link, request))
+        else:
+            refusal = Refusal(codes.TOO_BUSY, "this group command is still running")
+            self.tracker.forwarder.refuse(source, link, request, refusal)
+
+    def command_for(self, profile: Profile) -> int:
+        return self.template.command
+
+    def promote(self, session: Session, supersedes: bool) -> None:
+        if self.undecided and session in self.undecided:
+            self._decide(session)
+        binding = session.cohort.binding
+        lane = self.lanes.get(binding.server if self.to_server else binding.client)
+        if lane is None:
+            return
+        if session in lane.waiting:
+            del lane.waiting[session]
+            self.send(lane, session)
+        elif supersedes and session in lane.covered:
+            lane.overtaken[session] = None
+
+    def await_answer(self, session: Session, flight: Flight) -> None:
+        """It counts if its answer confirms it. The command may have overtaken that answer."""
+        self.undecided[session] = flight
+        binding = session.cohort.binding
+        lane = self.lanes.get(binding.server if self.to_server else binding.client)
+        if lane is not None and session in lane.waiting:
+            del lane.waiting[session]
+            self.size -= 1
+
+    def decide_some(self) -> bool:
+        decided = False
+        while self.undecided and self._decide(next(reversed(self.undecided))):
+            decided = True
+        return decided
+
+    def attempt_whole(self) -> None:
+        for lane in self.each_lane():
+            if lane.waiting and lane.endpoint.is_aware():
+                lane.whole = self.pass_whole(lane)
+
+    def fan_out(self) -> Job:
+        while self.undecided or self.is_busy():
+            decided = self.decide_some()
+            yield self.step() or decided
+
+    def note_failure(self, session: Session, answer: Message | None) -> None:
+        result = result_of(answer)
+        if codes.is_success(result):
+            result = codes.UNABLE_TO_COMPLY
+        elif answer is not None and not self._experimental and answer.number(codes.RESULT_CODE) < 0:
+            self._experimental[result] = answer.only(frozenset({codes.EXPERIMENTAL_RESULT}))
+        self.fail(session, result)
+
+    # One command for many
+
+    def cover(self, lane: Lane) -> WholeCommand | None:
+        """Move the members that one command can reach from `waiting` to `covered`."""
+        candidates = {g for cohort in lane.cohorts for g in self.related(cohort.membership)}
+        ends = self.ends and self.to_server
+        groups, covered = whole.cover(
+            self.tracker, lane.endpoint, sorted(candidates), lane.waiting, ends
+        )
+        named = self.named if self.named in covered else None
+        if named is None or not self.is_due(named):
+            named = next((s for s in covered if self.is_due(s) and not s.to_server), None)
+        if named is None or self.cancelled or self.tracker.endpoints.route(lane.endpoint) is None:
+            return None
+        command = WholeCommand(self.tracker, lane.endpoint, groups, named, self.template.command)
+        if len(covered) + self.skipped == self.size and not self.undecided:
+            self.passed = command
+        lane.covered = covered
+        lane.waiting = (
+            {}
+            if len(covered) == len(lane.waiting)
+            else dict.fromkeys(lane.waiting.keys() - covered.keys())
+        )
+        return command
+
+    def exchange(self, lane: Lane, command: WholeCommand, action: int, number: int) -> Job:
+        hop = self.tracker.endpoints.route(lane.endpoint)
+        assert hop is not None
+        named = command.named is self.named
+        avps = group_avps.encode(GroupAvps(True, action, tuple(sorted(command.groups))))
+        body = self.template.body(command.named, lane.endpoint, hop, named, number, avps)
+        relayed = named and (self.to_server or command is self.passed)
+        end_to_end = self.request.end_to_end if relayed else self.sender.ids.next()
+        command.flags |= self.request.flags & codes.RETRANSMITTED if relayed else 0
+        yield from command.exchange(hop, end_to_end, body)
+        if command.answer is not None and not command.understood:
+            self._fall_back(lane, command)
+        else:
+            yield from visit_each(list(lane.covered), lambda s: self._covered(s, command), True)
+        lane.covered, lane.overtaken = {}, {}
+
+    def _covered(self, session: Session, command: WholeCommand) -> None:
+        if session.id in command.failed_ids:
+            self.member_refused(session, None)
+        elif command.answer is not None and not codes.is_success(command.answer.result):
+            self.member_refused(session, command.answer)
+        else:
+            self.member_answered(session, command.hop, command.answer, alone=False)
+
+    def member_refused(self, session: Session, answer: Message | None) -> None:
+        """A group's answer has failed this member, and says no more about it than that."""
+        if not self.is_due(session):
+            self.skipped += 1
+        elif answer is None:
+            self.fail(session, codes.UNABLE_TO_COMPLY)
+        else:
+            self.note_failure(session, answer)
+
+    def _fall_back(self, lane: Lane, command: WholeCommand) -> None:
+        """§4.4.4: only the named session has been handled."""
+        self.passed = None
+        del lane.covered[command.named]
+        self.member_answered(command.named, command.hop, command.answer, alone=True)
+        for session in lane.overtaken:
+            if lane.covered.pop(session, False) is None:
+                self.member_refused(session, None)  # a copy now would undo newer policy
+        lane.waiting.update(lane.covered)
+
+    def _decide(self, session: Session) -> bool:
+        if self.tracker.assignment.in_flight.get(session) is self.undecided[session]:
+            return False
+        del self.undecided[session]
+        if session.state == OPEN and self.is_member(session.cohort):
+            self.lane_for(session.cohort).waiting[session] = None
+            self.size += 1
+            if session.id == self.request.session_id:
+                self.named = session
+        return True
+
+    # The answer (§4.4.3)
+
+    def conclude(self) -> None:
+        # A member that has ended since is no failure, unless its failure was that it is lost.
+        failures = list(zip(self.failed, self.results, strict=True))
+        if len(failures) <= self.sender.hop.peer.settings.largest_message // 12:
+            failures = [(s, r) for s, r in failures if self.still_failed(s, r)]
+            self.skipped += len(self.failed) - len(failures)
+            self.failed, self.results = [s for s, _ in failures], [r for _, r in failures]
+        if not self.size:
+            known = self.request.session_id in self.tracker.table.sessions
+            result = codes.UNABLE_TO_COMPLY if known else codes.UNKNOWN_SESSION_ID
+            self.refuse(Refusal(result, "the named groups have no session here"))
+        elif not self.failed:
+            self._answer(codes.SUCCESS, self.payload, deleted=False)
+        elif not self.succeeded:
+            common = self.results.count(self.results[0]) == len(self.results)
+            result = self.results[0] if common else codes.UNABLE_TO_COMPLY
+            if (
+                result == codes.UNKNOWN_SESSION_ID
+                and self.named is not None
+                and self.named.state == OPEN
+            ):
+                result = codes.UNABLE_TO_COMPLY
+            self.refuse(Refusal(result, f"the command failed for all {len(self.failed)} sessions"))
+        else:
+            self._partly_failed()
+
+    def still_failed(self, session: Session, result: int) -> bool:
+        raise NotImplementedError
+
+    def refuse(self, refusal: Refusal, offer_again: bool = False) -> None:
+        self.all_failed(offer_again)
+        self.reason = refusal.reason
+        experimental = self._experimental.get(refusal.result, b"")
+        self._answer(refusal.result, experimental + answers.explain(refusal), deleted=True)
+
+    def _partly_failed(self) -> None:
+        limit = self.sender.hop.peer.settings.largest_message
+        listed = b""
+        if len(self.failed) <= limit // 12:
+            listed = b"".join([avp.encode(codes.SESSION_ID, session.id) for session in self.failed])
+        avps = self.payload + avp.encode(codes.FAILED_AVP, listed[: 1 << 23])
+        whole_avps = avps + self._echo(False)
+        size = len(
+            answers.answer(self.request, self.addressee(), codes.LIMITED_SUCCESS, whole_avps)
+        )
+        if listed and size <= min(limit, 1 << 23):
+            self.some_failed(self.failed)
+            self._answer(codes.LIMITED_SUCCESS, avps, deleted=False)
+        else:  # a shortened list would pass off failed sessions as done
+            reason = (
+                f"the command failed for {len(self.failed)} of {self.size} sessions,"
+                f" too many to list within largest_message ({limit} bytes)"
+            )
+            self.refuse(Refusal(codes.UNABLE_TO_COMPLY, reason), offer_again=True)
+
+    def _echo(self, deleted: bool) -> bytes:
+        """The sender deletes its own groups. For the others, the answer is the notice (§4.3)."""
+        own = (
+            self.tracker.assignment.owned(self.sender, self.groups)
+            if deleted
+            else self.named_groups
+        )
+        return group_avps.encode(
+            GroupAvps(
+                capable=True,
+                assigned=tuple([group for group in self.groups if group in own]),
+                deleted=tuple([group for group in self.groups if group not in own]),
+            )
+        )
+
+    def _answer(self, result: int, avps: bytes, deleted: bool) -> None:
+        self.result = result
+        experimental = deleted and result in self._experimental
+        self.verdict = Verdict(self.addressee(), result, avps + self._echo(deleted), experimental)
+        for source, link, request in self._askers:
+            self.verdict.send(self.tracker, source, link, request)
+        self._askers = []

@@ -1,0 +1,207 @@
+"""Group commands, running and past: admission, retransmissions and the audit line."""
+
+from collections import deque
+from typing import Final, NamedTuple
+
+from proxy.apps.base import Kind, Profile
+from proxy.groups.command import PeerCommand, Verdict
+from proxy.groups.fanout import Fanout
+from proxy.groups.followups import Followups
+from proxy.groups.from_client import ClientCommand
+from proxy.groups.from_server import ServerCommand
+from proxy.peers.link import Link
+from proxy.relay.jobs import Job
+from proxy.relay.tally import Histogram
+from proxy.sessions.endpoints import Endpoint
+from proxy.sessions.tracker import Tracker
+from proxy.wire import avp, codes, group_avps
+from proxy.wire.avp import Refusal
+from proxy.wire.group_avps import GroupAvps
+from proxy.wire.message import Message
+
+_DUPLICATE_WINDOW: Final = 240.0  # RFC 6733 §3
+_MAX_VERDICTS: Final = 65536
+_MAX_VERDICT_BYTES: Final = 32 << 20
+_MAX_RECENT: Final = 100
+_MAX_GROUPS_SHOWN: Final = 16
+
+
+class Summary(NamedTuple):
+    id: int
+    sender: str
+    command: str
+    groups: list[str]
+    state: str  # running, done or cancelled
+    sessions: int
+    succeeded: int
+    failed: int
+    skipped: int
+    result: int
+    reason: str
+    started: float  # Unix time
+    seconds: float
+
+
+def summary(fanout: Fanout) -> Summary:
+    node, running = fanout.tracker.node, fanout.finished < 0
+    groups = [avp.printable(group) for group in fanout.groups[:_MAX_GROUPS_SHOWN]]
+    if len(fanout.groups) > _MAX_GROUPS_SHOWN:
+        groups.append(f"and {len(fanout.groups) - _MAX_GROUPS_SHOWN} more")
+    return Summary(
+        fanout.number,
+        fanout.sender_name,
+        fanout.description,
+        groups,
+        "running" if running else "cancelled" if fanout.cancelled else "done",
+        fanout.size,
+        fanout.succeeded,
+        len(fanout.failed),
+        fanout.skipped,
+        fanout.result,
+        fanout.reason,
+        round(node.epoch + fanout.started, 3),
+        round((node.now if running else fanout.finished) - fanout.started, 3),
+    )
+
+
+def check_form(said: GroupAvps) -> None:
+    """§4.4.1: each group of a command is named, with both flags set."""
+    for group in said.removed + said.deleted:
+        control = group_avps.STATUS if group in said.removed else 0
+        reason = "a group command needs both flags set in Session-Group-Control-Vector"
+        raise Refusal(codes.INVALID_AVP_VALUE, reason, group_avps.info(control, group))
+    if not said.assigned:
+        example = avp.encode(codes.SESSION_GROUP_ID, b"", 0)
+        failed = avp.encode(codes.SESSION_GROUP_INFO, example, 0)
+        raise Refusal(codes.MISSING_AVP, "Session-Group-Id is missing", failed)
+
+
+class Operations:
+    def __init__(self, tracker: Tracker) -> None:
+        self.followups = Followups(tracker)
+        self.running: dict[int, Fanout] = {}
+        self.recent: deque[Summary] = deque(maxlen=_MAX_RECENT)
+        self.sizes = Histogram((1.0, 10.0, 100.0, 1e3, 1e4, 1e5, 1e6))
+        self.durations = Histogram((0.01, 0.1, 0.5, 1.0, 5.0, 10.0, 30.0, 60.0, 300.0))
+        self.outcomes: dict[str, int] = {}
+        self._tracker = tracker
+        self._count = 0
+        self._by_origin: dict[tuple[bytes, int], PeerCommand] = {}
+        self._verdicts: dict[tuple[bytes, int], tuple[float, Endpoint, Verdict]] = {}
+        self._verdict_bytes = 0
+
+    def receive(
+        self, sender: Endpoint, link: Link, request: Message, profile: Profile, said: GroupAvps
+    ) -> None:
+        """A peer's group command. Raises Refusal, and changes nothing, if it is malformed."""
+        tracker = self._tracker
+        check_form(said)
+        if self._repeats(sender, link, request):
+            return
+        command: PeerCommand
+        if sender.hop.is_server:
+            command = ServerCommand(self.followups, sender, link, request, profile, said)
+        else:
+            kind = profile.classify(request, True)
+            if kind is Kind.OPENS:
+                reason = "a session's first request cannot be a group command"
+                failed = avp.unsigned(codes.GROUP_RESPONSE_ACTION, said.action, 0)
+                raise Refusal(codes.INVALID_AVP_VALUE, reason, failed)
+            command = ClientCommand(
+                tracker, sender, link, request, profile, said, kind is Kind.ENDS
+            )
+        command.gather()
+        refusal = self.no_room() or tracker.assignment.policy.permit(
+            sender.name,
+            request.application,
+            request.command,
+            command.ends,
+            said.assigned,
+            command.size + len(command.undecided),
+            tracker.node.now,
+        )
+        if refusal is not None:
+            self._number(command)
+            command.refuse(refusal)
+            self._finish(command, "refused")
+            return
+        command.ahead = list(self._by_origin.values())
+        self._by_origin[sender.name, request.end_to_end] = command
+        command.turns.backlogs.append(command)
+        command.begin()
+        self.start(command)
+
+    def no_room(self) -> Refusal | None:
+        limit = self._tracker.node.config.limits.group_commands
+        if max(len(self.running), self.followups.running) < limit:
+            return None
+        return Refusal(codes.TOO_BUSY, f"limits.group_commands ({limit}) is reached")
+
+    def start(self, fanout: Fanout) -> None:
+        self._number(fanout)
+        self.running[fanout.number] = fanout
+        self._tracker.jobs.start(self._run(fanout))
+
+    def forget(self, name: bytes) -> None:
+        """This host has restarted, so an id that it used before no longer marks a duplicate."""
+        for key in [key for key in self._verdicts if key[0] == name]:
+            self._verdict_bytes -= len(self._verdicts.pop(key)[2].avps)
+
+    def tick(self) -> None:
+        oldest = self._tracker.node.now - _DUPLICATE_WINDOW
+        while self._verdicts:
+            key = next(iter(self._verdicts))
+            full = len(self._verdicts) > _MAX_VERDICTS or self._verdict_bytes > _MAX_VERDICT_BYTES
+            if not full and self._verdicts[key][0] > oldest:
+                break
+            self._verdict_bytes -= len(self._verdicts.pop(key)[2].avps)
+
+    def _repeats(self, sender: Endpoint, link: Link, request: Message) -> bool:
+        """RFC 6733 §3: a duplicate gets the same answer, and changes nothing."""
+        key = sender.name, request.end_to_end
+        running, stored = self._by_origin.get(key), self._verdicts.get(key)
+        first = running.sender if running else stored[1] if stored else None
+        if first is None:
+            return False
+        if not first.accepts_client(sender.hop):
+            raise self._tracker.forbid(sender.hop, "the command belongs to another peer")
+        self._tracker.node.count("duplicate_commands")
+        if running is not None:
+            running.join(sender.hop, link, request)
+        elif stored is not None:
+            stored[2].send(self._tracker, sender.hop, link, request)
+        return True
+
+    def _number(self, fanout: Fanout) -> None:
+        self._count += 1
+        fanout.number = self._count
+
+    def _run(self, fanout: Fanout) -> Job:
+        yield from fanout.run()
+        del self.running[fanout.number]
+        if isinstance(fanout, PeerCommand):
+            del self._by_origin[fanout.sender.name, fanout.request.end_to_end]
+            fanout.turns.backlogs.remove(fanout)
+            fanout.ahead = []
+        outcomes = {codes.SUCCESS: "succeeded", codes.LIMITED_SUCCESS: "partly_failed"}
+        self._finish(fanout, outcomes.get(fanout.result, "failed"))
+
+    def _finish(self, fanout: Fanout, outcome: str) -> None:
+        node = self._tracker.node
+        fanout.finished = node.now
+        fanout.finish()
+        if isinstance(fanout, PeerCommand) and fanout.verdict is not None:
+            key = fanout.sender.name, fanout.request.end_to_end
+            self._verdicts[key] = node.now, fanout.sender, fanout.verdict
+            self._verdict_bytes += len(fanout.verdict.avps)
+            node.count("messages_saved", 2 * max(fanout.succeeded - 1, 0))
+        self.outcomes[outcome] = self.outcomes.get(outcome, 0) + 1
+        self.sizes.observe(fanout.size)
+        self.durations.observe(fanout.finished - fanout.started)
+        node.count("copies", fanout.copies)
+        node.count("failed_members", len(fanout.failed))
+        line = summary(fanout)
+        self.recent.append(line)
+        fields = line._asdict()
+        del fields["state"], fields["started"]
+        node.log("audit", "group command", outcome=outcome, **fields)

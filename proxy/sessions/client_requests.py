@@ -1,0 +1,376 @@
+"""A client's request for one session, from its arrival to its answer."""
+
+from typing import Final
+
+from proxy.apps.base import Kind
+from proxy.peers.link import Link
+from proxy.relay import overload
+from proxy.relay.forwarder import Relayed
+from proxy.relay.hop import Hop
+from proxy.sessions import addressing, own_requests
+from proxy.sessions.assignment import Flight
+from proxy.sessions.endpoints import Capability, Endpoint
+from proxy.sessions.lifecycle import stray_id
+from proxy.sessions.membership import EMPTY, NO_GROUPS
+from proxy.sessions.table import (
+    ADOPTING,
+    BOUND,
+    DOUBT,
+    DROPPED,
+    EVICT,
+    FRESH,
+    GONE,
+    OPEN,
+    OPENING,
+    OWED,
+    SYNC,
+    Session,
+)
+from proxy.sessions.tracker import Tracker
+from proxy.sessions.turns import ANSWER, RELAYED
+from proxy.wire import codes, group_avps
+from proxy.wire.avp import Refusal
+from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire.message import HAS_GROUP_AVP, HAS_LIFETIME, Message, renumber
+
+_ROUND_GRACES: Final = 6  # a user may be typing a password
+
+
+def plain_body(message: Message) -> bytes:
+    return message.without(group_avps.KEYS) if message.marks & HAS_GROUP_AVP else message.body
+
+
+class ClientRequest(Relayed):
+    def __init__(
+        self,
+        tracker: Tracker,
+        source: Hop,
+        link: Link,
+        request: Message,
+        client: Endpoint,
+        session: Session,
+        kind: Kind,
+        wishes: GroupAvps,
+    ) -> None:
+        super().__init__(tracker.forwarder, source, link, request)
+        self.tracker = tracker
+        self.client = client
+        self.session = session
+        self.kind = kind
+        self.wishes = wishes
+        self.first = False  # the proxy knew nothing of the session before this request
+        self._number = request.request_number  # as the server sees it
+        self._repeat = False
+        self._flight: Flight | None = None
+        self._deleted = NO_GROUPS
+        self._counted = False
+
+    def submit(self) -> None:
+        turns, session = self.tracker.to_server, self.session
+        if turns.backlogs and self.kind is not Kind.ENDS:
+            turns.promote(session, False)
+        limit = self.tracker.node.config.limits.pending
+        if turns.is_free(session, RELAYED):
+            self.start()
+        elif self.kind is not Kind.ENDS and turns.is_full(session, limit):
+            self.failed(Refusal(codes.TOO_BUSY, "too many requests wait for this session"))
+        else:
+            turns.submit(session, RELAYED, self.start)
+
+    def start(self) -> None:
+        tracker, session, request = self.tracker, self.session, self.request
+        share = overload.ORDINARY
+        if self.kind is Kind.ENDS:
+            share = overload.TERMINATION
+            if session.state != GONE:
+                # The debt stays, usage and all, until the server has answered.
+                tracker.lifecycle.client_ended(session, request.data)
+        elif self.kind is Kind.OPENS and session.state == OPENING:
+            share = overload.NEW_SESSION
+        server = session.cohort.binding.server
+        hop = server.hop if self.first and server.hop.is_up() else tracker.endpoints.route(server)
+        if hop is None and not self.first and self._may_move():
+            hop = self._move(server.hop)
+        if hop is None:
+            self.failed(self.forwarder.undeliverable(server.hop, "is not connected"))
+            return
+        refusal = self.forwarder.overload.check(self.link, request, hop, share)
+        if refusal is not None:
+            self.failed(refusal)
+            return
+        session.to_server += 1
+        self._counted = True
+        self._note_number()
+        tracker.table.touch(session)
+        if self.wishes.deleted and session.state == OPEN:
+            deleted = self.wishes.deleted
+            self._deleted = tracker.assignment.deleted_by_client(session, self.client, deleted)
+        self._compose(hop)
+        self.forwarder.send(hop, self)
+
+    def reroute(self, lost: Hop, answer: Message | None) -> Hop | None:
+        session = self.session
+        if session.state == GONE:
+            return None
+        if self._may_move():
+            hop = self.alternative(lost, answer)
+            if hop is not None:
+                self._bind(hop, unanswered=answer is None)
+        elif answer is None or self.may_retry(answer.result):
+            hop = self.tracker.endpoints.route(session.cohort.binding.server, self.tried)
+        else:
+            return None
+        if hop is not None:
+            self._compose(hop)
+        return hop
+
+    def may_retry(self, result: int) -> bool:
+        # A session from before the proxy's time may be at any server of the realm.
+        searching = self.first and self.kind is not Kind.OPENS
+        return super().may_retry(result) or (searching and result == codes.UNKNOWN_SESSION_ID)
+
+    def answered(self, hop: Hop, answer: Message) -> None:
+        tracker, session = self.tracker, self.session
+        session.to_server -= 1
+        opening = session.state == OPENING and self.kind is not Kind.OTHER
+        got = NONE
+        if self.kind is Kind.ENDS:
+            self._ended(answer.result, True)
+        else:
+            tracker.lifecycle.note_usage(self.request, answer.result)
+            if opening:
+                refusal = self._opened(hop, answer)
+                if refusal is not None:
+                    self.forwarder.refuse(self.source, self.link, self.request, refusal)
+                    return
+            elif self.kind is not Kind.OTHER:
+                got = self._updated(hop, answer)
+        self.deliver(hop, answer, got, behind_commands=not opening)
+        tracker.to_server.advance(session)
+
+    def deliver(self, hop: Hop, answer: Message, got: GroupAvps, behind_commands: bool) -> None:
+        tracker, session = self.tracker, self.session
+        if behind_commands and session.state == OPEN:
+            own_requests.make_way(tracker, session, answer)
+            if not tracker.to_client.is_free(session, ANSWER):
+                tracker.to_client.submit(session, ANSWER, lambda: self._write(hop, answer, got))
+                return
+        self._write(hop, answer, got)
+
+    def failed(self, refusal: Refusal) -> None:
+        tracker, session = self.tracker, self.session
+        if self._counted:
+            session.to_server -= 1
+        tracker.assignment.land(session, self._flight, False, False)
+        if self.kind is Kind.ENDS:
+            self._ended(refusal.result, False)
+        else:
+            tracker.lifecycle.note_usage(self.request, refusal.result)
+            if session.state == OPENING:
+                self._not_opened(maybe=self.sent >= 0 or not self.first)
+            elif self.kind is not Kind.OTHER:
+                self._update_failed()
+        super().failed(refusal)
+        tracker.to_server.advance(session)
+
+    def late(self, hop: Hop, answer: Message) -> None:
+        tracker, session = self.tracker, self.session
+        accepted = codes.is_success(answer.result)
+        if self.kind is Kind.ENDS:
+            if accepted and session.state == OWED:
+                tracker.table.remove(session)
+        elif self.kind is Kind.OPENS and session.state != OPEN:
+            current = tracker.table.sessions.get(session.id)
+            if accepted and (
+                current is None
+                or (current is session and session.state == OPENING and not session.to_server)
+            ):
+                tracker.table.remove(session)
+                tracker.lifecycle.stray(session, tracker.answerer(session, hop, answer))
+        elif session.cohort.binding.profile.is_fatal(answer.result):
+            tracker.lifecycle.server_dropped(session, client_hears=False)
+
+    # On the way out
+
+    def _note_number(self) -> None:
+        session, request = self.session, self.request
+        if self.kind is Kind.OTHER:
+            return
+        if request.request_number >= 0 and session.cohort.binding.profile.numbered:
+            self._repeat = request.request_number <= session.number
+            self._number = session.server_number(request.request_number)
+        elif not session.cohort.binding.profile.numbered:
+            self._repeat = request.end_to_end == session.number
+            session.number = request.end_to_end
+
+    def _compose(self, hop: Hop) -> None:
+        tracker, session, request = self.tracker, self.session, self.request
+        assignment, server = tracker.assignment, session.cohort.binding.server
+        body = plain_body(request)
+        if self._number != request.request_number:
+            body = renumber(body, self._number)
+        if self._may_move():
+            self.body = body
+            self.address(hop)
+            body = self.body
+        else:
+            body = addressing.readdress(self.forwarder, request, body, server, hop)
+        if self.kind is Kind.ENDS or self.kind is Kind.OTHER:
+            pass
+        elif session.state == OPENING:
+            offers = tracker.endpoints.takes_offers(server)
+            self._flight = assignment.begin_opening(session, self.wishes, offers)
+        elif session.state == OPEN and self._flight is None and not self._repeat:
+            assignment.refresh(session, request)
+            self._flight = assignment.begin_update(session, self.wishes, server.is_aware())
+        if assignment.deletions and self._flight is None:
+            assignment.deletions.pop(session, None)
+        if self._flight is not None:
+            body += self._flight.offer.avps
+        self.body = body + self.source.route_record
+
+    def _may_move(self) -> bool:
+        """Whether no server is known to hold the session."""
+        session = self.session
+        return self.first or (session.state == OPENING and not session.flags & BOUND)
+
+    def _move(self, lost: Hop) -> Hop | None:
+        self.tried = (lost,)
+        hop = self.alternative(lost, None)
+        if hop is not None:
+            self._bind(hop, unanswered=True)
+        return hop
+
+    def _bind(self, hop: Hop, unanswered: bool) -> None:
+        tracker, session = self.tracker, self.session
+        old = session.cohort.binding
+        lost = old.server.hop
+        # Through an agent or in a pool, a termination there could reach the live session.
+        if unanswered and self.kind is Kind.OPENS and not lost.relays and not lost.pools_with(hop):
+            tracker.lifecycle.stray(session, old.server)
+        binding = tracker.table.binding(old.profile, old.client, guess(tracker, hop, self.request))
+        tracker.table.move(session, binding, EMPTY)
+        forget_stray(tracker, session)
+
+    # On the way back
+
+    def _opened(self, hop: Hop, answer: Message) -> Refusal | None:
+        tracker, session, flight = self.tracker, self.session, self._flight
+        table, assignment, result = tracker.table, tracker.assignment, answer.result
+        assignment.land(session, flight, True, False)
+        if flight is None or not (codes.is_success(result) or result == codes.MULTI_ROUND_AUTH):
+            self._not_opened(
+                maybe=result == codes.UNABLE_TO_DELIVER or (result < 4000 and not self.first)
+            )
+            return None
+        old = session.cohort.binding
+        server = tracker.answerer(session, hop, answer)
+        binding = old if server is old.server else table.binding(old.profile, old.client, server)
+        got = assignment.read_answer(server, answer)
+        if result == codes.MULTI_ROUND_AUTH:
+            session.flags |= BOUND
+            table.move(session, binding, EMPTY)
+            tracker.agenda.add(session, _ROUND_GRACES * tracker.lifecycle.grace)
+            return None
+        if got is not NONE:
+            tracker.endpoints.learn(server, Capability.AWARE)
+        else:
+            known = Capability.UNAWARE if flight.offer.avps else server.capability
+            tracker.endpoints.learn(server, known)
+        if answer.marks & HAS_LIFETIME and (
+            answer.number(codes.AUTH_SESSION_STATE) == codes.NO_STATE_MAINTAINED
+        ):
+            table.remove(session)  # RFC 6733 §8.11: no termination will come
+            return None
+        groups = assignment.opened(flight, got)
+        session.flags = session.flags & ~ADOPTING | FRESH
+        session.seen = tracker.node.second
+        tracker.lifecycle.note_terms(session, answer)
+        if groups.by_server and not assignment.fits(groups.server):  # RFC 9390 §4.2.1
+            table.move(session, binding, EMPTY)
+            tracker.lifecycle.owe(session, 0.0)
+            reason = "the server's groups pass limits.groups or limits.groups_per_session"
+            return Refusal(codes.RESOURCES_EXCEEDED, reason)
+        table.set_state(session, OPEN)
+        assignment.commit(session, binding, groups, flight.offer.sent, got)
+        if self.first and self.request.flags & codes.RETRANSMITTED:
+            # The answer may be a stored one, for a session that has ended since.
+            tracker.lifecycle.mark(session, SYNC, tracker.lifecycle.grace)
+        return None
+
+    def _not_opened(self, maybe: bool) -> None:
+        """`maybe` the server has the session all the same. The client gets time to try again."""
+        tracker, session = self.tracker, self.session
+        if maybe and not session.flags & ADOPTING:
+            tracker.agenda.add(session, tracker.lifecycle.grace)
+        elif not session.to_server:
+            tracker.table.remove(session)
+
+    def _updated(self, hop: Hop, answer: Message) -> GroupAvps:
+        tracker, session, result = self.tracker, self.session, answer.result
+        accepted = codes.is_success(result)
+        if self._repeat and accepted:
+            # It may be a stored answer, whose groups are out of date.
+            got = tracker.assignment.read_answer(session.cohort.binding.server, answer)
+            groups = tracker.assignment.wished(session.cohort.membership, self.wishes)
+            tracker.table.regroup(session, groups)
+            if got.has_info() and frozenset(got.assigned) != groups.server:
+                tracker.lifecycle.mark(session, SYNC, 0.0)
+            if self.kind is Kind.OPENS:
+                session.flags |= FRESH
+            tracker.lifecycle.note_terms(session, answer)
+            return NONE
+        numbered = session.cohort.binding.profile.numbered
+        if accepted and session.state == DROPPED and not numbered:
+            session.flags &= ~EVICT  # such a server takes an update for a new session
+            tracker.table.set_state(session, OPEN)
+        if accepted and not numbered:
+            session.expires = 0
+        if not accepted and result != codes.PENDING_TRANSACTION:
+            self._update_failed()
+        return tracker.update_answered(session, hop, answer, self._flight, self.wishes, True)
+
+    def _update_failed(self) -> None:
+        """The client may now drop the session without a word (RFC 6733 §8.1)."""
+        self.tracker.lifecycle.mark(self.session, DOUBT, self.tracker.lifecycle.grace)
+
+    def _ended(self, result: int, by_server: bool) -> None:
+        lifecycle, session = self.tracker.lifecycle, self.session
+        if session.state == OWED:
+            lifecycle.termination_answered(session, result, by_server)
+        elif not self._repeat:
+            lifecycle.note_usage(self.request, result)
+
+    def _write(self, hop: Hop, answer: Message, got: GroupAvps) -> None:
+        tracker, session = self.tracker, self.session
+        own_requests.note_passing(session, answer)
+        body = plain_body(answer)
+        if self._number != self.request.request_number:
+            body = renumber(body, self.request.request_number)
+        if self.client.is_aware() and not codes.is_protocol_error(answer.result):
+            said = NONE
+            if codes.is_success(answer.result) and self.client is session.cohort.binding.client:
+                deleted = tracker.deletions_for_client(session.cohort.binding.server, got)
+                said = tracker.tell_client(session, self.wishes, deleted | self._deleted)
+            body += group_avps.encode(said._replace(capable=True))
+        if self.link.closed and session.flags & FRESH:
+            tracker.lifecycle.doubt(session)
+        self.reply(answer.result, self.restore(hop, answer, body))
+
+
+def guess(tracker: Tracker, hop: Hop, request: Message) -> Endpoint:
+    """The server that will probably answer. The answer itself settles it."""
+    host, realm = request.destination_host, request.destination_realm
+    if not host or not hop.relays or host.lower() == tracker.node.name:
+        host = hop.peer.capabilities.identity or hop.name
+    if len(tracker.endpoints.all) >= tracker.node.config.limits.hosts:
+        host = hop.name
+    return tracker.endpoints.get(hop, request.application, host, realm or tracker.node.realm)
+
+
+def forget_stray(tracker: Tracker, session: Session) -> None:
+    """The session is back at a server where it was to be ended."""
+    if tracker.table.by_state[OWED]:
+        stray = tracker.table.sessions.get(stray_id(session, session.cohort.binding.server))
+        if stray is not None:
+            tracker.table.remove(stray)

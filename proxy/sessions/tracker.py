@@ -1,0 +1,130 @@
+"""The parts of session state, held together for the transactions that change them."""
+
+from proxy.apps.base import Profile
+from proxy.policy.policy import Policy
+from proxy.relay.forwarder import Forwarder
+from proxy.relay.hop import Hop
+from proxy.relay.jobs import Jobs
+from proxy.sessions import membership
+from proxy.sessions.agenda import Agenda
+from proxy.sessions.assignment import Assignment, Flight
+from proxy.sessions.endpoints import Capability, Endpoint, Endpoints
+from proxy.sessions.lifecycle import Lifecycle
+from proxy.sessions.membership import NO_GROUPS, Groups
+from proxy.sessions.table import (
+    DOUBT,
+    EVICT,
+    FRESH,
+    GONE,
+    OPEN,
+    RESTATE,
+    SYNC,
+    Session,
+    SessionTable,
+)
+from proxy.sessions.turns import Turns
+from proxy.wire import codes
+from proxy.wire.avp import Refusal
+from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire.message import Message
+
+
+class Tracker:
+    def __init__(self, forwarder: Forwarder, profiles: dict[int, Profile], policy: Policy) -> None:
+        self.node = forwarder.node
+        self.forwarder = forwarder
+        self.profiles = profiles
+        self.jobs = Jobs(self.node)
+        self.table = SessionTable()
+        self.endpoints = Endpoints(forwarder)
+        self.agenda = Agenda(self.node)
+        self.lifecycle = Lifecycle(self.node, self.table, self.agenda)
+        self.assignment = Assignment(self.node, self.table, self.lifecycle, policy)
+        self.to_client = Turns(to_server=False)
+        self.to_server = Turns(to_server=True)
+        self.closed = ""  # why no new session is taken
+        self.store_failing = False
+
+    def forbid(self, source: Hop, reason: str) -> Refusal:
+        self.node.drop("forbidden")
+        self.node.log("warning", "request forbidden", peer=source.peer.label, reason=reason)
+        return Refusal(codes.AUTHORIZATION_REJECTED, reason)
+
+    def answerer(self, session: Session, hop: Hop, answer: Message) -> Endpoint:
+        """The server that has sent this answer."""
+        bound = session.cohort.binding.server
+        host = answer.origin_host
+        if hop is not bound.hop or (host != bound.host and host):
+            host = host or hop.peer.capabilities.identity
+            realm = answer.origin_realm or bound.realm
+            if len(self.endpoints.all) < 2 * self.node.config.limits.hosts:
+                bound = self.endpoints.ensure(hop, bound.application, host, realm)
+        bound.heard = self.node.now
+        return bound
+
+    def update_answered(
+        self,
+        session: Session,
+        hop: Hop,
+        answer: Message,
+        flight: Flight | None,
+        wishes: GroupAvps,
+        client_hears: bool,
+    ) -> GroupAvps:
+        """Act on the answer to a request in mid-session. Returns its group AVPs."""
+        result, assignment = answer.result, self.assignment
+        server = self.answerer(session, hop, answer)
+        got = assignment.read_answer(server, answer)
+        binding = session.cohort.binding
+        settles = codes.is_success(result)
+        if binding.profile.is_fatal(result):
+            self.lifecycle.server_dropped(session, client_hears)
+        elif settles and session.state != GONE:
+            if server is not binding.server:
+                moved = self.table.binding(binding.profile, binding.client, server)
+                self.table.move(session, moved, session.cohort.membership)
+            if got is not NONE:
+                self.endpoints.learn(server, Capability.AWARE)
+            self.lifecycle.note_terms(session, answer)
+            if flight is not None or wishes is not NONE or (got is not NONE and got.has_info()):
+                groups = assignment.updated(session, flight, wishes, got)
+                if groups.server <= session.cohort.membership.server or assignment.fits(
+                    groups.server
+                ):
+                    sent = flight.offer.sent if flight else NONE
+                    assignment.commit(session, session.cohort.binding, groups, sent, got)
+                else:  # RFC 9390 §4.2.1: a client that cannot keep an assignment ends the session
+                    self.lifecycle.mark(session, EVICT, 0.0)
+                if flight is None and wishes is not NONE and server.is_aware():
+                    self.lifecycle.mark(session, SYNC, 0.0)  # another offer was in its way
+        assignment.land(session, flight, settles, True)
+        return got
+
+    def tell_client(
+        self, session: Session, wishes: GroupAvps, deleted: Groups = NO_GROUPS
+    ) -> GroupAvps:
+        """Bring a group-aware client's view up to date. Returns what it must be sent."""
+        before = session.cohort.membership
+        restate = session.flags & RESTATE != 0
+        if session.state != OPEN:
+            return NONE
+        groups, said = membership.verdict(before, self.assignment.policy, wishes, restate)
+        self.table.regroup(session, groups)
+        if groups.client != before.client or restate or deleted:
+            session.flags = session.flags & ~(RESTATE | DOUBT) | FRESH
+            session.seen = self.node.second
+            self.table.touch(session)
+        deleted -= groups.client
+        if deleted:
+            self.assignment.delete_at_client(session.cohort.binding.client, deleted)
+            removed = tuple([group for group in said.removed if group not in deleted])
+            said = said._replace(removed=removed, deleted=tuple(sorted(deleted)))
+        return said
+
+    def deletions_for_client(self, server: Endpoint, said: GroupAvps) -> Groups:
+        """The groups that a server has deleted, and that clients know under the same id."""
+        if not said.deleted:
+            return NO_GROUPS
+        policy = self.assignment.policy
+        owned = self.assignment.owned(server, said.deleted)
+        return frozenset([group for group in owned if policy.to_client(group) == {group}])
