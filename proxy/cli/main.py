@@ -1,9 +1,10 @@
 """The root command. Each subcommand is the function of its name in the module of its name."""
 
 import importlib
-import importlib.metadata
 
 import click
+
+from proxy.build import COMPILED, VERSION
 
 COMMANDS = (
     "init",
@@ -38,7 +39,9 @@ class LazyGroup(click.Group):
 
 
 @click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(importlib.metadata.version("diameter-group-proxy"), prog_name="dgproxy")
+@click.version_option(
+    VERSION, message=f"dgproxy %(version)s ({'compiled' if COMPILED else 'pure Python'})"
+)
 def main() -> None:
     """A Diameter proxy that turns one RFC 9390 group command into one for each session.
 

@@ -1,0 +1,10 @@
+"""Which build this is."""
+
+import importlib.metadata
+import importlib.util
+from typing import Final
+
+VERSION: Final = importlib.metadata.version("diameter-group-proxy")
+
+_core = importlib.util.find_spec("proxy.core")
+COMPILED: Final = _core is not None and not str(_core.origin).endswith(".py")
