@@ -1,0 +1,62 @@
+"""Compiles the protocol core with mypyc. Where that cannot be done, the same files run as Python.
+
+An editable install is never compiled, because the binaries would hide later edits. Nor is one
+made with DGPROXY_PURE=1.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+from setuptools import setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import BaseError, CCompilerError
+
+CORE = [
+    "core.py",
+    "wire/avp.py",
+    "wire/answers.py",
+    "wire/codes.py",
+    "wire/framing.py",
+    "wire/group_avps.py",
+    "wire/message.py",
+    "policy/facts.py",
+    "policy/fields.py",
+    "policy/index.py",
+    "policy/lookup.py",
+    "policy/matchers.py",
+    "policy/policy.py",
+    "policy/rules.py",
+    "store/batch.py",
+    "apps/*.py",
+    "peers/*.py",
+    "relay/*.py",
+    "sessions/*.py",
+    "groups/*.py",
+]
+
+
+class AllOrNothing(build_ext):
+    def run(self):
+        try:
+            super().run()
+        except (BaseError, CCompilerError, OSError) as error:
+            print(f"dgproxy is not compiled, and will be slower: {error}", file=sys.stderr)
+            for output in self.get_outputs():
+                Path(output).unlink(missing_ok=True)
+            self.extensions = []
+
+
+def extensions():
+    if "bdist_wheel" not in sys.argv or os.environ.get("DGPROXY_PURE") == "1":
+        return []
+    from mypyc.build import mypycify
+
+    found = [path for pattern in CORE for path in sorted(Path("proxy").glob(pattern))]
+    paths = [str(path) for path in found if path.name != "__init__.py"]
+    # Only the core is checked here: the other modules' dependencies are not installed yet.
+    options = ["--config-file=", "--follow-imports=silent", "--ignore-missing-imports"]
+    return mypycify([*options, *paths], opt_level="2", debug_level="0", group_name="proxy.native")
+
+
+setup(ext_modules=extensions(), cmdclass={"build_ext": AllOrNothing})
