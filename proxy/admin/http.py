@@ -2,7 +2,8 @@
 
 import contextlib
 import socket
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
+from http import HTTPStatus
 from typing import Final, NamedTuple
 
 import h11
@@ -18,7 +19,7 @@ class Response(NamedTuple):
     content_type: str = "text/plain; charset=utf-8"
 
 
-Routes = Mapping[bytes, Callable[[], Response]]
+Routes = Mapping[bytes, Callable[[], Awaitable[Response]]]
 
 
 async def serve(sockets: list[socket.socket], routes: Routes) -> None:
@@ -29,8 +30,7 @@ async def serve(sockets: list[socket.socket], routes: Routes) -> None:
             oldest = next(iter(callers))
             del callers[oldest]
             oldest.cancel()
-        errors = trio.BrokenResourceError, h11.ProtocolError
-        with contextlib.suppress(*errors), trio.move_on_after(_TIMEOUT) as scope:
+        with contextlib.suppress(trio.BrokenResourceError), trio.move_on_after(_TIMEOUT) as scope:
             callers[scope] = None
             try:
                 await _answer(stream, routes)
@@ -43,8 +43,12 @@ async def serve(sockets: list[socket.socket], routes: Routes) -> None:
 
 async def _answer(stream: trio.SocketStream, routes: Routes) -> None:
     connection = h11.Connection(h11.SERVER)
-    while (request := connection.next_event()) is h11.NEED_DATA:
-        connection.receive_data(await stream.receive_some())
+    try:
+        while (request := connection.next_event()) is h11.NEED_DATA:
+            connection.receive_data(await stream.receive_some())
+    except h11.RemoteProtocolError as error:
+        await stream.send_all(_encode(Response(error.error_status_hint, b"bad request\n"), True))
+        return
     if not isinstance(request, h11.Request):
         return
     route = routes.get(request.target.partition(b"?")[0])
@@ -53,11 +57,16 @@ async def _answer(stream: trio.SocketStream, routes: Routes) -> None:
     elif request.method not in (b"GET", b"HEAD"):
         response = Response(405, b"only GET and HEAD\n")
     else:
-        response = route()
-    headers = [
-        ("Content-Type", response.content_type),
-        ("Content-Length", str(len(response.body))),
-        ("Connection", "close"),
-    ]
-    head = connection.send(h11.Response(status_code=response.status, headers=headers))
-    await stream.send_all(head + (b"" if request.method == b"HEAD" else response.body))
+        response = await route()
+    await stream.send_all(_encode(response, request.method != b"HEAD"))
+
+
+def _encode(response: Response, with_body: bool) -> bytes:
+    head = (
+        f"HTTP/1.1 {response.status} {HTTPStatus(response.status).phrase}\r\n"
+        f"Content-Type: {response.content_type}\r\n"
+        f"Content-Length: {len(response.body)}\r\n"
+        "Allow: GET, HEAD\r\n"
+        "Connection: close\r\n\r\n"
+    )
+    return head.encode() + (response.body if with_body else b"")
