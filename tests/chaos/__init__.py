@@ -1,0 +1,1 @@
+"""Faults under load: `python -m tests.chaos`, `tests.chaos.soak` and `tests.chaos.overload`."""
