@@ -1,18 +1,20 @@
 """Calls a running proxy over its control socket. It imports little, so that commands start fast.
 
-A call is one line of JSON, {"command": ..., "arguments": {...}}. The reply is any number of
-{"item": ...} lines, and then {"done": true} or {"errors": [...]}.
+A call is one line of JSON, {"command": ..., "arguments": {...}}. The reply is {"begun": true},
+any number of {"item": ...} lines, and then {"done": true} or {"errors": [...]}. A caller that
+closes its end has gone away. This format is internal: scripts use the commands' --json.
 """
 
 import contextlib
 import json
 import os
 import socket
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
 
 _MAX_PATH = 100
+_PATIENCE = 30.0  # until the proxy begins; after that a command may take any time
 
 
 class ControlError(Exception):
@@ -38,9 +40,12 @@ def short_path(path: Path) -> Iterator[str]:
         os.close(folder)
 
 
-def call(socket_path: Path, command: str, /, **arguments: object) -> Iterator[dict[str, Any]]:
+def call(
+    socket_path: Path, command: str, /, **arguments: object
+) -> Generator[dict[str, Any], None, None]:
     """Raises ControlError."""
     with socket.socket(socket.AF_UNIX) as sock:
+        sock.settimeout(_PATIENCE)
         try:
             with short_path(socket_path) as name:
                 sock.connect(name)
@@ -48,17 +53,31 @@ def call(socket_path: Path, command: str, /, **arguments: object) -> Iterator[di
             raise NotRunning(
                 f"the proxy is not running (nothing listens on {socket_path})"
             ) from None
+        except PermissionError:
+            raise ControlError(
+                f"cannot open {socket_path}: only root and the proxy's own user may"
+            ) from None
         except OSError as error:
-            raise ControlError(f"cannot open {socket_path}: {error.strerror}") from None
-        with contextlib.suppress(ConnectionError), sock.makefile("rb") as lines:
-            sock.sendall(json.dumps({"command": command, "arguments": arguments}).encode() + b"\n")
-            for line in lines:
-                if not line.endswith(b"\n"):
-                    break
-                reply = json.loads(line)
-                if "errors" in reply:
-                    raise ControlError(*reply["errors"])
-                if "done" in reply:
-                    return
-                yield reply["item"]
-    raise ControlError("the proxy stopped before it had answered")
+            raise ControlError(f"cannot open {socket_path}: {error.strerror or error}") from None
+        try:
+            with contextlib.suppress(BrokenPipeError):  # it may have refused already, and says why
+                request = {"command": command, "arguments": arguments}
+                sock.sendall(json.dumps(request).encode() + b"\n")
+            with contextlib.suppress(ConnectionError), sock.makefile("rb") as lines:
+                for line in lines:
+                    if not line.endswith(b"\n"):
+                        break
+                    reply = json.loads(line)
+                    if "item" in reply:
+                        yield reply["item"]
+                    elif "errors" in reply:
+                        raise ControlError(*reply["errors"])
+                    elif "done" in reply:
+                        return
+                    else:
+                        sock.settimeout(None)
+        except TimeoutError:
+            raise ControlError(f"the proxy has not answered in {_PATIENCE:g} s") from None
+        except ValueError:
+            raise ControlError(f"what listens on {socket_path} is not dgproxy") from None
+    raise ControlError("the proxy has stopped, or this command's output was left unread too long")

@@ -1,18 +1,45 @@
 """The commands of the control socket."""
 
+from typing import Final
+
+import trio
+
 from proxy.admin.control import Handler
+from proxy.admin.operations import Operations
+from proxy.admin.reload import Reloader
 from proxy.admin.running import Running
+from proxy.admin.trace import Tracer
 from proxy.admin.views import Views
+
+_LOG_INTERVAL: Final = 1.0
 
 
 class Commands:
     def __init__(self, running: Running) -> None:
-        views = Views(running)
+        self._running = running
+        self._reloader = reloader = Reloader(running)
+        views, operations = Views(running, reloader.regrouping), Operations(running)
         self.handlers: dict[str, Handler] = {
             "status": views.status,
+            "peers": views.peers,
             "groups": views.groups,
+            "group": views.group,
             "sessions": views.sessions,
+            "reload": reloader.reload,
+            "dry_run": reloader.dry_run,
+            "preview": operations.preview,
+            "command": operations.command,
+            "delete": operations.delete,
+            "operations": operations.operations,
+            "cancel": operations.cancel,
+            "enable": operations.enable,
+            "trace": Tracer(running).trace,
         }
 
     async def run(self) -> None:
-        """Whatever the commands need in the background."""
+        """Handles SIGHUP, and holds the work that outlives a caller."""
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._reloader.run)
+            while True:
+                await trio.sleep(_LOG_INTERVAL)
+                self._running.logger.flush()

@@ -1,11 +1,12 @@
 """Serves the control socket, in the format that `proxy.admin.client` describes."""
 
 import contextlib
-import inspect
 import json
+import math
 import os
 import socket
 import stat
+import traceback
 from collections.abc import AsyncGenerator, Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Final
@@ -16,13 +17,19 @@ import trio
 from proxy.admin.client import ControlError, short_path
 from proxy.net.logs import Logger
 
-Items = list[dict[str, Any]]
+Item = dict[str, Any]
+Items = list[Item]
 Handler = Callable[..., AsyncGenerator[Items, None]]
-"""Yields its reply a slice at a time. Traffic moves between slices, also between empty ones."""
+"""Yields its reply a slice at a time. Traffic moves between slices, also between empty ones.
 
-_MAX_CALLERS: Final = 32
+It is cancelled when its caller goes away, so what must go on belongs to another task.
+"""
+
+MAX_CALLERS: Final = 32
+UNREAD_TIMEOUT: Final = 300.0
 _MAX_REQUEST: Final = 1 << 16
 _REQUEST_TIMEOUT: Final = 10.0
+_STALLED: Final = 1.0
 
 
 @contextlib.contextmanager
@@ -47,40 +54,88 @@ def bound(path: Path) -> Iterator[socket.socket]:
 
 
 async def serve(sock: socket.socket, handlers: Mapping[str, Handler], logger: Logger) -> None:
-    callers = trio.CapacityLimiter(_MAX_CALLERS)
+    callers: set[_Caller] = set()
 
     async def handle(stream: trio.SocketStream) -> None:
-        with contextlib.suppress(trio.BrokenResourceError, trio.TooSlowError):
+        caller = _Caller(stream)
+        with contextlib.suppress(trio.BrokenResourceError), caller.scope:
             try:
-                if not callers.available_tokens:
-                    raise ControlError(f"{_MAX_CALLERS} other commands are running")
-                async with callers:
-                    await _run(stream, handlers)
-                last: dict[str, object] = {"done": True}
+                _make_room(callers)
+                callers.add(caller)
+                last = await caller.run(handlers, logger)
             except ControlError as error:
                 last = {"errors": error.problems}
-            except (trio.BrokenResourceError, trio.TooSlowError):
-                raise
-            except Exception as error:
-                logger.log("error", "internal error", error=repr(error))
-                last = {"errors": [f"internal error: {error!r}"]}
-            await stream.send_all(msgspec.json.encode(last) + b"\n")
+            finally:
+                callers.discard(caller)
+            await caller.send(json.dumps(last).encode() + b"\n")
 
     await trio.serve_listeners(handle, [trio.SocketListener(trio.socket.from_stdlib_socket(sock))])
 
 
-async def _run(stream: trio.SocketStream, handlers: Mapping[str, Handler]) -> None:
-    line = b""
-    with trio.fail_after(_REQUEST_TIMEOUT):
-        while b"\n" not in line and len(line) < _MAX_REQUEST:
-            line += await stream.receive_some() or b"\n"
-    try:
-        request = json.loads(line)
-        handler, arguments = handlers[request["command"]], request["arguments"]
-        inspect.signature(handler).bind(**arguments)
-    except (ValueError, LookupError, TypeError):
-        raise ControlError("the running proxy does not know this command") from None
-    async with contextlib.aclosing(handler(**arguments)) as slices:
-        async for items in slices:
-            lines = [msgspec.json.encode({"item": item}) + b"\n" for item in items]
-            await stream.send_all(b"".join(lines))
+def _make_room(callers: set["_Caller"]) -> None:
+    """A caller that keeps the proxy waiting gives way, so that pagers cannot lock out a reload."""
+    if len(callers) < MAX_CALLERS:
+        return
+    slowest = min(callers, key=lambda caller: caller.waiting_since)
+    if trio.current_time() - slowest.waiting_since < _STALLED:
+        raise ControlError(f"{MAX_CALLERS} other commands are running")
+    slowest.scope.cancel()
+    callers.remove(slowest)
+
+
+class _Caller:
+    def __init__(self, stream: trio.SocketStream) -> None:
+        self.scope = trio.CancelScope()
+        self.waiting_since = math.inf  # for it to write or to read
+        self._stream = stream
+
+    async def run(self, handlers: Mapping[str, Handler], logger: Logger) -> Item:
+        """Returns the last line of the reply. Raises ControlError if there is no such command."""
+        slices = await self._request(handlers)
+        # If the caller has given up by now, this fails, and the command is not carried out.
+        await self.send(b'{"begun":true}\n')
+        last: Item = {"done": True}
+        async with trio.open_nursery() as nursery, contextlib.aclosing(slices):
+            nursery.start_soon(self._watch)
+            try:
+                async for items in slices:
+                    lines = [msgspec.json.encode({"item": item}) + b"\n" for item in items]
+                    await self.send(b"".join(lines))
+            except ControlError as error:
+                last = {"errors": error.problems}
+            except trio.BrokenResourceError:
+                self.scope.cancel()
+            except Exception as error:
+                logger.log("error", "internal error", traceback=traceback.format_exc())
+                last = {"errors": [f"internal error: {error!r}"]}
+            nursery.cancel_scope.cancel()
+        return last
+
+    async def send(self, data: bytes) -> None:
+        with self._waiting(UNREAD_TIMEOUT):
+            await self._stream.send_all(data)
+
+    async def _request(self, handlers: Mapping[str, Handler]) -> AsyncGenerator[Items, None]:
+        line = b""
+        with self._waiting(_REQUEST_TIMEOUT):
+            while b"\n" not in line and len(line) < _MAX_REQUEST:
+                line += await self._stream.receive_some() or b"\n"
+        try:
+            request = json.loads(line)
+            return handlers[request["command"]](**request["arguments"])
+        except (ValueError, LookupError, TypeError, RecursionError):
+            raise ControlError(
+                "the running proxy does not know this command; is it an older version?"
+            ) from None
+
+    async def _watch(self) -> None:
+        with contextlib.suppress(trio.BrokenResourceError):
+            await self._stream.receive_some(1)
+        self.scope.cancel()
+
+    @contextlib.contextmanager
+    def _waiting(self, limit: float) -> Iterator[None]:
+        self.waiting_since = trio.current_time()
+        self.scope.deadline = self.waiting_since + limit
+        yield
+        self.waiting_since = self.scope.deadline = math.inf

@@ -1,14 +1,31 @@
 """What the control socket, the metrics and the health checks see of the running proxy."""
 
+import contextlib
+import hashlib
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 from proxy.admin.client import ControlError
-from proxy.config.schema import Config
+from proxy.config.schema import Config, Tls
+from proxy.core import Core
 from proxy.net.logs import Logger
 from proxy.net.shell import Shell
 from proxy.net.tls import Contexts
 from proxy.policy.policy import Policy
+from proxy.wire.avp import Refusal
+
+T = TypeVar("T")
+
+
+def fingerprint(tls: Tls | None) -> bytes:
+    """Changes when the certificate, the key or the CA does."""
+    digest = hashlib.sha256()
+    for path in (tls.certificate, tls.key, tls.ca) if tls else ():
+        with contextlib.suppress(OSError):
+            digest.update(path.read_bytes())
+    return digest.digest()
 
 
 class Running:
@@ -20,11 +37,57 @@ class Running:
         self.policy = policy
         self.contexts = contexts
         self.logger = Logger(config.log)
-        self.shell: Shell | None = None  # only while it serves
+        self.certificates = fingerprint(config.tls)
         self.phase = "starting"  # then "standby", "serving" or "stopping"
         self.started = time.time()
         self.reloaded = self.started  # when the configuration in force was read
         self.reload_succeeded = True
+        self.reload_problems: list[str] = []
+        self.needs_restart: list[str] = []  # keys that have another value in the file
+        self._shell: Shell | None = None
+        self._reloaded_unserved = False
+
+    @property
+    def shell(self) -> Shell | None:
+        """Only while it serves."""
+        return self._shell
+
+    @shell.setter
+    def shell(self, shell: Shell | None) -> None:
+        self._shell = shell
+        if shell is not None and self._reloaded_unserved:  # perhaps after its core was made
+            self.configure(self.config, self.policy, self.contexts)
+
+    def configure(self, config: Config, policy: Policy, contexts: Contexts | None) -> None:
+        """Put settings in force, with no message between the first and the last."""
+        self._reloaded_unserved = self._shell is None
+        if self._shell is not None:
+            try:
+                self.change(lambda core: core.configure(config, policy))
+            except ControlError:
+                self.change(lambda core: core.configure(self.config, self.policy))
+                raise
+            self._shell.contexts = contexts
+        self.logger.configure(config.log)
+        self.config, self.policy, self.contexts = config, policy, contexts
+
+    def change(self, action: Callable[[Core], T]) -> T:
+        """Act on the core, then commit and send what follows. Raises ControlError."""
+        shell = self.serving()
+        results: list[T] = []
+        problem = "internal error; the proxy's log has the details"
+
+        def event() -> None:
+            nonlocal problem
+            try:
+                results.append(action(shell.core))
+            except Refusal as refusal:
+                problem = refusal.reason
+
+        shell.drive(event)
+        if not results:
+            raise ControlError(problem)
+        return results[0]
 
     def serving(self) -> Shell:
         if self.shell is None:

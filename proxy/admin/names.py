@@ -1,0 +1,70 @@
+"""Ids as the operator sees them, and what the operator means by a name."""
+
+import codecs
+import re
+from itertools import islice
+from typing import Final
+
+from proxy.admin.client import ControlError
+from proxy.config.errors import nearest
+from proxy.core import Core
+from proxy.peers.peer import Peer
+from proxy.wire import dictionary
+from proxy.wire.avp import printable
+
+_ESCAPE: Final = re.compile(r"\\(?:[nrt]|x[0-9a-f]{2}|u[0-9a-f]{4}|U00(?:0[0-9a-f]|10)[0-9a-f]{4})")
+_HIGH_BYTE: Final = re.compile(r"\\x([89a-f][0-9a-f])")
+_SUGGESTED: Final = 200  # candidates; comparing more would hold up traffic
+
+
+def text(value: bytes) -> str:
+    return printable(value, 2048)
+
+
+def application(number: int) -> str:
+    return dictionary.APPLICATIONS.get(number, str(number))
+
+
+def spellings(name: str) -> list[bytes]:
+    """The ids that this may stand for: it may be pasted from a listing, with its escapes."""
+    forms = [name]
+    for form in name, _HIGH_BYTE.sub(r"\\udc\1", name):
+        forms.append(_ESCAPE.sub(lambda found: codecs.decode(found[0], "unicode_escape"), form))
+    return list(dict.fromkeys(map(_encoded, forms)))
+
+
+def group_ids(core: Core, name: str) -> list[bytes]:
+    """A group's name is its id, or for a policy group what follows the proxy's identity."""
+    forms = spellings(name)
+    return forms + [core.node.identity + b";" + form for form in forms]
+
+
+def group(core: Core, name: str) -> bytes:
+    """Raises ControlError unless the group has a session."""
+    table = core.tracker.table
+    for candidate in group_ids(core, name):
+        if any(cohort.sessions for cohort in table.groups.get(candidate, ())):
+            return candidate
+    own = core.node.identity + b";"
+    known = [text(known.removeprefix(own)) for known in islice(table.listed, _SUGGESTED)]
+    others = [other for other in known if other != name]
+    alike = [other for other in others if other.partition(";")[2] == name]
+    hint = f'; did you mean "{alike[0]}"?' if alike else nearest(name, others)
+    raise ControlError(f'no session is in a group "{text(_encoded(name))}"{hint}')
+
+
+def peer(core: Core, name: str) -> Peer:
+    """Raises ControlError."""
+    peers = core.peers.peers
+    for candidate in spellings(name):
+        if candidate.lower() in peers:
+            return peers[candidate.lower()]
+    known = [known.label for known in islice(peers.values(), _SUGGESTED)]
+    raise ControlError(f'there is no peer "{text(_encoded(name))}"{nearest(name, known)}')
+
+
+def _encoded(name: str) -> bytes:
+    try:
+        return name.encode("utf-8", "surrogateescape")
+    except UnicodeEncodeError:
+        return name.encode("utf-8", "backslashreplace")

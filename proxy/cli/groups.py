@@ -1,0 +1,246 @@
+"""`dgproxy groups`: look at groups, and give group commands as the operator."""
+
+import contextlib
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Final
+
+import click
+
+from proxy.admin.client import ControlError
+from proxy.cli import output
+from proxy.cli.common import fail
+from proxy.cli.output import counted
+from proxy.cli.remote import (
+    Item,
+    Remote,
+    complete_group,
+    confirm,
+    has_subcommand,
+    rate_option,
+    remote_command,
+)
+
+_FAILURES_SHOWN: Final = 20
+_RESULTS: Final = {
+    3002: "not delivered, or no answer",
+    3004: "the client is too busy",
+    5002: "the client has no such session",
+    5012: "the client cannot comply",
+}
+
+_yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask for confirmation.")
+
+
+@click.group(invoke_without_command=True, subcommand_metavar="[COMMAND [ARGS]...]")
+@remote_command
+def groups(remote: Remote) -> None:
+    """List the groups, or act on one.
+
+    A GROUP is a Session-Group-Id, or the name that the policy gives it.
+
+    \b
+    Example:
+      dgproxy groups
+      dgproxy groups show internet
+    """
+    if not has_subcommand():
+        _list(remote)
+
+
+@groups.command("list")
+@remote_command
+def list_(remote: Remote) -> None:
+    """List the groups. This is the default.
+
+    WANTED counts the sessions that the policy puts in a group; AT SERVER and AT CLIENT count
+    the ones that each side has agreed to.
+
+    \b
+    Example:
+      dgproxy groups list --json
+    """
+    _list(remote)
+
+
+def _list(remote: Remote) -> None:
+    found = remote.call("groups")
+    if remote.as_json:
+        output.print_json_list(found)
+        return
+    keys = "id", "sessions", "wanted", "agreed", "agreed_with_client"
+    rows = ([group[key] for key in keys] for group in found)
+    output.print_table(
+        ("group", "sessions", "wanted", "at server", "at client"), rows, "No groups."
+    )
+
+
+@groups.command()
+@click.argument("group", shell_complete=complete_group)
+@remote_command
+def show(remote: Remote, group: str) -> None:
+    """Show where a GROUP's sessions are.
+
+    `dgproxy sessions --group GROUP` lists them.
+
+    \b
+    Example:
+      dgproxy groups show internet
+    """
+    found = remote.one("group", name=group)
+    if remote.as_json:
+        output.print_json(found)
+        return
+    output.print_fields(
+        {
+            "Group": found["id"],
+            "Owner": found["owner"],
+            "Sessions": found["sessions"],
+            "Wanted": found["wanted"],
+            "At server": found["agreed"],
+            "At client": found["agreed_with_client"],
+            **{key.title(): _tally(found[key]) for key in ("applications", "clients", "servers")},
+        }
+    )
+
+
+@groups.command()
+@click.argument("group", shell_complete=complete_group)
+@_yes_option
+@remote_command
+def delete(remote: Remote, group: str, yes: bool) -> None:
+    """Delete a GROUP of the proxy's own. Its sessions go on.
+
+    The servers are told. Take its rule out of the policy too, or the group comes back.
+
+    \b
+    Example:
+      dgproxy groups delete rat-UTRAN --yes
+    """
+    if not yes:
+        found = remote.one("group", name=group)
+        confirm(f"Delete {found['id']}, which has {counted(found['sessions'], 'session')}?")
+    result = remote.one("delete", name=group)
+    if remote.as_json:
+        output.print_json(result)
+    else:
+        click.echo(f"Deleted {result['id']}, which had {counted(result['sessions'], 'session')}.")
+
+
+def _fan_out(function: Callable[..., None]) -> Callable[..., None]:
+    for decorate in (
+        remote_command,
+        rate_option("Send N requests"),
+        _yes_option,
+        click.option("--dry-run", is_flag=True, help="Count the sessions, and send nothing."),
+        click.argument(
+            "names", metavar="GROUP...", nargs=-1, required=True, shell_complete=complete_group
+        ),
+    ):
+        function = decorate(function)
+    return function
+
+
+@groups.command()
+@_fan_out
+def terminate(
+    remote: Remote, names: tuple[str, ...], dry_run: bool, yes: bool, rate: float
+) -> None:
+    """End every session of each GROUP.
+
+    Each client is told to end its sessions (on Gx by a RAR with Session-Release-Cause, elsewhere
+    by an ASR), and its terminations go to the server as usual. No peer needs to know of groups.
+    Ctrl-C cancels what has not been sent. The exit status is 1 if any session failed.
+
+    \b
+    Example:
+      dgproxy groups terminate iot --rate 500
+    """
+    _command(remote, names, True, dry_run, yes, rate)
+
+
+@groups.command()
+@_fan_out
+def reauth(remote: Remote, names: tuple[str, ...], dry_run: bool, yes: bool, rate: float) -> None:
+    """Have every session of each GROUP re-authorized.
+
+    Each client gets a RAR for each session, and its follow-up goes to the server as usual. Gx
+    has no re-authorization, so Gx sessions are left out. Ctrl-C cancels what has not been sent.
+    The exit status is 1 if any session failed.
+
+    \b
+    Example:
+      dgproxy groups reauth internet --dry-run
+    """
+    _command(remote, names, False, dry_run, yes, rate)
+
+
+def _command(
+    remote: Remote, names: tuple[str, ...], ends: bool, dry_run: bool, yes: bool, rate: float
+) -> None:
+    plan = remote.one("preview", groups=names, ends=ends)
+    left_out = [
+        f"{name.capitalize()} has no re-authorization, so {counted(count, 'session')} cannot be"
+        " reached: only its server can push new policy"
+        for name, count in plan["unsupported"].items()
+    ]
+    if not plan["sessions"]:
+        fail(left_out or ["the group has no session"])
+    for line in left_out:
+        output.warn(line)
+    if plan["unreachable"]:
+        output.warn(f"{counted(plan['unreachable'], 'session')} will fail: the client is away")
+    verb = "Terminate" if ends else "Re-authorize"
+    what = f"{counted(plan['sessions'], 'session')} of {', '.join(plan['groups'])}"
+    if dry_run and remote.as_json:
+        output.print_json(plan)
+    elif dry_run:
+        click.echo(f"Would {verb.lower()} {what}.")
+        output.print_table(("client", "sessions"), sorted(plan["clients"].items()))
+    else:
+        if not yes:
+            confirm(f"{verb} {what} at {counted(len(plan['clients']), 'client')}?")
+        reply = remote.call("command", groups=names, ends=ends, rate=rate)
+        _report(remote, _follow(remote, verb, reply), reply)
+
+
+def _follow(remote: Remote, title: str, reply: Iterator[Item]) -> Item:
+    """Returns the operation's last summary."""
+    operation = next(reply)
+    try:
+        with output.progress() as show_progress:
+            while operation["state"] == "running":
+                done = operation["succeeded"] + operation["failed"] + operation["skipped"]
+                show_progress(title, done, operation["sessions"])
+                operation = next(reply)
+    except KeyboardInterrupt:
+        with contextlib.suppress(ControlError):  # it has just ended
+            operation = remote.one("cancel", id=operation["id"])
+        done = f"{operation['succeeded']:,} of {counted(operation['sessions'], 'session')}"
+        fail([f"operation {operation['id']} was cancelled after {done}"])
+    return operation
+
+
+def _report(remote: Remote, operation: Item, failures: Iterator[Item]) -> None:
+    if remote.as_json:
+        output.print_json(operation | {"failures": list(failures)})
+    else:
+        counts = ", ".join(
+            f"{operation[key]:,} {key}" for key in ("succeeded", "failed", "skipped")
+        )
+        took = f"{operation['state']} in {operation['seconds']:.1f} s"
+        click.echo(f"Operation {operation['id']} {took}: {counts}.")
+        rows = (
+            (failure["session"], f"{failure['result']} {_RESULTS.get(failure['result'], '')}")
+            for failure in itertools.islice(failures, _FAILURES_SHOWN)
+        )
+        output.print_table(("failed session", "result"), rows)
+        for result, count in Counter(failure["result"] for failure in failures).most_common():
+            click.echo(f"and {count:,} more with result {result}")
+    if operation["failed"] or operation["state"] != "done":
+        raise click.exceptions.Exit(1)
+
+
+def _tally(counts: dict[str, int]) -> list[str]:
+    return [f"{name}: {count:,}" for name, count in Counter(counts).most_common()]
