@@ -1,12 +1,10 @@
+import signal
 from pathlib import Path
 
 import click
-import trio
 
-from proxy.admin import service
 from proxy.cli.common import config_option, fail, load_or_exit
 from proxy.config.errors import ConfigError
-from proxy.store.base import StoreError
 
 
 @click.command()
@@ -18,7 +16,19 @@ def run(config_path: Path) -> None:
     Example:
       dgproxy run --config dgproxy.toml
     """
+    # Before the slow imports: an early SIGHUP waits for the reload handler, and never kills.
+    signal.signal(signal.SIGHUP, lambda *_: None)
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
+
+    import trio
+
+    from proxy.admin import service
+    from proxy.net import certificates
+    from proxy.store.base import StoreError
+
     config, policy = load_or_exit(config_path)
+    if problems := certificates.problems(config):
+        fail(f"{config_path}: {problem}" for problem in problems)
     try:
         trio.run(service.run, config_path, config, policy)
     except ConfigError as error:

@@ -2,16 +2,15 @@
 
 import ipaddress
 import re
-import urllib.parse
 from collections.abc import Callable, Hashable, Iterable
 from typing import Final
 
 from msgspec import Struct
 
-from proxy.config import values
+from proxy.config import redis_url, values
 from proxy.config.document import Document, Key
 from proxy.config.errors import nearest, shown
-from proxy.config.schema import Address, Config, Listen, PeerSettings
+from proxy.config.schema import Address, Config, Listen, PeerSettings, Redis
 
 REDIS_SCHEMES: Final = (
     "redis",
@@ -77,11 +76,25 @@ class Checker:
             cause = 'expected a folder, or a URL such as "redis://host:6379/0"'
         elif scheme not in REDIS_SCHEMES:
             cause = f"unknown kind of URL {shown(state)}{nearest(scheme, REDIS_SCHEMES)}"
-        elif not _has_hosts(state):
-            cause = "the URL needs host or host:port; percent-encode any / ? # in its password"
         else:
-            return
+            try:
+                self._redis(redis_url.parse(state))
+                return
+            except ValueError as error:
+                cause = str(error)
         self._document.report(("state",), cause)
+
+    def _redis(self, url: redis_url.RedisUrl) -> None:
+        redis = self._config.redis
+        for name in "ca", "certificate":
+            if getattr(redis, name) and not url.tls:
+                self._report(redis, name, 'needs a state URL that begins with "rediss"')
+        if redis.certificate and not redis.key:
+            self._report(redis, "certificate", "needs key")
+        if redis.key and not redis.certificate:
+            self._report(redis, "key", "needs certificate")
+        if redis.password_file and url.password:
+            self._report(redis, "password_file", "the state URL has a password too; keep one")
 
     def _unique(self, name: str, tables: Iterable[tuple[Struct, Hashable]]) -> None:
         seen: dict[Hashable, Struct] = {}
@@ -145,16 +158,6 @@ class Checker:
             self._report(peer, "local_addresses", "TCP dials from one address")
 
 
-def _has_hosts(url: str) -> bool:
-    """Sentinel and Cluster URLs list several."""
-    authority = re.split("[/?#]", url.partition("://")[2])[0]
-    try:
-        parts = [urllib.parse.urlsplit(f"//{h}") for h in authority.rpartition("@")[2].split(",")]
-        return all(part.hostname and part.port != 0 for part in parts)
-    except ValueError:
-        return False
-
-
 def _clash(one: Address, other: Address) -> bool:
     if one.port != other.port or not one.port or (":" in one.host) != (":" in other.host):
         return False
@@ -167,6 +170,10 @@ def warnings(config: Config) -> list[str]:
     found = []
     if config.timeouts.watchdog < MIN_WATCHDOG:
         found.append(f"timeouts.watchdog is under the {MIN_WATCHDOG} s that RFC 3539 sets")
+    if config.redis != Redis() and not is_url(config.state):
+        found.append("[redis] has no effect, since state is a folder")
+    if config.fsync and is_url(config.state):
+        found.append("fsync does not reach Redis; set appendfsync there, or redis.replicas")
     if not config.client:
         found.append("there is no [[client]], so every client will be refused")
     if not config.server:

@@ -65,6 +65,15 @@ class Tls(Section, frozen=True, kw_only=True):
     ca: Path
 
 
+class Redis(Section, frozen=True, kw_only=True):
+    password_file: Path | None = None
+    ca: Path | None = None  # none: the system's
+    certificate: Path | None = None
+    key: Path | None = None
+    replicas: Annotated[int, Meta(ge=0)] = 0  # that must have a batch before its answers leave
+    lease: Annotated[float, Meta(ge=0.5, title="duration")] = 2.0
+
+
 class Listen(Section, frozen=True, kw_only=True):
     address: Address
     transport: Transport = "tcp"
@@ -137,6 +146,7 @@ class Config(Section, frozen=True, kw_only=True):
     timeouts: Timeouts = Timeouts()
     limits: Limits = Limits()
     tls: Tls | None = None
+    redis: Redis = Redis()
     hide: Hide = Hide()
     log: Log = Log()
     listen: tuple[Listen, ...] = ()

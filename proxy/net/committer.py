@@ -46,7 +46,7 @@ class Committer:
         self._done = trio.Event()
 
     def flush(self) -> None:
-        if self._waiting is not None:
+        if self._waiting is not None or not self._store.may_send():
             return  # the next batch grows meanwhile
         core = self._core
         if core.tracker.lifecycle.rejected_usage:
@@ -80,6 +80,7 @@ class Committer:
                     self.latency.observe(time.perf_counter() - started)
                 except StoreError as error:
                     self._fail(batch, error)
+                await self._cleared()
                 self._waiting = None
                 self._done.set()
                 self._done = trio.Event()
@@ -94,6 +95,7 @@ class Committer:
         """Wait until every change so far is in the store. Raises StoreError if it is failing."""
         await trio.lowlevel.checkpoint()
         for _ in range(2):  # the batch under way, and the one that has grown behind it
+            await self._cleared()
             self.flush()
             if self._waiting is not None:
                 await self._done.wait()
@@ -105,6 +107,10 @@ class Committer:
         while sessions:
             self._core.persistence.rewrite(sessions)
             await self.committed()
+
+    async def _cleared(self) -> None:
+        while not self._store.may_send():  # noqa: ASYNC110 - rare, and it depends on a clock
+            await trio.sleep(0.01)
 
     def _fail(self, batch: Batch, error: StoreError) -> None:
         later = self.unsaved.take()

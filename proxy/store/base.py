@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, Awaitable, Callable
 
+import trio
+
 from proxy.store.batch import Batch, SessionRecord
 
 
@@ -10,14 +12,36 @@ class StoreError(Exception):
     """Says why the store cannot be opened, read or written, in words for an operator."""
 
 
+class Unreachable(StoreError):
+    """Nothing is known to be wrong with the data, so it is worth trying again."""
+
+
 class Store(ABC):
+    """Call `acquire`, then run `hold` beside everything else, and `aclose` at the end."""
+
+    async def acquire(self, waiting: Callable[[str], None]) -> None:
+        """Wait until this instance is the one to serve. `waiting` hears why it is not yet."""
+        return
+
+    async def hold(self) -> str:
+        """Stay the one to serve. Returns, with the reason, if another instance has taken over."""
+        await trio.sleep_forever()
+
+    def may_send(self) -> bool:
+        """False while another instance may have taken over unnoticed: nothing may go to a peer."""
+        return True
+
     @abstractmethod
     def load(self) -> AsyncGenerator[Batch, None]:
         """All entries first, then each session once. Read it to the end before any commit."""
 
     @abstractmethod
     async def commit(self, batch: Batch) -> None:
-        """All of the batch or none of it. The caller waits for one commit before the next."""
+        """All of the batch or none of it. The caller waits for one commit before the next.
+
+        After a StoreError it may be either, so the next commit must include this batch. A store
+        may take a very large batch in parts, if what it holds after each can be loaded.
+        """
 
     def commit_nowait(self, batch: Batch) -> bool:
         """Commit if that needs no waiting. Otherwise return False, having done nothing."""
@@ -27,6 +51,10 @@ class Store(ABC):
         self, live: Callable[[], int], rewrite: Callable[[], Awaitable[None]]
     ) -> None:
         """Background upkeep. `rewrite` commits each of the `live` sessions again, in slices."""
+        return
+
+    async def settled(self) -> None:
+        """Wait for any upkeep without which the store lacks something that was committed."""
         return
 
     @abstractmethod

@@ -1,0 +1,105 @@
+"""`dgproxy state`: backups, and moving between stores."""
+
+import base64
+import contextlib
+from pathlib import Path
+
+import click
+import trio
+
+from proxy.admin.client import ControlError, call
+from proxy.cli.common import config_option, fail, load_or_exit
+from proxy.config.schema import Config
+from proxy.store import archive, transfer
+from proxy.store.base import StoreError
+
+_file = click.argument("file", type=click.Path(path_type=Path, readable=False))
+
+
+@click.group()
+def state() -> None:
+    """Back up sessions and groups, restore them, or move them to another store.
+
+    \b
+    Example:
+      dgproxy state export backup.dgstate
+    """
+
+
+@state.command("export")
+@_file
+@config_option
+def export(file: Path, config_path: Path) -> None:
+    """Write all sessions and groups to FILE, whether or not the proxy is running.
+
+    FILE holds subscriber data, so only its owner can read it. An earlier export of that name is
+    replaced once the new one is complete.
+
+    \b
+    Example:
+      dgproxy state export backup.dgstate
+    """
+    config, _ = load_or_exit(config_path)
+    try:
+        sessions = _from_proxy(config, file)
+        if sessions is None:
+            sessions = trio.run(_from_store, config, file)
+    except ControlError as error:
+        fail(error.problems)
+    except StoreError as error:
+        fail([str(error)])
+    click.echo(f"exported {_counted(sessions)} to {file}")
+
+
+@state.command("import")
+@_file
+@click.option("--replace", is_flag=True, help="Discard the sessions that the store has.")
+@config_option
+def import_(file: Path, replace: bool, config_path: Path) -> None:
+    """Fill the store from FILE. No proxy may be using the store.
+
+    If anything fails, the store stays as it was.
+
+    \b
+    Example:
+      dgproxy state import backup.dgstate --config redis.toml
+    """
+    config, _ = load_or_exit(config_path)
+    try:
+        source = archive.Archive(file)
+        if source.identity.lower() != config.identity.lower():  # it is part of every group's id
+            fail([f"{file} holds the state of {source.identity!r}, not of {config.identity!r}"])
+        trio.run(transfer.replace, config, source.batches(), replace)
+    except StoreError as error:
+        fail([str(error)])
+    click.echo(f"imported {_counted(source.sessions)} from {file}")
+
+
+def _from_proxy(config: Config, file: Path) -> int | None:
+    """How many sessions it wrote, or None if no proxy serves here."""
+    items = call(config.control, "export")
+    try:
+        header = next(items)
+    except ControlError:
+        return None  # the store says so if it is in use after all
+    sessions = 0
+    with archive.writing(file, header["identity"], header["format"]) as write:
+        for item in items:
+            frame = base64.b64decode(item["batch"])
+            sessions += archive.count(frame)
+            write(frame)
+    return sessions
+
+
+async def _from_store(config: Config, file: Path) -> int:
+    sessions = 0
+    with archive.writing(file, config.identity) as write:
+        async with contextlib.aclosing(transfer.read(config)) as batches:
+            async for batch in batches:
+                sessions += len(batch.sessions)
+                write(archive.encode(batch))
+    return sessions
+
+
+def _counted(sessions: int) -> str:
+    return f"{sessions:,} session{'s' * (sessions != 1)}"

@@ -1,0 +1,1 @@
+"""State in Redis or Valkey, shared by instances on several machines."""

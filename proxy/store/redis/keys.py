@@ -1,0 +1,18 @@
+"""Where an identity's state lies in Redis. docs/cluster.md describes the fields."""
+
+from typing import NamedTuple
+
+
+class Keys(NamedTuple):
+    """All are hashes with one hash tag, so that in a Cluster one script can reach them all."""
+
+    meta: bytes  # the format, the lease and the last batch's number
+    sessions: bytes  # Session-Id: its SessionRecord in MessagePack
+    entries: bytes  # as in `Batch.entries`
+    new_sessions: bytes  # these two take the others' place once everything is written again
+    new_entries: bytes
+
+
+def of(identity: str) -> Keys:
+    names = "meta", "sessions", "entries", "sessions:new", "entries:new"
+    return Keys(*(f"dgproxy:{{{identity.lower()}}}:{name}".encode() for name in names))

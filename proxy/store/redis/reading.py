@@ -1,0 +1,112 @@
+"""Reads an identity's state. It needs no lease, and changes nothing."""
+
+from collections.abc import AsyncGenerator
+from operator import itemgetter
+from typing import Final, NamedTuple
+
+import msgspec
+
+from proxy.store.base import StoreError, Unreachable
+from proxy.store.batch import FORMAT, Batch, SessionRecord
+from proxy.store.redis import scripts
+from proxy.store.redis.channel import Channel
+from proxy.store.redis.keys import Keys
+
+_PAGE: Final = 4000
+_decode: Final = msgspec.msgpack.Decoder(list[SessionRecord]).decode
+
+
+class Meta(NamedTuple):
+    holder: str  # empty once released
+    epoch: int  # 0 if nobody is known to have held it
+    beat: int
+    lease: float
+    batch: int
+    sessions: int
+    entries: int
+    damage: str  # to the sessions or entries
+
+
+class Changed(Unreachable):
+    """What was read is not one state."""
+
+
+def damaged(channel: Channel, keys: Keys, cause: str) -> StoreError:
+    pattern = keys.meta.decode().removesuffix("meta") + "*"
+    return StoreError(
+        f"the state in {channel.url} is damaged: {cause}. It has not been changed. Restore a"
+        f" backup, or delete the keys {pattern} to start without its sessions."
+    )
+
+
+async def look(channel: Channel, keys: Keys) -> Meta:
+    """Raises StoreError if not even the lease can be understood."""
+    (size, sessions, entries, flat), _ = await channel.run(scripts.LOOK, keys)
+    fields = dict(zip(flat[::2], flat[1::2], strict=True))
+    try:
+        version = int(fields[b"format"]) if size else FORMAT
+        if version > FORMAT:
+            raise StoreError(
+                f"the state in {channel.url} has format {version}, from a newer dgproxy; this one"
+                f" reads format {FORMAT}. It has not been changed: run the newer release."
+            )
+        names = b"epoch", b"beat", b"lease", b"batch", b"sessions", b"entries"
+        epoch, beat, lease, batch, *expected = (int(fields.get(name, 0)) for name in names)
+    except (KeyError, ValueError):
+        raise damaged(channel, keys, f"{keys.meta.decode()} is not dgproxy's") from None
+    damage = ""
+    if min(sessions, entries) < 0:
+        damage = "one of its keys is not a hash"
+    elif [sessions, entries] != expected:
+        damage = (
+            f"it has {sessions} sessions and {entries} entries,"
+            f" not the {expected[0]} and {expected[1]} that were written"
+        )
+    holder = fields.get(b"holder", b"").decode(errors="replace")
+    return Meta(holder, epoch, beat, lease / 1000, batch, sessions, entries, damage)
+
+
+async def read(channel: Channel, keys: Keys) -> AsyncGenerator[Batch, None]:
+    """As `Store.load`. Raises Changed if a batch is written or lost meanwhile."""
+    before = await look(channel, keys)
+    if before.damage:
+        raise damaged(channel, keys, before.damage)
+    connections = channel.connections  # a cursor means nothing to another server
+
+    async def check_unchanged() -> None:
+        after = await look(channel, keys)
+        if after._replace(beat=before.beat) != before or channel.connections != connections:
+            raise Changed(f"the state in {channel.url} changed while it was being read")
+
+    first = Batch()
+    cursor = None
+    while cursor != b"0":
+        cursor, flat = await channel.call(b"HSCAN", keys.entries, cursor or 0, b"COUNT", _PAGE)
+        first.entries.update(zip(flat[::2], flat[1::2], strict=True))
+    await check_unchanged()
+    cohorts = {int(key[7:]) for key in first.entries if key[:7] == b"cohort:" and key[7:].isdigit()}
+    yield first
+
+    seen: set[bytes] = set()
+    page = b"EVAL", scripts.PAGE.source, len(keys), *keys
+    request = await channel.send(*page, 0, _PAGE)
+    cursor = None
+    while cursor != b"0":
+        cursor, data = await channel.receive(request)
+        if cursor != b"0":
+            request = await channel.send(*page, cursor, _PAGE)
+        batch = Batch()
+        try:
+            records = _decode(data)
+        except msgspec.DecodeError:
+            raise damaged(channel, keys, "a session's record cannot be read") from None
+        if not cohorts.issuperset(map(itemgetter(1), records)):
+            await check_unchanged()
+            raise damaged(channel, keys, "a session's cohort is missing")
+        new = {record[0]: record for record in records if record[0] not in seen}  # HSCAN may repeat
+        batch.sessions = list(new.values())
+        seen.update(new)
+        yield batch
+    await check_unchanged()
+    if len(seen) != before.sessions:
+        raise damaged(channel, keys, "a record is stored under another session's id")
