@@ -86,5 +86,5 @@ class Logger:
 def _is_writable() -> bool:
     try:
         return bool(select.select([], [sys.stderr], [], 0)[1])
-    except (OSError, ValueError):  # it is not a file
+    except (OSError, TypeError, ValueError):  # it is not a file
         return True
