@@ -3,7 +3,9 @@
 from typing import Final
 
 _MAX_KINDS: Final = 128
-LATENCY_BOUNDS: Final = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0)
+LATENCY_BOUNDS: Final[tuple[float, ...]] = tuple(
+    [ms / 1000 for ms in [0.5, 1.0, 2.5, 5.0, 10.0, 25.0, 50.0, 100.0, 250.0, 500.0, 1e3, 5e3]]
+)
 
 
 class Histogram:

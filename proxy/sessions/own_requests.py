@@ -31,7 +31,7 @@ from proxy.wire.group_avps import NONE
 from proxy.wire.message import HAS_RELEASE_CAUSE, HAS_RULE_REPORT, Message, renumber, scan
 
 OWN_FLAGS: Final = codes.REQUEST | codes.PROXIABLE
-_RETRY_DELAYS: Final = (0.05, 0.2, 0.8)
+_RETRY_DELAYS: Final = [0.05, 0.2, 0.8]
 AUTHORIZE_ONLY: Final = avp.unsigned(codes.RE_AUTH_REQUEST_TYPE, codes.AUTHORIZE_ONLY)
 
 

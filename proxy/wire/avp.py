@@ -1,17 +1,19 @@
 """Single AVPs, and runs of them, as bytes (RFC 6733 §4)."""
 
 import ipaddress
-import struct
+from collections.abc import Iterable
 from typing import Final
+
+from librt.strings import BytesWriter, read_u32_be, write_u32_be
 
 from proxy.wire import codes
 
 MAX_DEPTH: Final = 16
 """No reader opens Grouped AVPs deeper than this. What lies below is forwarded unread."""
 
-_HEADER: Final = struct.Struct("!II")
-_U32: Final = struct.Struct("!I")
-_PADDING: Final = (b"", b"\0\0\0", b"\0\0", b"\0")
+SIEVE_MASK: Final = 0xFFF
+
+_PADDING: Final = [b"", b"\0\0\0", b"\0\0", b"\0"]
 
 
 class Refusal(Exception):
@@ -26,17 +28,21 @@ class Refusal(Exception):
 
 def encode(key: int, value: bytes, flags: int = codes.MANDATORY) -> bytes:
     """One AVP, padded. A Grouped AVP's value is its members, joined."""
-    vendor = key >> 32
-    if vendor:
-        flags |= codes.VENDOR_SPECIFIC
-        value = _U32.pack(vendor) + value
-    header = _HEADER.pack(key & 0xFFFFFFFF, flags << 24 | len(value) + 8)
-    return header + value + _PADDING[len(value) & 3]
+    out = BytesWriter()
+    write_u32_be(out, key & 0xFFFFFFFF)
+    if key >> 32:
+        write_u32_be(out, (flags | codes.VENDOR_SPECIFIC) << 24 | len(value) + 12)
+        write_u32_be(out, key >> 32)
+    else:
+        write_u32_be(out, flags << 24 | len(value) + 8)
+    out.write(value)
+    out.write(_PADDING[len(value) & 3])
+    return out.getvalue()
 
 
 def unsigned(key: int, value: int, flags: int = codes.MANDATORY) -> bytes:
     """An Unsigned32 or Enumerated AVP."""
-    return encode(key, _U32.pack(value), flags)
+    return encode(key, value.to_bytes(4, "big"), flags)
 
 
 def address(key: int, host: str) -> bytes:
@@ -46,16 +52,27 @@ def address(key: int, host: str) -> bytes:
 
 
 def u32_at(data: bytes, at: int) -> int:
-    return data[at] << 24 | data[at + 1] << 16 | data[at + 2] << 8 | data[at + 3]
+    return read_u32_be(data, at)
 
 
 def key_at(data: bytes, at: int) -> int:
-    code = u32_at(data, at)
-    return u32_at(data, at + 8) << 32 | code if data[at + 4] & codes.VENDOR_SPECIFIC else code
+    code: int = read_u32_be(data, at)
+    if not data[at + 4] & codes.VENDOR_SPECIFIC:
+        return code
+    vendor: int = read_u32_be(data, at + 8)
+    return vendor << 32 | code
 
 
 def length_at(data: bytes, at: int) -> int:
-    return data[at + 5] << 16 | data[at + 6] << 8 | data[at + 7]
+    return read_u32_be(data, at + 4) & 0xFFFFFF
+
+
+def sieve(keys: Iterable[int]) -> bytes:
+    """A table by the low bits of the code, which rules out most other AVPs without a look-up."""
+    table = bytearray(SIEVE_MASK + 1)
+    for key in keys:
+        table[key & SIEVE_MASK] = 1
+    return bytes(table)
 
 
 def bad_length(data: bytes, at: int) -> Refusal:

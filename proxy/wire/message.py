@@ -1,10 +1,11 @@
 """A message stays bytes: one scan notes what the proxy reads, and edits splice the rest."""
 
-import struct
 from typing import Final
 
+from librt.strings import BytesWriter, read_u32_be, write_u32_be
+
 from proxy.wire import avp, codes
-from proxy.wire.avp import Refusal, key_at, length_at, u32_at
+from proxy.wire.avp import SIEVE_MASK, Refusal, key_at, length_at, u32_at
 
 HEADER_SIZE: Final = 20
 
@@ -17,8 +18,6 @@ HAS_LIFETIME: Final = 16
 HAS_UNITS: Final = 32
 HAS_RELEASE_CAUSE: Final = 64
 HAS_RULE_REPORT: Final = 128
-
-_HEADER: Final = struct.Struct("!IIIII")
 
 _MARKS: Final = {
     codes.ROUTE_RECORD: HAS_ROUTE_RECORD,
@@ -40,27 +39,31 @@ _MARKS: Final = {
     codes.CHARGING_RULE_REPORT: HAS_RULE_REPORT,
     codes.ADC_RULE_REPORT: HAS_RULE_REPORT,
 }
-_READ: Final = frozenset(
-    {
-        codes.SESSION_ID,
-        codes.ORIGIN_HOST,
-        codes.ORIGIN_REALM,
-        codes.DESTINATION_HOST,
-        codes.DESTINATION_REALM,
-        codes.RESULT_CODE,
-        codes.EXPERIMENTAL_RESULT,
-        codes.CC_REQUEST_TYPE,
-        codes.CC_REQUEST_NUMBER,
-        codes.ORIGIN_STATE_ID,
-    }
-)
+_READ: Final = [
+    codes.SESSION_ID,
+    codes.ORIGIN_HOST,
+    codes.ORIGIN_REALM,
+    codes.DESTINATION_HOST,
+    codes.DESTINATION_REALM,
+    codes.RESULT_CODE,
+    codes.EXPERIMENTAL_RESULT,
+    codes.CC_REQUEST_TYPE,
+    codes.CC_REQUEST_NUMBER,
+    codes.ORIGIN_STATE_ID,
+]
+_NOTED: Final = avp.sieve([*_READ, *_MARKS])
 
 
 def build(
     flags: int, command: int, application: int, hop_by_hop: int, end_to_end: int, body: bytes
 ) -> bytes:
-    first = 1 << 24 | HEADER_SIZE + len(body)
-    return _HEADER.pack(first, flags << 24 | command, application, hop_by_hop, end_to_end) + body
+    out = BytesWriter()
+    write_u32_be(out, 1 << 24 | HEADER_SIZE + len(body))
+    write_u32_be(out, flags << 24 | command)
+    write_u32_be(out, application)
+    write_u32_be(out, hop_by_hop)
+    write_u32_be(out, end_to_end)
+    return out.getvalue() + body
 
 
 class Message:
@@ -120,43 +123,41 @@ class Message:
         at = HEADER_SIZE
         end = len(data)
         while at < end:
-            length = length_at(data, at) if at + 8 <= end else 0
-            start = at + (12 if length and data[at + 4] & codes.VENDOR_SPECIFIC else 8)
-            stop = at + length
+            word: int = read_u32_be(data, at + 4) if at + 8 <= end else 0
+            start = at + (12 if word >> 31 else 8)
+            stop = at + (word & 0xFFFFFF)
             if stop < start or stop > end:
                 self.fault = avp.bad_length(data, at)
                 break
-            key = key_at(data, at)
-            if key in _READ:
-                self._read(key, data[start:stop])
-            else:
-                self.marks |= _MARKS.get(key, 0)
+            code: int = read_u32_be(data, at)
+            if _NOTED[code & SIEVE_MASK]:
+                self._note(key_at(data, at) if word >> 31 else code, data, start, stop)
             at = stop + 3 & ~3
         self._end = at
 
-    def _read(self, key: int, value: bytes) -> None:
+    def _note(self, key: int, data: bytes, start: int, stop: int) -> None:
         if key == codes.SESSION_ID:
-            self.session_id = self._once(key, self.session_id, value)
+            self.session_id = self._once(key, self.session_id, data[start:stop])
         elif key == codes.ORIGIN_HOST:
-            self.origin_host = self._once(key, self.origin_host, value)
+            self.origin_host = self._once(key, self.origin_host, data[start:stop])
         elif key == codes.ORIGIN_REALM:
-            self.origin_realm = value
-        elif key == codes.DESTINATION_HOST:
-            self.destination_host = value
+            self.origin_realm = data[start:stop]
         elif key == codes.DESTINATION_REALM:
-            self.destination_realm = value
-        elif key == codes.EXPERIMENTAL_RESULT:
-            self.result = self.result or max(avp.number(value, codes.EXPERIMENTAL_RESULT_CODE), 0)
-        elif len(value) != 4:
-            return
-        elif key == codes.RESULT_CODE:
-            self.result = u32_at(value, 0)
-        elif key == codes.CC_REQUEST_TYPE:
-            self.request_type = u32_at(value, 0)
-        elif key == codes.CC_REQUEST_NUMBER:
-            self.request_number = u32_at(value, 0)
+            self.destination_realm = data[start:stop]
+        elif key == codes.DESTINATION_HOST:
+            self.destination_host = data[start:stop]
+        elif key == codes.CC_REQUEST_TYPE and stop - start == 4:
+            self.request_type = read_u32_be(data, start)
+        elif key == codes.CC_REQUEST_NUMBER and stop - start == 4:
+            self.request_number = read_u32_be(data, start)
+        elif key == codes.RESULT_CODE and stop - start == 4:
+            self.result = read_u32_be(data, start)
+        elif key == codes.ORIGIN_STATE_ID and stop - start == 4:
+            self.origin_state = read_u32_be(data, start)
+        elif key == codes.EXPERIMENTAL_RESULT and not self.result:
+            self.result = max(avp.number(data[start:stop], codes.EXPERIMENTAL_RESULT_CODE), 0)
         else:
-            self.origin_state = u32_at(value, 0)
+            self.marks |= _MARKS.get(key, 0)
 
     def _once(self, key: int, known: bytes, value: bytes) -> bytes:
         # Access control rests on these AVPs, and the next hop might read the other one.
