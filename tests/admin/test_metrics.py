@@ -25,6 +25,7 @@ from tests.support.scrape import Scrape
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs/metrics.md").read_text()
+WITH_TLS = PEERS + '[tls]\ncertificate = "own.pem"\nkey = "own.key"\nca = "ca.pem"\n'
 
 
 class FullDisk(Store):
@@ -338,8 +339,7 @@ def real(tmp_path_factory):
     """A scrape of `dgproxy run` after one session has opened, and its status."""
     folder = tmp_path_factory.mktemp("metrics")
     certify(folder, 90)
-    files = '[tls]\ncertificate = "own.pem"\nkey = "own.key"\nca = "ca.pem"\n'
-    with Proxy(folder, PEERS + files) as proxy:
+    with Proxy(folder, WITH_TLS) as proxy:
         pgw, pcrf = proxy.connect(PGW), proxy.connect(PCRF)
         pgw.send(pgw.ccr(f"{PGW};0", c.INITIAL_REQUEST, 0, avp(c.CALLED_STATION_ID, "internet")))
         pcrf.send(pcrf.accept(pcrf.one()))
@@ -355,6 +355,23 @@ def test_a_real_scrape_agrees_with_status(real):
     assert got("build_info", version=build.VERSION, compiled=str(build.COMPILED).lower()) == 1
     assert got("store_commit_duration_seconds_count") >= 1
     assert got("sessions_limit") == 5_000_000
+
+
+def test_a_real_reload_shows_only_what_it_applied(tmp_path):
+    def seen():
+        got = Scrape(proxy.get("/metrics")[1])
+        expiry = got.by("file", "certificate_expiry_timestamp_seconds")
+        return got("config_last_reload_successful"), expiry
+
+    _, old = certify(tmp_path, 30)
+    with Proxy(tmp_path, WITH_TLS) as proxy:
+        _, new = certify(tmp_path, 300)
+        proxy.write(WITH_TLS, top="misspelt = 1")
+        assert proxy.cli("reload").returncode == 1
+        assert seen() == (0, old)
+        proxy.write(WITH_TLS)
+        assert proxy.cli("reload").returncode == 0
+        assert seen() == (1, new)
 
 
 def test_promtool_finds_nothing_to_say(real):
