@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
-from proxy.admin.client import call
 
+from proxy.admin.client import call
 from proxy.cli.demo import demo
 from proxy.sim import story
 from proxy.sim.pcef import Pcef

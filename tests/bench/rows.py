@@ -1,0 +1,410 @@
+"""The benchmark's rows. Each yields figures, with the targets that they are held to."""
+
+import contextlib
+import functools
+import itertools
+import os
+import pkgutil
+import signal
+import statistics
+import tempfile
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from proxy.wire import codes
+from tests.bench import agents, load
+from tests.bench.agents import Agent, Proxy, Skip
+from tests.bench.generator import Failure, Generator
+
+PROBES_A_SECOND = 1000
+SMALL_GROUP = 3
+CLIFF = 0.5  # a variant must keep this share of the plain throughput
+
+
+class Sizes(NamedTuple):
+    rounds: int
+    sessions: int  # that open, update and end in one round
+    round_trips: int
+    held: int  # sessions that one group RAR changes
+    many: int
+    groups: int
+    probing: float  # seconds, at least
+
+
+FULL = Sizes(5, 20_480, 1500, 100_000, 1_000_000, 100_000, 2.0)
+QUICK = Sizes(1, 1024, 150, 2000, 6000, 500, 0.2)
+
+
+@dataclass
+class Figure:
+    name: str
+    value: float
+    unit: str
+    must: float | None = None
+    aim: float | None = None
+    lower_is_better: bool = False
+    samples: list = field(default_factory=list)
+
+    def meets(self, target):
+        if target is None:
+            return None
+        return self.value <= target if self.lower_is_better else self.value >= target
+
+
+class Round(NamedTuple):
+    count: int
+    seconds: float
+    cpu: float
+
+
+def median(name, samples, unit):
+    samples = list(samples)
+    return Figure(name, statistics.median(samples), unit, samples=samples)
+
+
+def per_cpu_second(name, rounds, things="transactions"):
+    return median(name, (each.count / each.cpu for each in rounds), f"{things}/CPU s")
+
+
+def per_second(name, rounds, things="transactions"):
+    return median(name, (each.count / each.seconds for each in rounds), f"{things}/s")
+
+
+class Rig:
+    """One agent under load. Its methods measure."""
+
+    def __init__(self, agent, generator, sizes):
+        self.agent = agent
+        self.generator = generator
+        self.gateway = generator.pcef.gateway
+        self.sizes = sizes
+        self.held = 0  # sessions 0 to held - 1 stay open
+        self._fresh = sizes.many  # sessions that come and go are numbered from here
+        self._request_numbers = itertools.count(1)
+
+    def _take(self, count):
+        self._fresh += count
+        return range(self._fresh - count, self._fresh)
+
+    def _measure(self, count, run):
+        before = self.agent.cpu()
+        seconds = run()
+        return Round(count, seconds, self.agent.cpu() - before)
+
+    def _send(self, batches):
+        count = sum(len(batch.requests) for batch in batches.values())
+        return self._measure(count, lambda: self.generator.send(batches))
+
+    def transactions(self, apns=(load.APN,)):
+        def run(sessions):
+            pcefs = self.generator.pcefs
+            share = -(-sessions // len(pcefs))
+            return self._send({p: p.gateway.lifetimes(self._take(share), apns) for p in pcefs})
+
+        run(self.sizes.sessions // 10)  # to warm up
+        rounds = [run(self.sizes.sessions) for _ in range(self.sizes.rounds)]
+        self.verify_held()
+        return rounds
+
+    def round_trips(self):
+        """The median of each round, in microseconds."""
+        rounds = (
+            self.gateway.lifetimes(self._take(self.sizes.round_trips // 3))
+            for _ in range(self.sizes.rounds)
+        )
+        return [statistics.median(self.generator.round_trips(batch)) * 1e6 for batch in rounds]
+
+    def hold(self, count, apns=(load.APN,)):
+        for start in range(self.held, count, 50_000):
+            indexes = range(start, min(start + 50_000, count))
+            self.generator.send({self.generator.pcef: self.gateway.opening(indexes, apns)})
+        self.held = count
+        self.verify_held()
+
+    def verify_held(self):
+        if isinstance(self.agent, Proxy):
+            [status] = self.agent.call("status")
+            if status["sessions"] != self.held:
+                raise Failure(f"the proxy holds {status['sessions']:,} sessions of {self.held:,}")
+
+    def single_rars(self):
+        indexes = range(self.sizes.held)
+        measured = self._send({self.generator.pcrf: self.gateway.single_rars(indexes)})
+        self.generator.verify_changed(indexes)
+        return measured
+
+    def group_rars(self, apns=(load.APN,)):
+        """One group RAR for each APN, which between them reach every held session."""
+        rars = [self.gateway.group_rar(index, apn) for index, apn in enumerate(apns)]
+        generator = self.generator
+        measured = self._measure(self.held, lambda: generator.run_while(generator.command(rars)))
+        generator.verify_changed(range(self.held))
+        return measured
+
+    def repeat(self, measure):
+        return [measure() for _ in range(min(self.sizes.rounds, 3))]
+
+    def updates(self):
+        """CCR-Us without end, which go round the held sessions in no near order."""
+        while True:
+            number = next(self._request_numbers)
+            for step in range(self.held):
+                index = step * 7919 % self.held
+                yield self.gateway.continuing(load.UPDATE, [index], number).requests[0]
+
+    def p99_while(self, name, unfinished, at_least=0.0):
+        until = time.monotonic() + at_least
+        times = self.generator.probe_while(
+            lambda: unfinished() or time.monotonic() < until, self.updates(), PROBES_A_SECOND
+        )
+        times.sort()
+        name = f"{name} ({len(times):,} requests, worst {times[-1] * 1e3:.1f} ms)"
+        return Figure(name, times[len(times) * 99 // 100] * 1e3, "ms", 50, 10, True)
+
+
+class Bench(contextlib.ExitStack):
+    """Each method named in ROWS is a row. What rows share is measured once."""
+
+    def __init__(self, sizes, wrapper=(), state=None, peers=True):
+        super().__init__()
+        self.sizes = sizes
+        self._wrapper = wrapper
+        self._state = state
+        self._peers = agents.PEERS if peers else {}
+        self._plain_rounds = None
+        self._held_rounds = None
+        self._large = None
+        self.notes = []
+
+    @contextlib.contextmanager
+    def _rig(self, start, clients=1):
+        with (
+            tempfile.TemporaryDirectory(prefix="bench-") as folder,
+            start(Path(folder)) as agent,
+            Generator.through(agent.port, clients, agent.tls) as generator,
+        ):
+            yield Rig(agent, generator, self.sizes)
+
+    def _proxy(self, clients=1, **settings):
+        return self._rig(functools.partial(Proxy, wrapper=self._wrapper, **settings), clients)
+
+    def _each_peer(self, measure):
+        results = {}
+        for name, start in self._peers.items():
+            try:
+                with self._rig(start) as rig:
+                    results[name] = measure(rig)
+            except Skip as skip:
+                self.notes.append(f"{name} left out: {skip}")
+        return results
+
+    def _plain(self):
+        if self._plain_rounds is None:
+            with self._proxy() as rig:
+                self._plain_rounds = rig.transactions()
+        return self._plain_rounds
+
+    def _held(self):
+        """Rounds of transactions and of copies, with the smaller number of sessions open."""
+        if self._held_rounds is None:
+            with self._proxy() as rig:
+                rig.hold(self.sizes.held)
+                self._held_rounds = rig.transactions(), rig.repeat(rig.group_rars)
+        return self._held_rounds
+
+    def _many(self):
+        """A proxy with the larger number of sessions, and its resident bytes before and after."""
+        if self._large is None:
+            rig = self.enter_context(self._proxy())
+            idle = rig.agent.resident()
+            rig.hold(self.sizes.many)
+            self._large = rig, idle, rig.agent.resident()
+        return self._large
+
+    def start_afresh(self, failure):
+        """After a failure, so that it does not spoil the rows that share its proxy."""
+        self.__exit__(type(failure), failure, None)  # the proxy adds its log to the failure
+        self._large = None
+
+    def _variant(self, name, rounds):
+        figure = per_cpu_second(name, rounds)
+        yield figure
+        share = figure.value / per_cpu_second("", self._plain()).value
+        yield Figure("against the plain load", share, "x", CLIFF)
+
+    def generator(self):
+        """The generator with no agent"""
+        with Generator.direct() as generator:
+            rig = Rig(Agent(os.getpid()), generator, self.sizes)
+            yield per_second("CCRs", rig.transactions())
+            yield per_second("RARs", rig.repeat(rig.single_rars))
+            yield median("round trip", rig.round_trips(), "us")
+
+    def throughput(self):
+        """CCR-I, CCR-U and CCR-T, 256 in flight"""
+        own = per_cpu_second("dgproxy", self._plain())
+        yield own
+        yield per_second("dgproxy, by the clock", self._plain())
+        peers = [per_cpu_second(*each) for each in self._each_peer(Rig.transactions).items()]
+        yield from peers
+        if peers:
+            ratio = own.value / max(peer.value for peer in peers)
+            yield Figure("against the better peer", ratio, "x", 3, 10)
+
+    def fanout(self):
+        """Time to change the QoS of every session in a group"""
+        _, copies = self._held()
+        name = f"dgproxy, one group RAR for {self.sizes.held:,}"
+        own = median(name, (each.seconds for each in copies), "s")
+        yield own
+        yield per_second("dgproxy, by the clock", copies, "copies")
+        yield per_cpu_second("dgproxy", copies, "copies")
+        peers = [
+            median(f"{peer}, single RARs", (each.seconds for each in rounds), "s")
+            for peer, rounds in self._each_peer(lambda rig: rig.repeat(rig.single_rars)).items()
+        ]
+        yield from peers
+        if peers:
+            ratio = min(peer.value for peer in peers) / own.value
+            yield Figure("faster than the better peer", ratio, "x", 4, 10)
+
+    def latency(self):
+        """Median round trip with one request in flight"""
+        with self._proxy() as rig:
+            own = median("dgproxy", rig.round_trips(), "us")
+        yield own
+        peers = [median(*each, "us") for each in self._each_peer(Rig.round_trips).items()]
+        yield from peers
+        if peers:
+            ratio = own.value / min(peer.value for peer in peers)
+            yield Figure("against the better peer", ratio, "x", 1.25, 1, True)
+
+    def tls(self):
+        """Mutual TLS on both links"""
+        with self._proxy(tls=True) as rig:
+            rounds = rig.transactions()
+        yield from self._variant("dgproxy", rounds)
+
+    def clients(self):
+        """100 clients, which share the 256 requests in flight"""
+        with self._proxy(clients=100) as rig:
+            rounds = rig.transactions()
+        yield from self._variant("dgproxy", rounds)
+
+    def rules(self):
+        """A policy of 200 rules, of which each session matches three"""
+        apns = [b"corp%04d" % number for number in range(198)]
+        policy = agents.POLICY + "".join(
+            f'\n[[group]]\nname = "customer-{number}"\n'
+            f'match = {{ Called-Station-Id = "{apn.decode()}", RAT-Type = "EUTRAN" }}\n'
+            for number, apn in enumerate(apns)
+        )
+        with self._proxy(policy=policy) as rig:
+            rounds = rig.transactions(apns)
+        yield from self._variant("dgproxy", rounds)
+
+    def groups(self):
+        """Many groups of three sessions"""
+        apns = [b"c%07d" % number for number in range(self.sizes.groups)]
+        with self._proxy() as rig:
+            rig.hold(SMALL_GROUP * len(apns), apns)
+            rounds = rig.transactions(apns)
+            commands = rig.group_rars(apns)._replace(count=len(apns))
+        yield from self._variant(f"dgproxy, {len(apns):,} groups", rounds)
+        yield per_cpu_second("one RAR for each group, 64 in flight", [commands], "commands")
+
+    def redis(self):
+        """State in Redis, whose own CPU is not counted"""
+        if not self._state:
+            raise Skip("needs --state URL")
+        if not any("redis" in module.name for module in pkgutil.iter_modules([_STORES])):
+            raise Skip("the proxy has no Redis store")
+        with self._proxy(state=self._state) as rig:
+            rounds = rig.transactions()
+        yield per_cpu_second("dgproxy", rounds)
+        own = per_second("dgproxy, by the clock", rounds)
+        yield own
+        share = own.value / per_second("", self._plain()).value
+        yield Figure("against SQLite, by the clock", share, "x", 0.5)
+
+    def memory(self):
+        """Resident memory, two groups for each session"""
+        rig, idle, loaded = self._many()
+        yield Figure("with no session", idle / 2**20, "MiB")
+        yield Figure(f"with {rig.held:,} sessions", loaded / 2**20, "MiB")
+        yield Figure("growth for each session", (loaded - idle) / rig.held, "B", 600, 256, True)
+
+    def scale(self):
+        """CPU cost with many sessions open, against fewer"""
+        fewer = self._held()
+        rig, _, _ = self._many()
+        many = rig.transactions(), rig.repeat(rig.group_rars)
+        for things, *rounds in zip(("transactions", "copies"), fewer, many, strict=True):
+            small = per_cpu_second(f"at {self.sizes.held:,}", rounds[0], things)
+            large = per_cpu_second(f"at {rig.held:,}", rounds[1], things)
+            yield from (small, large)
+            yield Figure(f"cost of {things}", small.value / large.value, "x", 1.25, 1, True)
+
+    def pauses(self):
+        """p99 of 1,000 CCR-Us a second, during long work on many sessions"""
+        rig, _, _ = self._many()
+        proxy, generator = rig.agent, rig.generator
+        yield rig.p99_while("nothing else", lambda: False, self.sizes.probing)
+
+        running = generator.command([rig.gateway.group_rar(0, load.APN)])
+        yield rig.p99_while("fan-out", running)
+        generator.verify_changed(range(rig.held))
+
+        with proxy.call_elsewhere("sessions") as lister:
+            figure = rig.p99_while("listing", lambda: lister.poll() is None)
+            if (listed := lister.stdout.read().strip()) != str(rig.held):
+                raise Failure(f"the listing had {listed or 'no'} sessions of {rig.held}")
+        yield figure
+
+        proxy.policy.write_text(agents.POLICY + '\n[[group]]\nname = "everyone"\n')
+        with proxy.call_elsewhere("reload") as reloader:
+            figure = rig.p99_while("reload", lambda: reloader.poll() is None, self.sizes.probing)
+        proxy.policy.write_text(agents.POLICY)
+        proxy.call("reload")  # back to the policy that the next row expects
+        if reloader.returncode:
+            raise Failure("the reload failed")
+        yield figure
+
+    def restart(self):
+        """From kill -9 to the first answer, with many sessions"""
+        rig, _, _ = self._many()
+        started = time.perf_counter()
+        rig.agent.stop(signal.SIGKILL)
+        rig.agent.start()
+        rig.generator = self.enter_context(Generator.through(rig.agent.port))
+        answers = []
+        rig.generator.pcef.ask(next(rig.updates()), answers.append)
+        rig.generator.run_while(lambda: not answers)
+        seconds = time.perf_counter() - started
+        if answers[0].result != codes.SUCCESS:
+            raise Failure(f"a session from before the restart got {answers[0].result}")
+        rig.verify_held()
+        rig.group_rars()  # the memberships came back too
+        yield Figure(f"{rig.held:,} sessions", seconds, "s", 10, 1, True)
+
+
+_STORES = str(Path(__file__).parents[2] / "proxy" / "store")
+
+# The last four share one proxy. They come last so that it is not left idle, its watchdog unheard.
+ROWS = (
+    "generator",
+    "throughput",
+    "fanout",
+    "latency",
+    "tls",
+    "clients",
+    "rules",
+    "groups",
+    "redis",
+    "scale",
+    "memory",
+    "pauses",
+    "restart",
+)
