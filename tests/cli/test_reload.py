@@ -7,14 +7,18 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from proxy.admin import settings
+from proxy.admin.running import fingerprint
+from proxy.config import reader
 from proxy.net import certificates
 from proxy.wire import codes as c
 from tests.support.lab import Lab, own
 from tests.support.messages import avp
-from tests.support.process import PATIENCE, PEERS, Socket, free_port, until
+from tests.support.process import PATIENCE, PEERS, Proxy, Socket, free_port, until
 from tests.support.rig import BY_APN, PCRF, PGW, PGW2, PROXY
 
 WEB = '[[group]]\nname = "web"\nmatch = { Called-Station-Id = "internet" }'
+TLS = '[tls]\ncertificate = "own.pem"\nkey = "own.key"\nca = "ca.pem"\n'
 
 
 @pytest.fixture
@@ -198,8 +202,7 @@ def test_100_reloads_under_load_lose_no_message_and_drop_no_link(lab):
 def test_certificates_reload_without_dropping_links(tmp_path):
     ca, port = certificates.authority(), free_port()
     ca.save(tmp_path / "ca.pem", tmp_path / "ca.key")
-    secure = f'[[listen]]\naddress = "127.0.0.1:{port}"\ntls = true\n'
-    secure += '[tls]\ncertificate = "own.pem"\nkey = "own.key"\nca = "ca.pem"\n'
+    secure = f'[[listen]]\naddress = "127.0.0.1:{port}"\ntls = true\n{TLS}'
 
     def renew(identity=PROXY, **dates):
         issued = certificates.issue(ca, identity, **dates)
@@ -234,3 +237,14 @@ def test_certificates_reload_without_dropping_links(tmp_path):
         assert connect("pgw3.example.net")[1] == second
         assert early.ask(early.ccr("s", c.INITIAL_REQUEST, 0)).result == c.SUCCESS
         assert {p["identity"]: p["transport"] for p in lab.json("peers")}[PGW2] == "tls"
+
+
+def test_a_certificate_that_has_expired_in_service_does_not_block_a_new_policy(tmp_path):
+    ca = certificates.authority()
+    ca.save(tmp_path / "ca.pem", tmp_path / "ca.key")
+    expired = certificates.issue(ca, PROXY, not_after=datetime.now(UTC) - timedelta(days=1))
+    expired.save(tmp_path / "own.pem", tmp_path / "own.key")
+    files = Proxy(tmp_path, PEERS + TLS)
+    config, _ = reader.load(files.config)
+    [warning] = settings.read(files.config, config, fingerprint(config.tls)).warnings
+    assert "expired" in warning
