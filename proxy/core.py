@@ -51,7 +51,7 @@ class Core(Observer):
         self.operations = Operations(self.tracker)
         self.chores = Chores(self.tracker)
         self.sweeps = Sweeps(self.tracker)
-        self.persistence = Persistence(self.tracker, self.peers)
+        self.persistence = Persistence(self.tracker, self.peers, self.sweeps)
         self.tap: Tap | None = None
         self.stopping = False  # only terminations are still taken
         self._swept = 0
@@ -194,8 +194,7 @@ class Core(Observer):
         if len(origin) > MAX_IDENTITY_SIZE:
             reason = f"Origin-Host is longer than {MAX_IDENTITY_SIZE} bytes"
             raise Refusal(codes.INVALID_AVP_VALUE, reason, avp.encode(codes.ORIGIN_HOST, b""))
-        other = self.forwarder.router.hops.get(origin)
-        if other is not None and other.is_server and not hop.is_server:
+        if not hop.is_server and self.peers.names_a_server(origin):
             raise self.tracker.forbid(hop, "a client may not send under a server's Origin-Host")
 
     def _receive_tracked(self, hop: Hop, link: Link, request: Message, profile: Profile) -> None:
@@ -216,7 +215,7 @@ class Core(Observer):
             return
         _check_proxiable(request)
         if hop.is_server:
-            session = tracker.table.sessions.get(request.session_id)
+            session = tracker.table.find(request.session_id, request.application)
             if session is not None:
                 sender = self._sender(hop, request, said)
                 ServerRequest(tracker, link, request, sender, session, said).submit()

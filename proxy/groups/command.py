@@ -14,7 +14,7 @@ from proxy.sessions.assignment import Flight
 from proxy.sessions.endpoints import Endpoint
 from proxy.sessions.membership import Groups, Membership
 from proxy.sessions.sweeps import visit_each
-from proxy.sessions.table import OPEN, Cohort, Session
+from proxy.sessions.table import DOUBT, OPEN, Cohort, Session
 from proxy.sessions.tracker import Tracker
 from proxy.wire import answers, avp, codes, group_avps
 from proxy.wire.avp import Refusal
@@ -109,6 +109,9 @@ class PeerCommand(Fanout):
             refusal = Refusal(codes.TOO_BUSY, "this group command is still running")
             self.tracker.forwarder.refuse(source, link, request, refusal)
 
+    def find_named(self) -> Session | None:
+        return self.tracker.table.find(self.request.session_id, self.request.application)
+
     def command_for(self, profile: Profile) -> int:
         return self.template.command
 
@@ -200,7 +203,7 @@ class PeerCommand(Fanout):
         lane.covered, lane.overtaken = {}, {}
 
     def _covered(self, session: Session, command: WholeCommand) -> None:
-        if session.id in command.failed_ids:
+        if session.wire_id() in command.failed_ids:
             self.member_refused(session, None)
         elif command.answer is not None and not codes.is_success(command.answer.result):
             self.member_refused(session, command.answer)
@@ -211,16 +214,25 @@ class PeerCommand(Fanout):
         """A group's answer has failed this member, and says no more about it than that."""
         if not self.is_due(session):
             self.skipped += 1
-        elif answer is None:
+            return
+        if answer is None:
             self.fail(session, codes.UNABLE_TO_COMPLY)
         else:
             self.note_failure(session, answer)
+        self.suspect(session)
+
+    def suspect(self, session: Session) -> None:
+        """After a failed re-authorization, both ends may drop a session silently (Appendix A)."""
+        if not self.ends and not self.profile.numbered:
+            self.tracker.lifecycle.mark(session, DOUBT, self.tracker.lifecycle.grace)
 
     def _fall_back(self, lane: Lane, command: WholeCommand) -> None:
         """§4.4.4: only the named session has been handled."""
         self.passed = None
-        del lane.covered[command.named]
-        self.member_answered(command.named, command.hop, command.answer, alone=True)
+        busy = result_of(command.answer) in (codes.TOO_BUSY, codes.PENDING_TRANSACTION)
+        if self.to_server or not busy:
+            del lane.covered[command.named]
+            self.member_answered(command.named, command.hop, command.answer, alone=True)
         for session in lane.overtaken:
             if lane.covered.pop(session, False) is None:
                 self.member_refused(session, None)  # a copy now would undo newer policy
@@ -233,7 +245,7 @@ class PeerCommand(Fanout):
         if session.state == OPEN and self.is_member(session.cohort):
             self.lane_for(session.cohort).waiting[session] = None
             self.size += 1
-            if session.id == self.request.session_id:
+            if session.wire_id() == self.request.session_id:
                 self.named = session
         return True
 
@@ -247,7 +259,7 @@ class PeerCommand(Fanout):
             self.skipped += len(self.failed) - len(failures)
             self.failed, self.results = [s for s, _ in failures], [r for _, r in failures]
         if not self.size:
-            known = self.request.session_id in self.tracker.table.sessions
+            known = self.find_named() is not None
             result = codes.UNABLE_TO_COMPLY if known else codes.UNKNOWN_SESSION_ID
             self.refuse(Refusal(result, "the named groups have no session here"))
         elif not self.failed:
@@ -278,7 +290,9 @@ class PeerCommand(Fanout):
         limit = self.sender.hop.peer.settings.largest_message
         listed = b""
         if len(self.failed) <= limit // 12:
-            listed = b"".join([avp.encode(codes.SESSION_ID, session.id) for session in self.failed])
+            listed = b"".join(
+                [avp.encode(codes.SESSION_ID, session.wire_id()) for session in self.failed]
+            )
         avps = self.payload + avp.encode(codes.FAILED_AVP, listed[: 1 << 23])
         whole_avps = avps + self._echo(False)
         size = len(
@@ -306,6 +320,7 @@ class PeerCommand(Fanout):
                 capable=True,
                 assigned=tuple([group for group in self.groups if group in own]),
                 deleted=tuple([group for group in self.groups if group not in own]),
+                extras=self.said.extras,
             )
         )
 

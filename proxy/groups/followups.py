@@ -269,7 +269,7 @@ class Followups:
     def _answer(self, transaction: ClientRequest, hop: Hop, answer: Message, named: bool) -> None:
         session, request = transaction.session, transaction.request
         personal = session.cohort.binding.profile.personal
-        body = avp.encode(codes.SESSION_ID, session.id)
+        body = avp.encode(codes.SESSION_ID, session.wire_id())
         body += answer.without(_NOT_SHARED if named else _NOT_SHARED | personal)
         if answer.result == codes.LIMITED_SUCCESS:
             body = replace(body, {codes.RESULT_CODE: codes.SUCCESS.to_bytes(4)})

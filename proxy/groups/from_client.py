@@ -47,7 +47,7 @@ class ClientCommand(PeerCommand):
             joining = not groups.isdisjoint(flight.wishes.assigned)
             if joining and self._is_senders(session.cohort) and not self.is_member(session.cohort):
                 self.await_answer(session, flight)
-        named = tracker.table.sessions.get(self.request.session_id)
+        named = self.find_named()
         if named is not None and named.state == OPEN and self._is_senders(named.cohort):
             self.named = named
             if self.size and named not in self.undecided and not self.is_member(named.cohort):
@@ -129,6 +129,7 @@ class ClientCommand(PeerCommand):
             self.succeeded += 1
         else:
             self.note_failure(session, answer)
+            self.suspect(session)
 
     def member_refused(self, session: Session, answer: Message | None) -> None:
         super().member_refused(session, answer)
@@ -213,9 +214,10 @@ class ClientCommand(PeerCommand):
         tracker, profile = self.tracker, self.profile
         classes = session.classes
         if alone:
-            tracker.update_answered(session, hop, answer, None, NONE, False)
+            got = tracker.read_answer(session.cohort.binding.server, answer)
+            tracker.update_answered(session, hop, answer, got, None, NONE, False)
         else:
-            if session.id != answer.session_id:
+            if session.wire_id() != answer.session_id:
                 answer = scan(answer.without(self._private))
             tracker.lifecycle.note_terms(session, answer)
         if not codes.is_success(answer.result):

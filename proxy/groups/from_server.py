@@ -51,7 +51,7 @@ class ServerCommand(PeerCommand):
     def gather(self) -> None:
         tracker, groups = self.tracker, self.named_groups
         for cohort in tracker.assignment.at(self.sender, self.groups):
-            if groups.isdisjoint(membership.at_server(cohort.membership)):
+            if not self._is_named(cohort.membership):
                 continue
             if self._in_scope(cohort):
                 self.add(cohort)
@@ -68,12 +68,11 @@ class ServerCommand(PeerCommand):
                 and self._in_scope(session.cohort)
             ):
                 self.await_answer(session, flight)
-        self.named = tracker.table.sessions.get(self.request.session_id)
+        self.named = self.find_named()
 
     def is_member(self, cohort: Cohort) -> bool:
         bound = cohort.binding.server.accepts_server(self.sender.hop, self.sender.name)
-        known = not self.named_groups.isdisjoint(membership.at_server(cohort.membership))
-        return bound and known and self._in_scope(cohort)
+        return bound and self._is_named(cohort.membership) and self._in_scope(cohort)
 
     def related(self, groups: Membership) -> Groups:
         policy, named = self.tracker.assignment.policy, self.named_groups
@@ -102,6 +101,8 @@ class ServerCommand(PeerCommand):
         command = self.cover(lane)
         if command is None:
             return
+        if command.named is self.named:
+            self.tracker.lifecycle.note_terms(command.named, self.request)
         # The server is owed one set of follow-ups, so several clients' must come singly.
         merged = self._merge is not None and command is not self.passed
         for session in lane.covered:
@@ -120,6 +121,8 @@ class ServerCommand(PeerCommand):
             self._followups.expect(session, self._merge)
         if self._meters:
             self._meter(session)
+        if session is self.named:
+            self.tracker.lifecycle.note_terms(session, self.request)
         return self.template.body(session, copy.target, hop, session is self.named, 0, b"")
 
     def member_answered(
@@ -144,6 +147,8 @@ class ServerCommand(PeerCommand):
             self.skipped += 1
         else:
             self.note_failure(session, answer)
+            if answer is not None:
+                self.suspect(session)
 
     def member_refused(self, session: Session, answer: Message | None) -> None:
         if self._merge is not None:
@@ -177,6 +182,12 @@ class ServerCommand(PeerCommand):
         if known or any(e.name == host for e in self.tracker.endpoints.all.values()):
             return answers.origin(request.destination_host, request.destination_realm or node.realm)
         return node.origin
+
+    def _is_named(self, groups: Membership) -> bool:
+        # If a crash has lost the first answer, the server has not heard who failed and left.
+        again = self.request.flags & codes.RETRANSMITTED
+        known = groups.server | groups.unsure if again else membership.at_server(groups)
+        return not self.named_groups.isdisjoint(known)
 
     def _in_scope(self, cohort: Cohort) -> bool:
         client = cohort.binding.client

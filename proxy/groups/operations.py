@@ -76,6 +76,12 @@ def check_form(said: GroupAvps) -> None:
         raise Refusal(codes.MISSING_AVP, "Session-Group-Id is missing", failed)
 
 
+def _key(sender: Endpoint, request: Message) -> tuple[bytes, int]:
+    """A peer that is not trusted to speak for a host cannot use up that host's ids."""
+    trusted = sender.name == sender.hop.name or sender.hop.peer.settings.agent
+    return sender.name if trusted else sender.hop.name + b" " + sender.name, request.end_to_end
+
+
 class Operations:
     def __init__(self, tracker: Tracker) -> None:
         self.followups = Followups(tracker)
@@ -87,7 +93,7 @@ class Operations:
         self._tracker = tracker
         self._count = 0
         self._by_origin: dict[tuple[bytes, int], PeerCommand] = {}
-        self._verdicts: dict[tuple[bytes, int], tuple[float, Endpoint, Verdict]] = {}
+        self._verdicts: dict[tuple[bytes, int], tuple[float, Verdict]] = {}
         self._verdict_bytes = 0
 
     def receive(
@@ -112,7 +118,7 @@ class Operations:
             )
         command.gather()
         refusal = self.no_room() or tracker.assignment.policy.permit(
-            sender.name,
+            sender.name if sender.hop.peer.settings.agent else sender.hop.name,
             request.application,
             request.command,
             command.ends,
@@ -126,7 +132,7 @@ class Operations:
             self._finish(command, "refused")
             return
         command.ahead = list(self._by_origin.values())
-        self._by_origin[sender.name, request.end_to_end] = command
+        self._by_origin[_key(sender, request)] = command
         command.turns.backlogs.append(command)
         command.begin()
         self.start(command)
@@ -145,7 +151,7 @@ class Operations:
     def forget(self, name: bytes) -> None:
         """This host has restarted, so an id that it used before no longer marks a duplicate."""
         for key in [key for key in self._verdicts if key[0] == name]:
-            self._verdict_bytes -= len(self._verdicts.pop(key)[2].avps)
+            self._verdict_bytes -= len(self._verdicts.pop(key)[1].avps)
 
     def tick(self) -> None:
         oldest = self._tracker.node.now - _DUPLICATE_WINDOW
@@ -154,22 +160,19 @@ class Operations:
             full = len(self._verdicts) > _MAX_VERDICTS or self._verdict_bytes > _MAX_VERDICT_BYTES
             if not full and self._verdicts[key][0] > oldest:
                 break
-            self._verdict_bytes -= len(self._verdicts.pop(key)[2].avps)
+            self._verdict_bytes -= len(self._verdicts.pop(key)[1].avps)
 
     def _repeats(self, sender: Endpoint, link: Link, request: Message) -> bool:
         """RFC 6733 §3: a duplicate gets the same answer, and changes nothing."""
-        key = sender.name, request.end_to_end
+        key = _key(sender, request)
         running, stored = self._by_origin.get(key), self._verdicts.get(key)
-        first = running.sender if running else stored[1] if stored else None
-        if first is None:
+        if running is None and stored is None:
             return False
-        if not first.accepts_client(sender.hop):
-            raise self._tracker.forbid(sender.hop, "the command belongs to another peer")
         self._tracker.node.count("duplicate_commands")
         if running is not None:
             running.join(sender.hop, link, request)
         elif stored is not None:
-            stored[2].send(self._tracker, sender.hop, link, request)
+            stored[1].send(self._tracker, sender.hop, link, request)
         return True
 
     def _number(self, fanout: Fanout) -> None:
@@ -180,7 +183,7 @@ class Operations:
         yield from fanout.run()
         del self.running[fanout.number]
         if isinstance(fanout, PeerCommand):
-            del self._by_origin[fanout.sender.name, fanout.request.end_to_end]
+            del self._by_origin[_key(fanout.sender, fanout.request)]
             fanout.turns.backlogs.remove(fanout)
             fanout.ahead = []
         outcomes = {codes.SUCCESS: "succeeded", codes.LIMITED_SUCCESS: "partly_failed"}
@@ -191,8 +194,8 @@ class Operations:
         fanout.finished = node.now
         fanout.finish()
         if isinstance(fanout, PeerCommand) and fanout.verdict is not None:
-            key = fanout.sender.name, fanout.request.end_to_end
-            self._verdicts[key] = node.now, fanout.sender, fanout.verdict
+            key = _key(fanout.sender, fanout.request)
+            self._verdicts[key] = node.now, fanout.verdict
             self._verdict_bytes += len(fanout.verdict.avps)
             node.count("messages_saved", 2 * max(fanout.succeeded - 1, 0))
         self.outcomes[outcome] = self.outcomes.get(outcome, 0) + 1
@@ -204,4 +207,6 @@ class Operations:
         self.recent.append(line)
         fields = line._asdict()
         del fields["state"], fields["started"]
+        if isinstance(fanout, PeerCommand):
+            fields["peer"] = fanout.sender.hop.peer.label
         node.log("audit", "group command", outcome=outcome, **fields)

@@ -1,12 +1,11 @@
 """An operator's own group commands. They act on what the policy wants, whatever the peers know."""
 
-from itertools import islice
-
 from proxy.apps.base import Profile
 from proxy.groups.fanout import Copy, Fanout, result_of
 from proxy.relay.hop import Hop
 from proxy.relay.jobs import Job
 from proxy.sessions import membership, own_requests
+from proxy.sessions.endpoints import Endpoint
 from proxy.sessions.membership import Membership
 from proxy.sessions.table import OPEN, SYNC, Session
 from proxy.sessions.tracker import Tracker
@@ -87,14 +86,15 @@ def delete_group(tracker: Tracker, group: bytes) -> int:
 
     tracker.table.rewrite(cohorts, without)
     # One request tells each server. Until it is answered, the server's commands still count.
-    messengers = {
-        cohort.binding.server: session
-        for cohort in cohorts
-        if group in cohort.membership.server
-        for session in islice((s for s in cohort.sessions if s.state == OPEN), 1)
-    }
+    messengers: dict[Endpoint, Session] = {}
+    for cohort in cohorts:
+        if group in cohort.membership.server:
+            tracker.assignment.announce_deletion(cohort.binding.server, gone)
+            for session in cohort.sessions:
+                if session.state == OPEN:
+                    messengers[cohort.binding.server] = session
+                    break
     for session in messengers.values():
-        tracker.assignment.deletions[session] = (group,)
         tracker.lifecycle.mark(session, SYNC, 0.0)
     return sum([len(cohort.sessions) for cohort in cohorts])
 

@@ -57,7 +57,7 @@ class Template:
                 extra = session.classes + extra
         if self.numbered:
             before += avp.unsigned(codes.CC_REQUEST_NUMBER, number & 0xFFFFFFFF)
-        session_id = avp.encode(codes.SESSION_ID, session.id)
+        session_id = avp.encode(codes.SESSION_ID, session.wire_id())
         return b"".join([session_id, before, after, extra, self._route_record])
 
     def _cut(self, target: Endpoint, hop: Hop, named: bool) -> tuple[bytes, bytes]:

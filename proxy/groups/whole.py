@@ -11,7 +11,7 @@ from proxy.sessions.membership import NO_GROUPS, Groups
 from proxy.sessions.own_requests import OWN_FLAGS
 from proxy.sessions.table import GONE, HELD, OWED, Cohort, Session
 from proxy.sessions.tracker import Tracker
-from proxy.wire import avp, codes
+from proxy.wire import avp, codes, group_avps
 from proxy.wire.avp import Refusal
 from proxy.wire.message import Message
 
@@ -46,12 +46,13 @@ class WholeCommand(Transaction):
 
     def succeeded_for(self, session: Session) -> bool:
         accepted = self.answer is not None and codes.is_success(self.answer.result)
-        return accepted and session.id not in self.failed_ids
+        return accepted and session.wire_id() not in self.failed_ids
 
     def answered(self, hop: Hop, answer: Message) -> None:
         self.done, self.hop, self.answer = True, hop, answer
         self._target.heard = self._tracker.node.now
-        self.understood = self._tracker.assignment.read_answer(self._target, answer).names_a_group()
+        got = self._tracker.read_answer(self._target, answer)
+        self.understood = got.names_a_group()
         if not self.understood:
             return
         if codes.is_success(answer.result):
@@ -60,6 +61,10 @@ class WholeCommand(Transaction):
             self._remove_failed()
         elif hop.is_server:  # §4.4.3: it has failed for all, and the groups are deleted
             self._tracker.assignment.fail_at_server(self._target, self.groups)
+            ours = [g for g in self.groups if group_avps.owner(g) == self._tracker.node.name]
+            self._tracker.assignment.announce_deletion(
+                self._target, frozenset(ours) - set(got.deleted)
+            )
         else:
             self._tracker.assignment.delete_at_client(self._target, self.groups)
 
@@ -69,7 +74,7 @@ class WholeCommand(Transaction):
     def _remove_failed(self) -> None:
         tracker, target = self._tracker, self._target
         for session_id in self.failed_ids:
-            session = tracker.table.sessions.get(session_id)
+            session = tracker.table.find(session_id, self.application)
             if session is None:
                 continue
             binding, groups = session.cohort.binding, session.cohort.membership
@@ -103,6 +108,12 @@ def cover(
                 continue
             if ends and _being_offered(tracker, frozenset((group,))):
                 continue
+        if (
+            target.hop.is_server
+            and ends
+            and any(_is_moving(s) for c in cohorts for s in c.sessions)
+        ):
+            continue
         queued = {session.cohort for session in turns.queues}
         if (
             cohorts

@@ -34,6 +34,7 @@ class PeerTable:
         self.stopping = False
         self._node = node
         self._observer = observer
+        self._server_names: dict[bytes, bool] = {}
 
     def settings_for(self, name: bytes) -> PeerSettings | None:
         """A name spelled out comes before a glob, and a server before a client."""
@@ -44,8 +45,17 @@ class PeerTable:
         found = exact or [entry for entry in entries if fnmatchcase(text, entry.identity.lower())]
         return found[0] if found else None
 
+    def names_a_server(self, name: bytes) -> bool:
+        known = self._server_names.get(name)
+        if known is None:
+            if len(self._server_names) >= self._node.config.limits.hosts:
+                self._server_names.clear()
+            known = self._server_names[name] = isinstance(self.settings_for(name), Server)
+        return known
+
     def configure(self) -> None:
         """Follow the configuration. A link stays unless its own settings have changed."""
+        self._server_names.clear()
         config = self._node.config
         for peer in list(self.peers.values()):
             peer.watchdog.twinit = config.timeouts.watchdog
@@ -90,7 +100,11 @@ class PeerTable:
         return link
 
     def connected(self, link: Link) -> None:
-        self.peers[link.peer_name].conn_ack(link)
+        peer = self.peers[link.peer_name]
+        if reason := _barred(peer.settings, link):
+            peer.disconnected(link, f"it {reason}")
+        else:
+            peer.conn_ack(link)
 
     def disconnected(self, link: Link, reason: str) -> None:
         if link.closed:

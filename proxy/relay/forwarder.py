@@ -106,10 +106,10 @@ class Forwarder:
         assert link is not None
         body, end_to_end = request.body, request.end_to_end
         if hop.masked:
-            body, origin = self._mask.request(body)
+            body, whose = self._mask.request(body)
             own = self.ids.of(self.node.name)
             own.own = self.node.next_end_to_end()
-            end_to_end = self._mask.end_to_end(origin, end_to_end, own.next())
+            end_to_end = self._mask.end_to_end(whose, end_to_end, own.next())
         hop.sent.add(request.application, request.command, 0)
         link.send(
             build(request.flags, request.command, request.application, hop_by_hop, end_to_end, body)
@@ -209,10 +209,7 @@ class Relayed(Transaction):
         elif host.lower() == forwarder.node.name or (named not in (None, hop) and not hop.relays):
             self.body = replace(self.body, {codes.DESTINATION_HOST: theirs.identity})
         if self.source.masked and self.request.destination_realm == forwarder.node.realm:
-            realm = hop.peer.settings.realm
-            self.body = replace(
-                self.body, {codes.DESTINATION_REALM: realm.encode() if realm else theirs.realm}
-            )
+            self.body = replace(self.body, {codes.DESTINATION_REALM: hop.realm()})
 
     def reroute(self, lost: Hop, answer: Message | None) -> Hop | None:
         hop = self.alternative(lost, answer)

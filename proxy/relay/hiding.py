@@ -4,7 +4,7 @@ from typing import Final
 
 from proxy.peers.node import Node
 from proxy.wire import avp, codes
-from proxy.wire.message import HEADER_SIZE, build
+from proxy.wire.message import Message, build, replace, scan
 
 _REVEALING_IN_ANSWERS: Final = frozenset(
     {
@@ -13,9 +13,14 @@ _REVEALING_IN_ANSWERS: Final = frozenset(
         codes.REDIRECT_HOST,
         codes.REDIRECT_HOST_USAGE,
         codes.REDIRECT_MAX_CACHE_TIME,
+        codes.DESTINATION_HOST,
+        codes.DESTINATION_REALM,
+        649,  # SourceID (RFC 8581)
+        650,  # Load (RFC 8583)
     }
 )
 _REVEALING_IN_REQUESTS: Final = frozenset({codes.ROUTE_RECORD, codes.PROXY_INFO})
+_NAMES: Final = _REVEALING_IN_ANSWERS | {codes.ORIGIN_HOST, codes.ORIGIN_REALM, codes.PROXY_INFO}
 _MAX_REMEMBERED: Final = 1 << 18
 
 
@@ -28,18 +33,24 @@ class Mask:
         self._turned = node.now
 
     def request(self, body: bytes) -> tuple[bytes, bytes]:
-        """The body to send, and the Origin-Host that it had."""
-        origin = b"".join(avp.values(body, codes.ORIGIN_HOST)[:1])
-        return self._rewrite(body, _REVEALING_IN_REQUESTS), origin
+        """The body to send, and whose request it is."""
+        request = scan(body)
+        whose = request.origin_host.lower() + b" " + request.session_id
+        return self._rewrite(body, _REVEALING_IN_REQUESTS), whose
 
     def answer(self, data: bytes) -> bytes:
-        body = self._rewrite(data[HEADER_SIZE:], _REVEALING_IN_ANSWERS)
-        ids = avp.u32_at(data, 12), avp.u32_at(data, 16)
-        return build(data[4], avp.length_at(data, 0), avp.u32_at(data, 8), *ids, body)
+        answer, revealing = Message(data), _REVEALING_IN_ANSWERS
+        if answer.origin_host != self._node.identity:
+            revealing |= {codes.ERROR_MESSAGE}  # free text, which may name anyone
+        body = self._rewrite(answer.body, revealing)
+        if answer.result == codes.REDIRECT_INDICATION:  # there is nowhere that it may be sent
+            body = replace(body, {codes.RESULT_CODE: codes.UNABLE_TO_DELIVER.to_bytes(4)})
+        ids = answer.hop_by_hop, answer.end_to_end
+        return build(answer.flags, answer.command, answer.application, *ids, body)
 
-    def end_to_end(self, origin: bytes, theirs: int, fresh: int) -> int:
+    def end_to_end(self, whose: bytes, theirs: int, fresh: int) -> int:
         """Two hosts may use one id, so each request gets a new one. A retransmission keeps it."""
-        key = origin.lower(), theirs
+        key = whose, theirs
         known = self._ids.get(key, self._older_ids.get(key))
         if known is not None:
             return known
@@ -59,6 +70,10 @@ class Mask:
         for key, whole in avp.split(body):
             if key in own:
                 parts.append(avp.encode(key, own[key]))
+            elif key == codes.FAILED_AVP:
+                members = scan(avp.value_of(whole)).avps()
+                shown = [avp.encode(k, b"") if k in _NAMES else member for k, member in members]
+                parts.append(avp.encode(key, b"".join(shown)))
             elif key not in revealing:
                 parts.append(whole)
         return b"".join(parts)

@@ -66,6 +66,10 @@ class Hop:
         """Whether other hosts can be reached through it. Only `agent` in its settings is trust."""
         return self.peer.settings.agent or codes.RELAY in self.peer.capabilities.applications
 
+    def realm(self) -> bytes:
+        configured = self.peer.settings.realm
+        return configured.encode() if configured else self.peer.capabilities.realm
+
     def is_up(self) -> bool:
         """Whether it takes requests. On a reopened link they wait for the three watchdogs."""
         peer = self.peer

@@ -13,7 +13,7 @@ from proxy.wire.message import Message
 OWN_WORK: Final = 0.25
 _BACK_PRESSURE: Final = 0.4
 NEW_SESSION: Final = 0.6
-ORDINARY: Final = 0.9
+ORDINARY: Final = 0.85
 TERMINATION: Final = 2.0
 
 _DEFAULT_PRIORITY: Final = 10  # RFC 7944 §8

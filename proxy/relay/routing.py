@@ -96,6 +96,12 @@ class Router:
         if host and host != self._node.name:
             # Another gateway would answer 5002, and the server would drop a live session.
             clients = [hop for hop in clients if hop.relays]
+        elif host:
+            # RFC 6733 §8.8: a Session-Id begins with the identity of the client that made it.
+            maker = self.named(request.session_id.partition(b";")[0], False)
+            if maker is not None or len(clients) == 1:
+                return clients if maker is None else [maker]
+            clients = [hop for hop in clients if hop.relays]
         realm = request.destination_realm.lower()
         return [h for h in clients if _serves(h, realm)] or [h for h in clients if h.relays]
 
@@ -108,7 +114,7 @@ class Router:
         if not to_server or self.servers(realm, application):
             return Refusal(codes.UNABLE_TO_DELIVER, f"no peer for {what} is available")
         if not self._of_realm(realm):
-            if any(hop.is_server and not _realm_of(hop) for hop in self.hops.values()):
+            if any(hop.is_server and not hop.realm() for hop in self.hops.values()):
                 return Refusal(codes.UNABLE_TO_DELIVER, f"no server for {what} has connected")
             return Refusal(codes.REALM_NOT_SERVED, f"no server serves realm {avp.printable(realm)}")
         served = application in capabilities.served(self._node.config)
@@ -143,15 +149,12 @@ def _rank(hop: Hop) -> tuple[int, int]:
     return (settings.priority, settings.weight) if isinstance(settings, Server) else (1, 1)
 
 
-def _realm_of(hop: Hop) -> bytes:
-    realm = hop.peer.settings.realm
-    return (realm.encode() if realm else hop.peer.capabilities.realm).lower()
-
-
 def _serves(hop: Hop, realm: bytes) -> bool:
     settings = hop.peer.settings
     patterns = settings.realms if isinstance(settings, Server) else ()
-    return realm == _realm_of(hop) or any(fnmatchcase(realm, p.lower().encode()) for p in patterns)
+    return realm == hop.realm().lower() or any(
+        fnmatchcase(realm, p.lower().encode()) for p in patterns
+    )
 
 
 def _supports(hop: Hop, application: int) -> bool:

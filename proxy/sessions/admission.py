@@ -20,7 +20,10 @@ from proxy.sessions.table import (
     OPENING,
     OWED,
     OWN_TO_SERVER,
+    SUFFIX,
+    SUFFIXED,
     Session,
+    alias,
 )
 from proxy.sessions.tracker import Tracker
 from proxy.wire import answers, avp, codes
@@ -54,7 +57,7 @@ def admit(
     tracker: Tracker, source: Hop, link: Link, request: Message, profile: Profile, wishes: GroupAvps
 ) -> ClientRequest | None:
     """Find or make the request's session. Returns None if it has none, or raises Refusal."""
-    session = tracker.table.sessions.get(request.session_id)
+    session = tracker.table.find(request.session_id, request.application)
     kind = profile.classify(request, session is not None and session.state != OPENING)
     client = None if session is None else session.cohort.binding.client
     if client is None or client.hop is not source or client.host != request.origin_host:
@@ -83,8 +86,8 @@ def _begin(
     table, limit = tracker.table, tracker.node.config.limits.sessions
     if not request.session_id and kind is not Kind.OTHER:
         raise answers.missing(codes.SESSION_ID, "Session-Id")
-    if len(request.session_id) > MAX_SESSION_ID_SIZE:
-        reason = f"Session-Id is longer than {MAX_SESSION_ID_SIZE} bytes"
+    if len(request.session_id) > MAX_SESSION_ID_SIZE or SUFFIX in request.session_id:
+        reason = f"Session-Id is not UTF-8 of at most {MAX_SESSION_ID_SIZE} bytes"
         raise Refusal(codes.INVALID_AVP_VALUE, reason, avp.encode(codes.SESSION_ID, b""))
     if kind is Kind.OTHER:
         return None
@@ -108,6 +111,9 @@ def _begin(
     session.shared, session.personal = tracker.assignment.policy.facts(request)
     if profile.repeated:
         session.repeated = tracker.assignment.policy.intern(request.only(profile.repeated)[:1024])
+    if session.id in table.sessions:  # RFC 6733 §8.8 lets applications share a Session-Id
+        session.id = alias(session.id, request.application)
+        session.flags |= SUFFIXED
     table.add(session)
     forget_stray(tracker, session)
     return session
@@ -116,8 +122,6 @@ def _begin(
 def _resume(tracker: Tracker, session: Session, client: Endpoint, kind: Kind) -> None:
     binding = session.cohort.binding
     if client is not binding.client:
-        if client.application != binding.client.application:
-            raise Refusal(codes.UNABLE_TO_COMPLY, "the Session-Id is in use in another application")
         if not binding.client.accepts_client(client.hop):
             raise tracker.forbid(client.hop, "the session belongs to another client")
         if kind is not Kind.OTHER:
@@ -136,6 +140,6 @@ def _resume(tracker: Tracker, session: Session, client: Endpoint, kind: Kind) ->
         elif kind is Kind.OPENS:
             raise Refusal(codes.UNABLE_TO_COMPLY, "a session with this Session-Id is being ended")
     elif session.state == DROPPED and kind is Kind.OPENS:
-        session.flags &= METERED | ~DURABLE
-        session.number, session.shift, session.spent = -1, 0, 0
+        session.flags &= METERED | SUFFIXED | ~DURABLE
+        session.number, session.shift, session.spent, session.earlier = -1, 0, 0, None
         tracker.table.set_state(session, OPENING)

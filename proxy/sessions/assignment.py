@@ -56,7 +56,7 @@ class Assignment:
         self.policy = policy
         self.in_flight: dict[Session, Flight] = {}
         self.frozen: dict[bytes, int] = {}  # offered to nobody while a group command names them
-        self.deletions: dict[Session, tuple[bytes, ...]] = {}  # to ride on that session's request
+        self.deletions: dict[Endpoint, Groups] = {}  # to ride on that server's next request
         self._node = node
         self._table = table
         self._lifecycle = lifecycle
@@ -98,7 +98,7 @@ class Assignment:
 
     def wanted(self, session: Session) -> Groups:
         context = session.cohort.binding.context
-        groups = self.policy.groups(context, session.id, session.shared, session.personal)
+        groups = self.policy.groups(context, session.wire_id(), session.shared, session.personal)
         if self.fits(groups):
             return groups
         limits = self._node.config.limits
@@ -146,8 +146,17 @@ class Assignment:
             groups = self._fresh[wanted] = Membership(wanted)
         groups = self.wished(groups, wishes)
         offer = self._offer(session, groups, True, False) if offers else Offer(groups, NONE)
-        flight = self.in_flight[session] = Flight(offer, wishes)
+        flight = self.in_flight.get(session)
+        if flight is None:
+            flight = self.in_flight[session] = Flight(offer, wishes)
+        else:  # the commands that wait for the earlier attempt wait for this one
+            flight.offer, flight.wishes = offer, wishes
         return flight
+
+    def await_retransmission(self, session: Session) -> None:
+        """After a crash: the server may have put it in any group, and its client may ask again."""
+        sent = GroupAvps(assigned=tuple(self.wanted(session)), invites=True)
+        self.in_flight[session] = Flight(Offer(membership.EMPTY, sent), NONE)
 
     def begin_update(self, session: Session, wishes: GroupAvps, aware: bool) -> Flight | None:
         """What a request in mid-session should carry, if anything."""
@@ -159,15 +168,6 @@ class Assignment:
             return None
         groups = self.wished(session.cohort.membership, wishes)
         offer = self._offer(session, groups, False, restate) if aware else Offer(groups, NONE)
-        deleting = self.deletions.pop(session, ()) if self.deletions else ()
-        if deleting and aware:
-            sent = offer.sent._replace(
-                capable=True,
-                deleted=deleting,
-                assigned=tuple([g for g in offer.sent.assigned if g not in deleting]),
-                removed=tuple([g for g in offer.sent.removed if g not in deleting]),
-            )
-            offer = Offer(groups, sent)
         if offer.avps:
             session.flags |= OFFERING
             self._table.regroup(session, membership.offered(session.cohort.membership, offer.sent))
@@ -192,21 +192,11 @@ class Assignment:
         groups = self.wished(session.cohort.membership, wishes)
         return self._settled(groups, flight or Flight(Offer(groups, NONE), NONE), got)
 
-    def commit(
-        self,
-        session: Session,
-        binding: Binding,
-        groups: Membership,
-        sent: GroupAvps,
-        got: GroupAvps,
-    ) -> None:
+    def commit(self, session: Session, binding: Binding, groups: Membership) -> None:
         """Keep what an answer has settled, and see to what it leaves open."""
         joined = groups.server - session.cohort.membership.server if self.frozen else NO_GROUPS
         self._table.move(session, binding, groups)
         session.flags &= TRY - 1
-        if got.deleted:
-            server = session.cohort.binding.server
-            self.delete_at_server(server, self.owned(server, got.deleted) | set(sent.deleted))
         # A group termination under way may or may not have caught a session that has just joined.
         if groups.unsure or session.flags & SYNC or not joined.isdisjoint(self.frozen):
             self._lifecycle.mark(session, SYNC, 0.0)
@@ -230,7 +220,7 @@ class Assignment:
         groups = membership.told_by_server(before, said)
         if not self.fits(groups.server):
             groups = membership.told_by_server(before, said._replace(assigned=()))
-        self.commit(session, session.cohort.binding, groups, NONE, NONE)
+        self.commit(session, session.cohort.binding, groups)
         echo = membership.echo(groups, said)
         removed = tuple([group for group in echo.removed if group not in deleted])
         return echo._replace(removed=removed, deleted=tuple(sorted(deleted)))
@@ -241,6 +231,21 @@ class Assignment:
         mates = [s.identity for s in self._node.config.server if pool and s.pool == pool]
         names = {sender.name, *[identity.lower().encode() for identity in mates]}
         return frozenset([group for group in groups if group_avps.owner(group) in names])
+
+    def announce_deletion(self, server: Endpoint, groups: Groups) -> None:
+        if groups:
+            self.deletions[server] = self.deletions.get(server, NO_GROUPS) | groups
+
+    def take_deletions(self, server: Endpoint) -> Groups:
+        """The groups whose deletion the request that is being composed must carry (§4.3).
+
+        The caller thaws them once it has its offer, which must not contradict the deletion.
+        """
+        groups = self.deletions.pop(server, NO_GROUPS)
+        if groups:
+            self.fail_at_server(server, groups)
+            self.freeze(groups, 1)
+        return groups
 
     def delete_at_server(self, server: Endpoint, groups: Groups) -> None:
         cohorts = self.at(server, groups)
@@ -285,17 +290,17 @@ class Assignment:
             return wished
         return membership.wished(groups, self.policy, wishes._replace(assigned=(), invites=True))
 
-    def deleted_by_client(
-        self, session: Session, client: Endpoint, named: tuple[bytes, ...]
-    ) -> Groups:
-        """Delete those that the client owns, and pass on the ones that the server knows as such."""
+    def deleted_by_client(self, client: Endpoint, named: tuple[bytes, ...]) -> Groups:
+        """Delete those that the client owns, and pass on the ones that servers know as such."""
         groups = self.owned(client, named)
         everywhere = self._table.cohorts_of(groups)
         self.delete_at_client(client, groups)
         self._table.rewrite(everywhere, lambda m: m._replace(by_client=m.by_client - groups))
-        passed = tuple([g for g in sorted(groups) if self.policy.to_server(g) == {g}])
-        if passed:
-            self.deletions[session] = passed
+        passed = frozenset([group for group in groups if self.policy.to_server(group) == {group}])
+        for cohort in everywhere:
+            self.announce_deletion(
+                cohort.binding.server, passed & membership.at_server(cohort.membership)
+            )
         return groups
 
     def delete_at_client(self, client: Endpoint, groups: Groups) -> None:

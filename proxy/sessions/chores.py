@@ -62,6 +62,7 @@ class Chores:
         elif session.state == OPENING and flags & ADOPTING:
             tracker.table.remove(session)
         elif session.state == OPENING or (session.state == OPEN and flags & RELEASED):
+            tracker.assignment.in_flight.pop(session, None)
             tracker.lifecycle.owe(session, 0.0)  # the client has had its time
         elif session.state == DROPPED and not flags & EVICT:
             tracker.table.remove(session)

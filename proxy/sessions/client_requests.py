@@ -61,8 +61,10 @@ class ClientRequest(Relayed):
         self.first = False  # the proxy knew nothing of the session before this request
         self._number = request.request_number  # as the server sees it
         self._repeat = False
+        self._opens = False
         self._flight: Flight | None = None
         self._deleted = NO_GROUPS
+        self._announced = NO_GROUPS  # the deletions that it carries to the server
         self._counted = False
 
     def submit(self) -> None:
@@ -85,6 +87,9 @@ class ClientRequest(Relayed):
             if session.state != GONE:
                 # The debt stays, usage and all, until the server has answered.
                 tracker.lifecycle.client_ended(session, request.data)
+            if tracker.assignment.in_flight and not session.to_server:
+                tracker.assignment.in_flight.pop(session, None)  # from before a crash
+            self._note_number()
         elif self.kind is Kind.OPENS and session.state == OPENING:
             share = overload.NEW_SESSION
         server = session.cohort.binding.server
@@ -100,11 +105,11 @@ class ClientRequest(Relayed):
             return
         session.to_server += 1
         self._counted = True
-        self._note_number()
+        if self.kind is not Kind.ENDS:
+            self._note_number()
         tracker.table.touch(session)
-        if self.wishes.deleted and session.state == OPEN:
-            deleted = self.wishes.deleted
-            self._deleted = tracker.assignment.deleted_by_client(session, self.client, deleted)
+        if self.wishes.deleted:
+            self._deleted = tracker.assignment.deleted_by_client(self.client, self.wishes.deleted)
         self._compose(hop)
         self.forwarder.send(hop, self)
 
@@ -133,18 +138,23 @@ class ClientRequest(Relayed):
         tracker, session = self.tracker, self.session
         session.to_server -= 1
         opening = session.state == OPENING and self.kind is not Kind.OTHER
+        self._opens = opening
         got = NONE
+        if self._announced and codes.is_protocol_error(answer.result):
+            tracker.assignment.announce_deletion(session.cohort.binding.server, self._announced)
+        if answer.marks & HAS_GROUP_AVP:
+            got = tracker.read_answer(tracker.answerer(session, hop, answer), answer)
         if self.kind is Kind.ENDS:
             self._ended(answer.result, True)
         else:
             tracker.lifecycle.note_usage(self.request, answer.result)
             if opening:
-                refusal = self._opened(hop, answer)
+                refusal = self._opened(hop, answer, got)
                 if refusal is not None:
                     self.forwarder.refuse(self.source, self.link, self.request, refusal)
                     return
             elif self.kind is not Kind.OTHER:
-                got = self._updated(hop, answer)
+                self._updated(hop, answer, got)
         self.deliver(hop, answer, got, behind_commands=not opening)
         tracker.to_server.advance(session)
 
@@ -162,6 +172,7 @@ class ClientRequest(Relayed):
         if self._counted:
             session.to_server -= 1
         tracker.assignment.land(session, self._flight, False, False)
+        tracker.assignment.announce_deletion(session.cohort.binding.server, self._announced)
         if self.kind is Kind.ENDS:
             self._ended(refusal.result, False)
         else:
@@ -180,7 +191,7 @@ class ClientRequest(Relayed):
             if accepted and session.state == OWED:
                 tracker.table.remove(session)
         elif self.kind is Kind.OPENS and session.state != OPEN:
-            current = tracker.table.sessions.get(session.id)
+            current = tracker.table.find(session.wire_id(), self.application)
             if accepted and (
                 current is None
                 or (current is session and session.state == OPENING and not session.to_server)
@@ -215,16 +226,22 @@ class ClientRequest(Relayed):
             body = self.body
         else:
             body = addressing.readdress(self.forwarder, request, body, server, hop)
+        deleting = assignment.take_deletions(server) if assignment.deletions else NO_GROUPS
         if self.kind is Kind.ENDS or self.kind is Kind.OTHER:
             pass
         elif session.state == OPENING:
             offers = tracker.endpoints.takes_offers(server)
             self._flight = assignment.begin_opening(session, self.wishes, offers)
-        elif session.state == OPEN and self._flight is None and not self._repeat:
-            assignment.refresh(session, request)
-            self._flight = assignment.begin_update(session, self.wishes, server.is_aware())
-        if assignment.deletions and self._flight is None:
-            assignment.deletions.pop(session, None)
+        elif session.state == OPEN and self._flight is None:
+            if not self._repeat or request.request_number == session.number:
+                assignment.refresh(session, request)
+            if not self._repeat:
+                self._flight = assignment.begin_update(session, self.wishes, server.is_aware())
+        if deleting:
+            assignment.freeze(deleting, -1)
+            self._announced |= deleting
+        if self._announced:
+            body += group_avps.encode(GroupAvps(deleted=tuple(sorted(self._announced))))
         if self._flight is not None:
             body += self._flight.offer.avps
         self.body = body + self.source.route_record
@@ -254,7 +271,7 @@ class ClientRequest(Relayed):
 
     # On the way back
 
-    def _opened(self, hop: Hop, answer: Message) -> Refusal | None:
+    def _opened(self, hop: Hop, answer: Message, got: GroupAvps) -> Refusal | None:
         tracker, session, flight = self.tracker, self.session, self._flight
         table, assignment, result = tracker.table, tracker.assignment, answer.result
         assignment.land(session, flight, True, False)
@@ -266,15 +283,12 @@ class ClientRequest(Relayed):
         old = session.cohort.binding
         server = tracker.answerer(session, hop, answer)
         binding = old if server is old.server else table.binding(old.profile, old.client, server)
-        got = assignment.read_answer(server, answer)
         if result == codes.MULTI_ROUND_AUTH:
             session.flags |= BOUND
             table.move(session, binding, EMPTY)
             tracker.agenda.add(session, _ROUND_GRACES * tracker.lifecycle.grace)
             return None
-        if got is not NONE:
-            tracker.endpoints.learn(server, Capability.AWARE)
-        else:
+        if got is NONE:
             known = Capability.UNAWARE if flight.offer.avps else server.capability
             tracker.endpoints.learn(server, known)
         if answer.marks & HAS_LIFETIME and (
@@ -292,9 +306,9 @@ class ClientRequest(Relayed):
             reason = "the server's groups pass limits.groups or limits.groups_per_session"
             return Refusal(codes.RESOURCES_EXCEEDED, reason)
         table.set_state(session, OPEN)
-        assignment.commit(session, binding, groups, flight.offer.sent, got)
-        if self.first and self.request.flags & codes.RETRANSMITTED:
-            # The answer may be a stored one, for a session that has ended since.
+        assignment.commit(session, binding, groups)
+        if self._repeat or (self.first and self.request.flags & codes.RETRANSMITTED):
+            # The answer may be a stored one: the session, or a group, may have ended since.
             tracker.lifecycle.mark(session, SYNC, tracker.lifecycle.grace)
         return None
 
@@ -306,12 +320,11 @@ class ClientRequest(Relayed):
         elif not session.to_server:
             tracker.table.remove(session)
 
-    def _updated(self, hop: Hop, answer: Message) -> GroupAvps:
+    def _updated(self, hop: Hop, answer: Message, got: GroupAvps) -> None:
         tracker, session, result = self.tracker, self.session, answer.result
         accepted = codes.is_success(result)
         if self._repeat and accepted:
             # It may be a stored answer, whose groups are out of date.
-            got = tracker.assignment.read_answer(session.cohort.binding.server, answer)
             groups = tracker.assignment.wished(session.cohort.membership, self.wishes)
             tracker.table.regroup(session, groups)
             if got.has_info() and frozenset(got.assigned) != groups.server:
@@ -319,7 +332,7 @@ class ClientRequest(Relayed):
             if self.kind is Kind.OPENS:
                 session.flags |= FRESH
             tracker.lifecycle.note_terms(session, answer)
-            return NONE
+            return
         numbered = session.cohort.binding.profile.numbered
         if accepted and session.state == DROPPED and not numbered:
             session.flags &= ~EVICT  # such a server takes an update for a new session
@@ -328,7 +341,7 @@ class ClientRequest(Relayed):
             session.expires = 0
         if not accepted and result != codes.PENDING_TRANSACTION:
             self._update_failed()
-        return tracker.update_answered(session, hop, answer, self._flight, self.wishes, True)
+        tracker.update_answered(session, hop, answer, got, self._flight, self.wishes, True)
 
     def _update_failed(self) -> None:
         """The client may now drop the session without a word (RFC 6733 §8.1)."""
@@ -345,13 +358,16 @@ class ClientRequest(Relayed):
         tracker, session = self.tracker, self.session
         own_requests.note_passing(session, answer)
         body = plain_body(answer)
-        if self._number != self.request.request_number:
+        # Also for a stored answer to a session that is gone, whose numbers nobody remembers.
+        if answer.request_number != self.request.request_number >= 0:
             body = renumber(body, self.request.request_number)
         if self.client.is_aware() and not codes.is_protocol_error(answer.result):
             said = NONE
             if codes.is_success(answer.result) and self.client is session.cohort.binding.client:
                 deleted = tracker.deletions_for_client(session.cohort.binding.server, got)
-                said = tracker.tell_client(session, self.wishes, deleted | self._deleted)
+                said = tracker.tell_client(
+                    session, self.wishes, deleted | self._deleted, self._opens
+                )
             body += group_avps.encode(said._replace(capable=True))
         if self.link.closed and session.flags & FRESH:
             tracker.lifecycle.doubt(session)
@@ -360,17 +376,20 @@ class ClientRequest(Relayed):
 
 def guess(tracker: Tracker, hop: Hop, request: Message) -> Endpoint:
     """The server that will probably answer. The answer itself settles it."""
+    node, endpoints = tracker.node, tracker.endpoints
+    if not hop.relays:
+        return endpoints.own(hop, request.application)
     host, realm = request.destination_host, request.destination_realm
-    if not host or not hop.relays or host.lower() == tracker.node.name:
-        host = hop.peer.capabilities.identity or hop.name
-    if len(tracker.endpoints.all) >= tracker.node.config.limits.hosts:
-        host = hop.name
-    return tracker.endpoints.get(hop, request.application, host, realm or tracker.node.realm)
+    if not host or host.lower() == node.name or len(endpoints.all) >= node.config.limits.hosts:
+        host = hop.peer.capabilities.identity
+    if not realm or (node.config.hide.servers and realm == node.realm):
+        realm = hop.realm()
+    return endpoints.ensure(hop, request.application, host, realm)
 
 
 def forget_stray(tracker: Tracker, session: Session) -> None:
     """The session is back at a server where it was to be ended."""
-    if tracker.table.by_state[OWED]:
+    if tracker.table.suffixed:
         stray = tracker.table.sessions.get(stray_id(session, session.cohort.binding.server))
         if stray is not None:
             tracker.table.remove(stray)

@@ -79,6 +79,12 @@ class Endpoints:
             endpoint = self.ensure(hop, application, host, realm)
         return endpoint
 
+    def own(self, hop: Hop, application: int) -> Endpoint:
+        """The peer itself."""
+        endpoint = self.all.get((hop, application, hop.name))
+        identity = hop.peer.capabilities.identity or hop.name
+        return endpoint or self.ensure(hop, application, identity, hop.realm())
+
     def ensure(self, hop: Hop, application: int, host: bytes, realm: bytes) -> Endpoint:
         name = host.lower()
         endpoint = self.all.get((hop, application, name))

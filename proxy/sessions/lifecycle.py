@@ -20,10 +20,11 @@ from proxy.sessions.table import (
     OWED,
     RELEASED,
     RESTATE,
-    STRAY,
+    SUFFIXED,
     TRY,
     Session,
     SessionTable,
+    alias,
 )
 from proxy.wire import avp, codes
 from proxy.wire.message import HAS_CLASS, HAS_LIFETIME, HAS_UNITS, Message
@@ -202,10 +203,10 @@ class Lifecycle:
         old = session.cohort.binding
         binding = self._table.binding(old.profile, old.client, server)
         stray = Session(key, self._table.cohort(binding, EMPTY), self._node.second)
-        stray.flags, stray.number, stray.repeated = STRAY, session.number, session.repeated
+        stray.flags, stray.number, stray.repeated = SUFFIXED, session.number, session.repeated
         self._table.add(stray)
         self.owe(stray, 0.0)
 
 
 def stray_id(session: Session, server: Endpoint) -> bytes:
-    return session.id + b"\0" + server.hop.name
+    return alias(session.wire_id(), server.application) + b"@" + server.hop.name

@@ -24,9 +24,13 @@ class Membership(NamedTuple):
     by_client: Groups = NO_GROUPS  # of those, the ones that the client assigned
     ignored: bool = False  # the server ignored an offer, so none follows (§4.2.1)
     invited: bool = False  # the client has sent Session-Group-Info, so it may be assigned
+    doom: int = 0  # one end has restarted, and the sweep that ends the session may not be through
 
 
 EMPTY: Final = Membership()
+
+CLIENT_RESTARTED: Final = 1
+SERVER_RESTARTED: Final = 2
 
 
 def mentioned(m: Membership) -> Groups:
@@ -82,7 +86,7 @@ def offered(m: Membership, sent: GroupAvps) -> Membership:
 
 def settled(m: Membership, policy: Policy, sent: GroupAvps, got: GroupAvps) -> Membership:
     """After the server's answer, whose word is final."""
-    dropped = frozenset(sent.removed + sent.deleted)
+    dropped = frozenset(sent.removed)
     void = (m.unsure & m.lapsed) - dropped  # a command failed while this request was in flight
     confirmed = frozenset(got.assigned) - void
     before = NO_GROUPS if got.removes_all else m.server
@@ -121,6 +125,7 @@ def echo(m: Membership, said: GroupAvps) -> GroupAvps:
         removed=_ordered(named - m.server),
         invites=said.invites,
         removes_all=said.removes_all and not m.server,
+        extras=said.extras,
     )
 
 
@@ -137,7 +142,7 @@ def lapse(m: Membership, groups: Groups, tell: bool) -> Membership:
 
 def revived(m: Membership) -> Membership:
     """What has lapsed may be offered again, once the server has heard of the removal."""
-    return m._replace(lapsed=m.lapsed & m.unsure) if m.lapsed else m
+    return m._replace(lapsed=m.lapsed & m.unsure, doom=0) if m.lapsed or m.doom else m
 
 
 def deleted_at_server(m: Membership, policy: Policy, groups: Groups) -> Membership:
@@ -148,8 +153,9 @@ def deleted_at_server(m: Membership, policy: Policy, groups: Groups) -> Membersh
     )
 
 
-def forgotten_by_server(m: Membership) -> Membership:
-    return Membership(m.wanted, client=m.client, by_client=m.by_client, invited=m.invited)
+def forgotten_by_server(m: Membership, doom: int) -> Membership:
+    client_side = Membership(client=m.client, by_client=m.by_client, invited=m.invited)
+    return client_side._replace(wanted=m.wanted, doom=doom or m.doom)
 
 
 # As a server, towards the client
@@ -166,7 +172,7 @@ def wished(m: Membership, policy: Policy, wishes: GroupAvps) -> Membership:
 
 
 def verdict(
-    m: Membership, policy: Policy, wishes: GroupAvps, restate: bool
+    m: Membership, policy: Policy, wishes: GroupAvps, restate: bool, first: bool
 ) -> tuple[Membership, GroupAvps]:
     """What to tell the client, and the membership once it has been told."""
     if not m.invited:
@@ -178,12 +184,18 @@ def verdict(
     view -= set(wishes.deleted) - m.client
     if view == m.client and not wishes.has_info() and not restate:
         return m, NONE
-    named = m.client | set(wishes.assigned + wishes.removed)
+    named = m.client | set(wishes.assigned + wishes.removed + wishes.deleted)
+    if first and not view.issuperset(wishes.assigned):  # §4.2.1: if one fails, all do
+        refusal = GroupAvps(
+            removed=_ordered(named), removes_all=wishes.invites, extras=wishes.extras
+        )
+        return forgotten_by_client(m), refusal
     return m._replace(client=view, by_client=by_client), GroupAvps(
         assigned=_ordered(view),
         removed=_ordered(named - view),
         invites=wishes.invites,
         removes_all=restate or (wishes.removes_all and not view),
+        extras=wishes.extras,
     )
 
 

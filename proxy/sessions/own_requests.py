@@ -7,6 +7,7 @@ from proxy.relay.hop import Hop, Transaction
 from proxy.sessions import addressing
 from proxy.sessions.assignment import Flight
 from proxy.sessions.lifecycle import is_transient
+from proxy.sessions.membership import NO_GROUPS
 from proxy.sessions.table import (
     ASKED,
     DOUBT,
@@ -27,8 +28,15 @@ from proxy.sessions.tracker import Tracker
 from proxy.sessions.turns import OWN
 from proxy.wire import avp, codes, group_avps
 from proxy.wire.avp import Refusal
-from proxy.wire.group_avps import NONE
-from proxy.wire.message import HAS_RELEASE_CAUSE, HAS_RULE_REPORT, Message, renumber, scan
+from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire.message import (
+    HAS_GROUP_AVP,
+    HAS_RELEASE_CAUSE,
+    HAS_RULE_REPORT,
+    Message,
+    renumber,
+    scan,
+)
 
 OWN_FLAGS: Final = codes.REQUEST | codes.PROXIABLE
 _RETRY_DELAYS: Final = [0.05, 0.2, 0.8]
@@ -92,6 +100,8 @@ class OwnRequest(Transaction):
 
     def answered(self, hop: Hop, answer: Message) -> None:
         self.target.heard = self.tracker.node.now
+        if answer.marks & HAS_GROUP_AVP and not hop.is_server:
+            self.tracker.read_answer(self.target, answer)
         if answer.result == codes.TOO_BUSY:
             self._paced.pace.too_busy(self._paced.hop.peer.settings.window)
         elif answer.result != codes.PENDING_TRANSACTION:
@@ -194,7 +204,7 @@ class Termination(OwnRequest):
             self.end_to_end = request.end_to_end
         body = request.without(group_avps.KEYS)
         if session.shift:
-            body = renumber(body, request.request_number + session.shift)
+            body = renumber(body, session.server_number(request.request_number))
         return addressing.readdress(self.tracker.forwarder, request, body, self.target, hop)
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
@@ -213,6 +223,7 @@ class Update(OwnRequest):
     def __init__(self, tracker: Tracker, session: Session) -> None:
         super().__init__(tracker, session, True, codes.CREDIT_CONTROL)
         self._flight: Flight | None = None
+        self._announced = NO_GROUPS
 
     def compose(self, hop: Hop) -> bytes:
         session, tracker = self.session, self.tracker
@@ -220,16 +231,21 @@ class Update(OwnRequest):
         body += session.cohort.binding.profile.request_avps(Kind.UPDATES, session.next_number())
         session.spent += 1
         tracker.table.touch(session)
+        self._announced = tracker.assignment.take_deletions(self.target)
         self._flight = tracker.assignment.begin_update(session, NONE, self.target.is_aware())
+        tracker.assignment.freeze(self._announced, -1)
+        body += group_avps.encode(GroupAvps(deleted=tuple(sorted(self._announced))))
         return body + session.classes + (self._flight.offer.avps if self._flight else b"")
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
         session, tracker = self.session, self.tracker
         if hop is not None and answer is not None:
-            tracker.update_answered(session, hop, answer, self._flight, NONE, False)
+            got = tracker.read_answer(self.target, answer)
+            tracker.update_answered(session, hop, answer, got, self._flight, NONE, False)
             push_policy(tracker, session, answer)
         else:
             tracker.assignment.land(session, self._flight, False, False)
+            tracker.assignment.announce_deletion(self.target, self._announced)
         if self._flight is None and (answer is None or is_transient(answer.result)):
             tracker.lifecycle.retry(session, SYNC, answer is not None)
 
@@ -315,7 +331,7 @@ class Push(OwnRequest):
             session.debt = self._policy
         elif not codes.is_success(result) or (answer and answer.marks & HAS_RULE_REPORT):
             tracker.node.drop("policy_not_applied")
-            name = avp.printable(session.id)
+            name = avp.printable(session.wire_id())
             tracker.node.log("warning", "policy not applied", result=result, session=name)
 
 

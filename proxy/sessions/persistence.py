@@ -5,7 +5,7 @@ Sessions are records. The rest are entries, in MessagePack:
     node                [Origin-State-Id, whether the proxy stopped in good order]
     peer:<identity>     [is a server, its Origin-State-Id]
     ids:<host>          the End-to-End ids reserved for that host
-    cohort:<number>     [application, client, server, eight lists of groups, ignored, invited]
+    cohort:<number>     [application, client, server, eight lists of groups, ignored, invited, doom]
 """
 
 from typing import Final
@@ -17,6 +17,7 @@ from proxy.peers.table import PeerTable
 from proxy.relay.jobs import SLICE
 from proxy.sessions.endpoints import Capability, Endpoint
 from proxy.sessions.membership import NO_GROUPS, Groups, Membership
+from proxy.sessions.sweeps import Sweeps
 from proxy.sessions.table import (
     ADOPTING,
     DIRTY,
@@ -27,6 +28,7 @@ from proxy.sessions.table import (
     GONE,
     OFFERING,
     OPEN,
+    OPENING,
     RELEASED,
     SYNC,
     Binding,
@@ -40,7 +42,7 @@ _STATE: Final = 7
 _NEEDS_A_CHORE: Final = DOUBT | SYNC | OFFERING | EVICT | RELEASED
 
 StoredEndpoint = tuple[bytes, bytes, bytes, bool]  # peer, host, realm, group-aware
-StoredCohort = tuple[int, StoredEndpoint, StoredEndpoint, list[list[bytes]], bool, bool]
+StoredCohort = tuple[int, StoredEndpoint, StoredEndpoint, list[list[bytes]], bool, bool, int]
 
 
 def record(session: Session) -> SessionRecord:
@@ -66,18 +68,19 @@ def _stored_endpoint(endpoint: Endpoint) -> StoredEndpoint:
     return endpoint.hop.name, endpoint.host, endpoint.realm, aware
 
 
-def _stored_cohort(cohort: Cohort) -> bytes:
+def stored_cohort(cohort: Cohort) -> bytes:
     binding, m = cohort.binding, cohort.membership
     sets = m.wanted, m.server, m.by_server, m.unsure, m.lapsed, m.declined, m.client, m.by_client
     client, server = _stored_endpoint(binding.client), _stored_endpoint(binding.server)
     lists = [sorted(groups) for groups in sets]
     return msgpack.encode(
-        (binding.profile.application, client, server, lists, m.ignored, m.invited)
+        (binding.profile.application, client, server, lists, m.ignored, m.invited, m.doom)
     )
 
 
 class Persistence:
-    def __init__(self, tracker: Tracker, peers: PeerTable) -> None:
+    def __init__(self, tracker: Tracker, peers: PeerTable, sweeps: Sweeps) -> None:
+        self._sweeps = sweeps
         self.entries: dict[bytes, bytes | None] = {}
         self.stopped_cleanly = True
         self._tracker = tracker
@@ -91,6 +94,19 @@ class Persistence:
 
     def save_peer(self, name: bytes, is_server: bool, origin_state: int) -> None:
         self.entries[b"peer:" + name] = msgpack.encode((is_server, origin_state))
+
+    def other_entries(self) -> dict[bytes, bytes | None]:
+        """All but the cohorts, as a copy of the running proxy needs them."""
+        entries: dict[bytes, bytes | None] = {}
+        entries[b"node"] = msgpack.encode((self._tracker.node.origin_state, False))
+        for name, peer in self._peers.peers.items():
+            entries[b"peer:" + name] = msgpack.encode(
+                (peer.is_server, peer.capabilities.origin_state)
+            )
+        for name, counter in self._tracker.forwarder.ids.counters.items():
+            if counter.reserved >= 0:
+                entries[b"ids:" + name] = msgpack.encode(counter.reserved)
+        return entries
 
     def take_batch(self) -> Batch | None:
         """Everything that has changed since the last batch."""
@@ -108,7 +124,7 @@ class Persistence:
         if table.dirty_cohorts or self.entries or ids.changed:
             batch.entries, self.entries = self.entries, {}
             for cohort in table.dirty_cohorts:
-                value = _stored_cohort(cohort) if cohort.number in table.cohorts else None
+                value = stored_cohort(cohort) if cohort.number in table.cohorts else None
                 batch.entries[b"cohort:%d" % cohort.number] = value
             table.dirty_cohorts.clear()
             for name, reserved in ids.changed.items():
@@ -150,6 +166,8 @@ class Persistence:
         if session.state != OPEN or session.debt or session.flags & _NEEDS_A_CHORE:
             # A client whose request was in flight gets time to send it again.
             tracker.agenda.add(session, tracker.lifecycle.grace)
+        if session.state == OPENING:
+            tracker.assignment.await_retransmission(session)
         if session.seen > self._last_seen:
             self._last_seen = session.seen
         if session.flags & FRESH and not self.stopped_cleanly:
@@ -162,6 +180,7 @@ class Persistence:
         for session in self._fresh:
             if lifecycle.is_recent(session, self._last_seen):
                 lifecycle.doubt(session)
+        self._sweeps.end_doomed(self._tracker.table.cohorts.values())
         self._fresh = []
         self._sets = {NO_GROUPS: NO_GROUPS}
         self.save_node(stopped=False)
@@ -190,7 +209,9 @@ class Persistence:
         client = self._endpoint(application, stored[1], False)
         server = self._endpoint(application, stored[2], True)
         s = [self._sets.setdefault(frozenset(groups), frozenset(groups)) for groups in stored[3]]
-        groups = Membership(s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], stored[4], stored[5])
+        groups = Membership(
+            s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], stored[4], stored[5], stored[6]
+        )
         if groups.invited:
             client.capability = Capability.AWARE
         if groups.server:
@@ -208,3 +229,4 @@ class Persistence:
 
 
 _COHORT: Final = msgpack.Decoder(StoredCohort)
+_stored_cohort = stored_cohort

@@ -42,15 +42,15 @@ class ServerRequest(Relayed):
         tracker, session, sender = self._tracker, self._session, self._sender
         server = session.cohort.binding.server
         undecided = session.state == OPENING and server.hop is sender.hop
-        if server.application != sender.application or not (
-            undecided or server.accepts_server(sender.hop, sender.name)
-        ):
+        if not undecided and not server.accepts_server(sender.hop, sender.name):
             raise tracker.forbid(sender.hop, "the session belongs to another server")
         if session.state == OWED:
             if session.debt and not session.to_server and not session.flags & HELD:
                 # After 5002 the server would no longer take the usage that waits here.
                 tracker.agenda.add(session, 0.0)
                 raise Refusal(codes.TOO_BUSY, "the session's termination is about to be sent")
+            # The server may now drop it, so no group termination must name it.
+            tracker.lifecycle.unhold(session, 0.0)
             raise Refusal(codes.UNKNOWN_SESSION_ID, "the client has ended the session")
         if tracker.to_client.is_full(session, tracker.node.config.limits.pending):
             raise Refusal(codes.TOO_BUSY, "too many requests wait for this session")
@@ -95,14 +95,12 @@ class ServerRequest(Relayed):
         profile = binding.profile
         session.to_client -= 1
         binding.client.heard = tracker.node.now
+        got = tracker.read_answer(binding.client, answer)
         if self._was_open:  # before its first answer, a client may not know the session yet
             tracker.lifecycle.client_answered(session, result, profile.releases(self.request))
         if self._untold is not None and session.state == OPEN:
             told = session.cohort.membership
-            if (
-                told.client != self._untold.client
-                and not tracker.assignment.read_answer(binding.client, answer).has_info()
-            ):
+            if told.client != self._untold.client and not got.has_info():
                 tracker.table.regroup(session, told._replace(client=self._untold.client))
         if self._prompts() and not profile.reauthorizes:
             # There is no follow-up to wait for, so the proxy sends one.

@@ -8,6 +8,7 @@ from proxy.relay.hop import Hop
 from proxy.relay.jobs import SLICE, Job
 from proxy.sessions import membership
 from proxy.sessions.endpoints import Endpoint
+from proxy.sessions.membership import CLIENT_RESTARTED, SERVER_RESTARTED
 from proxy.sessions.table import DOUBT, FRESH, GONE, SYNC, Cohort, Session
 from proxy.sessions.tracker import Tracker
 
@@ -45,8 +46,10 @@ class Sweeps:
 
     def client_restarted(self, hop: Hop) -> None:
         cohorts = [c for c in self._cohorts() if c.binding.client.name == hop.name]
-        self._tracker.jobs.start(walk(cohorts, self._tracker.lifecycle.client_lost))
-        self._tracker.table.rewrite(cohorts, membership.forgotten_by_client)
+        self._tracker.table.rewrite(
+            cohorts, lambda m: membership.forgotten_by_client(m)._replace(doom=CLIENT_RESTARTED)
+        )
+        self.end_doomed(cohorts)
 
     def server_restarted(self, hop: Hop) -> None:
         tracker, settings = self._tracker, hop.peer.settings
@@ -54,9 +57,22 @@ class Sweeps:
         if any(mate is not hop and mate.peer.usable for mate in mates):
             return  # the pool still has the state
         cohorts = [c for c in self._cohorts() if c.binding.server.accepts_server(hop, hop.name)]
-        tracker.table.rewrite(cohorts, membership.forgotten_by_server)
-        if isinstance(settings, Server) and settings.on_restart == "end":
-            tracker.jobs.start(walk(cohorts, lambda s: tracker.lifecycle.server_dropped(s, False)))
+        ends = isinstance(settings, Server) and settings.on_restart == "end"
+        doom = SERVER_RESTARTED if ends else 0
+        tracker.table.rewrite(cohorts, lambda m: membership.forgotten_by_server(m, doom))
+        self.end_doomed(cohorts)
+
+    def end_doomed(self, cohorts: Iterable[Cohort]) -> None:
+        """The mark is stored with the cohort, so that this can go on after a crash."""
+        lifecycle = self._tracker.lifecycle
+
+        def end(session: Session) -> None:
+            if session.cohort.membership.doom == CLIENT_RESTARTED:
+                lifecycle.client_lost(session)
+            elif session.cohort.membership.doom == SERVER_RESTARTED:
+                lifecycle.server_dropped(session, client_hears=False)
+
+        self._tracker.jobs.start(walk([c for c in cohorts if c.membership.doom], end))
 
     def note_origin_state(self, host: Endpoint, origin_state: int) -> None:
         """Behind an agent a higher value is only a hint: some hosts raise it with every message."""

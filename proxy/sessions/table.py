@@ -33,7 +33,7 @@ OFFERING: Final = 1 << 9  # a request with groups is in flight
 EVICT: Final = 1 << 10  # tell the client to end the session
 RELEASED: Final = 1 << 11  # the client has agreed to, and its termination is expected
 ENDED: Final = 1 << 12  # the client's termination has come
-STRAY: Final = 1 << 13  # what a failover may have left at a server; its id has a suffix
+SUFFIXED: Final = 1 << 13  # its id in the table is more than its Session-Id
 BOUND: Final = 1 << 14  # while opening: the server has answered a round, so it cannot move
 DURABLE: Final = (1 << 15) - 1
 ADOPTING: Final = 1 << 15  # first seen in mid-life: the server's answer shows whether it lives
@@ -43,6 +43,10 @@ OWN_TO_SERVER: Final = 1 << 18
 OVERTAKEN: Final = 1 << 19  # newer policy has reached the client, so the own request is not resent
 DIRTY: Final = 1 << 20
 TRY: Final = 1 << 21  # the bits from here up count the failures of the current chore
+
+SUFFIX: Final = b"\xff\0"
+"""Sets apart two sessions with one Session-Id: in two applications, or at two servers after a
+failover. It is not UTF-8, so no Session-Id has it."""
 
 
 class Binding:
@@ -73,6 +77,7 @@ class Session:
         "number",
         "shift",
         "spent",
+        "earlier",
         "seen",
         "expires",
         "due",
@@ -93,6 +98,7 @@ class Session:
         self.number = -1  # the client's highest CC-Request-Number, or else its last End-to-End id
         self.shift = 0  # what the server's number for that request is above it
         self.spent = 0  # numbers that the proxy has used since
+        self.earlier: tuple[int, int] | None = None  # the last number with another shift, and that
         self.seen = seen  # the last sign of life, in Unix time
         self.expires = 0
         self.due = 0  # its place in the agenda
@@ -105,24 +111,34 @@ class Session:
         self.debt = b""  # owed: the client's termination; open: policy that the client must get
 
     def wire_id(self) -> bytes:
-        return self.id.rpartition(b"\0")[0] if self.flags & STRAY else self.id
+        return self.id.partition(SUFFIX)[0] if self.flags & SUFFIXED else self.id
 
     def server_number(self, number: int) -> int:
         """The server's CC-Request-Number for the client's. A retransmission keeps its first."""
         if number > self.number:
+            if self.spent:
+                self.earlier = self.number, self.shift
             self.number = number
             self.shift += self.spent
             self.spent = 0
+        elif self.earlier is not None and number <= self.earlier[0]:
+            return number + self.earlier[1]
         return number + self.shift
 
     def next_number(self) -> int:
         return self.number + self.shift + self.spent + 1
 
 
+def alias(session_id: bytes, application: int) -> bytes:
+    """The id in the table, if another application's session has this Session-Id already."""
+    return session_id + SUFFIX + b"%d" % application
+
+
 class SessionTable:
     def __init__(self) -> None:
         self.sessions: dict[bytes, Session] = {}
         self.by_state = [0, 0, 0, 0, 0]
+        self.suffixed = 0
         self.cohorts: dict[int, Cohort] = {}
         self.groups: dict[bytes, dict[Cohort, None]] = {}  # by any mention in a membership
         self.listed: dict[bytes, int] = {}  # how many cohorts are currently in each group
@@ -131,6 +147,12 @@ class SessionTable:
         self.next_cohort = 1
         self._bindings: dict[tuple[Endpoint, Endpoint], Binding] = {}
         self._emptied: dict[Cohort, None] = {}
+
+    def find(self, session_id: bytes, application: int) -> Session | None:
+        session = self.sessions.get(session_id)
+        if session is not None and session.cohort.binding.profile.application == application:
+            return None if session.flags & SUFFIXED else session
+        return self.sessions.get(alias(session_id, application)) if self.suffixed else None
 
     def binding(self, profile: Profile, client: Endpoint, server: Endpoint) -> Binding:
         binding = self._bindings.get((client, server))
@@ -156,6 +178,8 @@ class SessionTable:
         self.sessions[session.id] = session
         session.cohort.sessions[session] = None
         self.by_state[session.state] += 1
+        if session.flags & SUFFIXED:
+            self.suffixed += 1
 
     def touch(self, session: Session) -> None:
         """The store must get this session with the next batch."""
@@ -187,6 +211,8 @@ class SessionTable:
             session.state = GONE
             self.touch(session)
             del self.sessions[session.id]
+            if session.flags & SUFFIXED:
+                self.suffixed -= 1
             self._leave(session)
 
     def cohorts_of(self, groups: Iterable[bytes]) -> list[Cohort]:

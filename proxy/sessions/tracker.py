@@ -62,19 +62,30 @@ class Tracker:
         bound.heard = self.node.now
         return bound
 
+    def read_answer(self, sender: Endpoint, answer: Message) -> GroupAvps:
+        """Any answer may advertise the capability (§4.1.2), or delete a group (§4.3)."""
+        got = self.assignment.read_answer(sender, answer)
+        if got is not NONE:
+            self.endpoints.learn(sender, Capability.AWARE)
+            if got.deleted and sender.hop.is_server:
+                self.assignment.delete_at_server(sender, self.assignment.owned(sender, got.deleted))
+            elif got.deleted:
+                self.assignment.deleted_by_client(sender, got.deleted)
+        return got
+
     def update_answered(
         self,
         session: Session,
         hop: Hop,
         answer: Message,
+        got: GroupAvps,
         flight: Flight | None,
         wishes: GroupAvps,
         client_hears: bool,
-    ) -> GroupAvps:
-        """Act on the answer to a request in mid-session. Returns its group AVPs."""
+    ) -> None:
+        """Act on the answer to a request in mid-session."""
         result, assignment = answer.result, self.assignment
         server = self.answerer(session, hop, answer)
-        got = assignment.read_answer(server, answer)
         binding = session.cohort.binding
         settles = codes.is_success(result)
         if binding.profile.is_fatal(result):
@@ -83,37 +94,35 @@ class Tracker:
             if server is not binding.server:
                 moved = self.table.binding(binding.profile, binding.client, server)
                 self.table.move(session, moved, session.cohort.membership)
-            if got is not NONE:
-                self.endpoints.learn(server, Capability.AWARE)
             self.lifecycle.note_terms(session, answer)
             if flight is not None or wishes is not NONE or (got is not NONE and got.has_info()):
                 groups = assignment.updated(session, flight, wishes, got)
                 if groups.server <= session.cohort.membership.server or assignment.fits(
                     groups.server
                 ):
-                    sent = flight.offer.sent if flight else NONE
-                    assignment.commit(session, session.cohort.binding, groups, sent, got)
+                    assignment.commit(session, session.cohort.binding, groups)
                 else:  # RFC 9390 §4.2.1: a client that cannot keep an assignment ends the session
                     self.lifecycle.mark(session, EVICT, 0.0)
                 if flight is None and wishes is not NONE and server.is_aware():
                     self.lifecycle.mark(session, SYNC, 0.0)  # another offer was in its way
         assignment.land(session, flight, settles, True)
-        return got
 
     def tell_client(
-        self, session: Session, wishes: GroupAvps, deleted: Groups = NO_GROUPS
+        self, session: Session, wishes: GroupAvps, deleted: Groups = NO_GROUPS, first: bool = False
     ) -> GroupAvps:
         """Bring a group-aware client's view up to date. Returns what it must be sent."""
         before = session.cohort.membership
         restate = session.flags & RESTATE != 0
-        if session.state != OPEN:
-            return NONE
-        groups, said = membership.verdict(before, self.assignment.policy, wishes, restate)
-        self.table.regroup(session, groups)
-        if groups.client != before.client or restate or deleted:
-            session.flags = session.flags & ~(RESTATE | DOUBT) | FRESH
-            session.seen = self.node.second
-            self.table.touch(session)
+        groups, said = membership.EMPTY, NONE
+        if session.state == OPEN:
+            groups, said = membership.verdict(
+                before, self.assignment.policy, wishes, restate, first
+            )
+            self.table.regroup(session, groups)
+            if groups.client != before.client or restate or deleted:
+                session.flags = session.flags & ~(RESTATE | DOUBT) | FRESH
+                session.seen = self.node.second
+                self.table.touch(session)
         deleted -= groups.client
         if deleted:
             self.assignment.delete_at_client(session.cohort.binding.client, deleted)

@@ -4,6 +4,9 @@ from typing import Final
 
 from proxy.wire.message import HEADER_SIZE
 
+MAX_MESSAGE_SIZE: Final = 4 << 20
+"""What the proxy makes of a message must still fit the 24 bits of the length."""
+
 _FOREIGN_SIZE: Final = 65536
 
 
@@ -22,6 +25,7 @@ class Framer:
         frames: list[bytes] = []
         if self.broken:
             return frames
+        self.limit = min(self.limit, MAX_MESSAGE_SIZE)
         if self._needed:
             self._buffer += chunk
             if len(self._buffer) < self._needed:

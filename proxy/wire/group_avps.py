@@ -32,6 +32,7 @@ class GroupAvps(NamedTuple):
     deleted: tuple[bytes, ...] = ()
     invites: bool = False  # no id, allocation set: the server may assign its own (§4.2.1)
     removes_all: bool = False  # no id, allocation clear (§4.2.2)
+    extras: tuple[tuple[bytes, bytes], ...] = ()  # further members of a group's Info, for its echo
 
     def names_a_group(self) -> bool:
         return bool(self.assigned or self.removed or self.deleted)
@@ -43,23 +44,26 @@ class GroupAvps(NamedTuple):
 NONE: Final = GroupAvps()
 
 
-def info(control: int, group: bytes = b"") -> bytes:
+def info(control: int, group: bytes = b"", extra: bytes = b"") -> bytes:
     members = avp.unsigned(codes.SESSION_GROUP_CONTROL_VECTOR, control, 0)
     if group:
         members += avp.encode(codes.SESSION_GROUP_ID, group, 0)
-    return avp.encode(codes.SESSION_GROUP_INFO, members, 0)
+    return avp.encode(codes.SESSION_GROUP_INFO, members + extra, 0)
 
 
 def encode(said: GroupAvps) -> bytes:
     """In the order of §6.1. Removals go first, for a peer that applies them as it reads."""
     parts = [CAPABILITY] if said.capable else []
+    extras = dict(said.extras)
     if said.removes_all:
-        parts.append(info(0))
-    parts += [info(0, group) for group in said.deleted]
-    parts += [info(STATUS, group) for group in said.removed]
-    parts += [info(ALLOCATION_ACTION | STATUS, group) for group in said.assigned]
+        parts.append(info(0, b"", extras.get(b"", b"")))
+    parts += [info(0, group, extras.get(group, b"")) for group in said.deleted]
+    parts += [info(STATUS, group, extras.get(group, b"")) for group in said.removed]
+    parts += [
+        info(ALLOCATION_ACTION | STATUS, group, extras.get(group, b"")) for group in said.assigned
+    ]
     if said.invites:
-        parts.append(info(ALLOCATION_ACTION))
+        parts.append(info(ALLOCATION_ACTION, b"", extras.get(b"", b"")))
     if said.action:
         parts.append(avp.unsigned(codes.GROUP_RESPONSE_ACTION, said.action, 0))
     return b"".join(parts)
@@ -69,10 +73,14 @@ def decode(run: bytes) -> GroupAvps:
     """Read a message's top-level group AVPs. Raises Refusal if one is malformed."""
     numbers: dict[int, int] = {}
     controls: dict[bytes, int] = {}
+    extras: dict[bytes, bytes] = {}
     invites = removes_all = False
     for key, whole in avp.split(run):
         if key == codes.SESSION_GROUP_INFO:
             control, group = _decode_info(whole)
+            members = avp.split(avp.value_of(whole))
+            if extra := b"".join([member for code, member in members if code not in KEYS]):
+                extras[group] = extra
             if group:
                 controls[group] = control
             elif control & ALLOCATION_ACTION:
@@ -95,6 +103,7 @@ def decode(run: bytes) -> GroupAvps:
         deleted=tuple([g for g, c in controls.items() if c == 0]),
         invites=invites,
         removes_all=removes_all,
+        extras=tuple(extras.items()),
     )
 
 
