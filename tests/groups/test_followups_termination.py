@@ -309,7 +309,9 @@ def test_the_group_termination_names_no_session_that_the_server_was_told_is_gone
     early = sorted(set(scene.sessions) - {last})
     end(scene, *early)
     for session in early:
-        assert scene.server.ask(scene.rar(session, SLOW)).result == c.UNKNOWN_SESSION_ID
+        scene.server.send(scene.rar(session, SLOW))
+        assert take_answer(scene.server).result == c.UNKNOWN_SESSION_ID
+        scene.server.answer_all(c.UNKNOWN_SESSION_ID)
     end(scene, last)
     assert [request.session for request in scene.serve() if request.infos] == [last]
     assert scene.is_empty()
