@@ -15,7 +15,7 @@ from proxy.admin.export import Export
 from proxy.admin.terms import Instance, Terms, listen
 from proxy.config.errors import ConfigError
 from proxy.config.schema import Config, Listen
-from proxy.net import tls
+from proxy.net import sctp, tls
 from proxy.policy.policy import Policy
 from proxy.store.base import StoreError
 from proxy.store.opening import open_store
@@ -25,6 +25,7 @@ _MOST_FILES: Final = 1 << 20
 
 async def run(config_path: Path, config: Config, policy: Policy) -> None:
     """Raises ConfigError or StoreError if the proxy cannot start, or cannot take over."""
+    _check_transports(config)
     _raise_file_limit()
     running = Instance(config_path, config, policy, tls.load(config.tls) if config.tls else None)
     failure = None
@@ -65,6 +66,14 @@ async def _let_sighup_in(placeholder: object) -> None:
     while signal.getsignal(signal.SIGHUP) is placeholder:  # noqa: ASYNC110 - it has no event
         await trio.sleep(0.05)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGHUP})
+
+
+def _check_transports(config: Config) -> None:
+    """Now, and not when a standby takes over or a peer is dialled."""
+    tables = {"listen": config.listen, "client": config.client, "server": config.server}
+    for key, links in tables.items():
+        if any(link.transport == "sctp" for link in links) and (problem := sctp.problem()):
+            raise ConfigError([f"{key}: {problem}"])
 
 
 def _raise_file_limit() -> None:

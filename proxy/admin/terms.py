@@ -21,7 +21,7 @@ from proxy.config.checks import is_url
 from proxy.config.errors import ConfigError
 from proxy.config.schema import Config, Listen
 from proxy.core import Core
-from proxy.net import sctp, sockets
+from proxy.net import sockets
 from proxy.net.shell import Shell
 from proxy.store.base import Store, StoreError, Unreachable
 from proxy.store.usage_log import UsageLog
@@ -128,9 +128,17 @@ class Terms:
                     load_seconds=round(time.monotonic() - started, 3),
                 )
                 notify("READY=1\nSTATUS=serving")
-                await self._stopping.wait()
+                await self._until_stopped(shell, store)
                 await self._drain(shell, store)
                 nursery.cancel_scope.cancel()
+
+    async def _until_stopped(self, shell: Shell, store: Store) -> None:
+        while not self._stopping.is_set():
+            if store.is_away() and not shell.committer.problem:
+                # A commit shows the outage, before a new session has to.
+                shell.core.persistence.save_node(stopped=False)
+            with trio.move_on_after(0.1):
+                await self._stopping.wait()
 
     async def _drain(self, shell: Shell, store: Store) -> None:
         running = self._running
@@ -168,8 +176,6 @@ class Terms:
         finally:
             gc.enable()
         core.set_time(trio.current_time())
-        if running.config is not config or running.policy is not policy:  # reloaded meanwhile
-            core.configure(running.config, running.policy)
         core.persistence.restored()
         return core
 
@@ -177,8 +183,6 @@ class Terms:
 def listen(
     held: contextlib.ExitStack | contextlib.AsyncExitStack, settings: Listen, key: str
 ) -> list[socket.socket]:
-    if settings.transport == "sctp" and (problem := sctp.problem()):
-        raise ConfigError([f"{key}: {problem}"])
     try:
         return [held.enter_context(sock) for sock in sockets.listen(settings)]
     except OSError as error:

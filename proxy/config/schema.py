@@ -6,6 +6,8 @@ from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta, Struct
 
+from proxy.wire.framing import MAX_MESSAGE_SIZE
+
 Duration = Annotated[float, Meta(gt=0, title="duration")]
 """Seconds. The file says "500ms", "5s", "2m", "1h" or a bare number."""
 DurationOrOff = Annotated[float, Meta(ge=0, title="duration")]
@@ -47,7 +49,7 @@ class Timeouts(Section, frozen=True, kw_only=True):
 
 
 class Limits(Section, frozen=True, kw_only=True):
-    message_size: Size = 1 << 20
+    message_size: Annotated[int, Meta(ge=1024, le=MAX_MESSAGE_SIZE, title="size")] = 1 << 20
     send_buffer: Size = 16 << 20  # unsent bytes for one peer
     pending: Count = 50_000  # unanswered requests at one peer
     sessions: Count = 5_000_000

@@ -31,6 +31,10 @@ class Store(ABC):
         """False while another instance may have taken over unnoticed: nothing may go to a peer."""
         return True
 
+    def is_away(self) -> bool:
+        """Whether its last call, for a commit or not, failed to reach it."""
+        return False
+
     @abstractmethod
     def load(self) -> AsyncGenerator[Batch, None]:
         """All entries first, then each session once. Read it to the end before any commit."""

@@ -1,4 +1,4 @@
-"""Redis on loopback: one server, TLS, Sentinel and Cluster. Each is a context manager with a URL."""
+"""Redis on loopback: one server, TLS, Sentinel and Cluster. Each is a context with a URL."""
 
 import contextlib
 import select
@@ -141,7 +141,7 @@ class Replicated(_Several):
                 "sentinel failover-timeout main 3000",
             )
         )
-        until(lambda: b"ok" in sum(self.sentinel.call("SENTINEL", "REPLICAS", "main"), []))
+        until(lambda: any(b"ok" in r for r in self.sentinel.call("SENTINEL", "REPLICAS", "main")))
         self.url = f"redis+sentinel://127.0.0.1:{free_port()},127.0.0.1:{self.sentinel.port}/main"
 
     @property

@@ -1,7 +1,7 @@
 """A batch as the one argument that the script takes apart.
 
 It has four lists: Session-Ids to delete, Session-Ids and their records in turn, and the same two
-for entries. First come the lists' lengths, then each item's size, all in 32 bits, then the items.
+for entries. First come the lists' lengths, and then each item after its size, all in 32 bits.
 """
 
 import struct
@@ -18,6 +18,7 @@ PART_RECORDS: Final = 2000  # Redis serves nobody else while a script runs
 PART_BYTES: Final = 4 << 20
 
 _encode: Final = msgspec.msgpack.Encoder().encode
+_size: Final = struct.Struct("<I").pack
 _id: Final = itemgetter(0)
 
 Entries = list[tuple[bytes, bytes]]
@@ -47,10 +48,13 @@ def _packed(
     changed[::2] = map(_id, sessions)
     changed[1::2] = map(_encode, sessions)
     items = [*ended, *changed, *deleted, *chain.from_iterable(written)]
-    data = b"".join(items)
+    sized = [b""] * (2 * len(items))
+    sized[::2] = map(_size, map(len, items))
+    sized[1::2] = items
+    data = b"".join(sized)
     if len(data) <= PART_BYTES or len(written) + len(sessions) < 2:
         counts = len(ended), len(changed), len(deleted), 2 * len(written)
-        yield struct.pack(f"<{4 + len(items)}I", *counts, *map(len, items)) + data
+        yield struct.pack("<4I", *counts) + data
     elif sessions:
         half = len(sessions) // 2
         yield from _packed(written, ended, sessions[:half], [])

@@ -83,18 +83,12 @@ end
 redis.call('HINCRBY', meta, 'beat', 1)
 
 if action == 'write' then
-    local ended, changed, deleted, set, size_at = struct.unpack('<I4I4I4I4', data)
-    local at = size_at + 4 * (ended + changed + deleted + set)
-    local sub = string.sub
+    local ended, changed, deleted, set, at = struct.unpack('<I4I4I4I4', data)
     local function apply(command, key, count)
         while count > 0 do
             local some = math.min(count, 1000)  -- Lua's stack is small
-            local items = {struct.unpack('<' .. string.rep('I4', some), data, size_at)}
-            size_at, count = items[some + 1], count - some
-            for i = 1, some do
-                local after = at + items[i]
-                items[i], at = sub(data, at, after - 1), after
-            end
+            local items = {struct.unpack('<' .. string.rep('I4c0', some), data, at)}
+            at, count = items[some + 1], count - some
             redis.call(command, key, unpack(items, 1, some))
         end
     end

@@ -78,6 +78,9 @@ class RedisStore(Store):
     def may_send(self) -> bool:
         return self._fence.is_open()
 
+    def is_away(self) -> bool:
+        return self._failure[0] > self._renewed
+
     async def _renew(self) -> None:
         interval = self._settings.lease / _RENEWALS
         while True:
@@ -119,10 +122,16 @@ class RedisStore(Store):
         self._remember(batch.entries.items())
         for part in packing.parts(batch):
             asked = lease.now()
-            async with self._turn:
+            try:
+                self._turn.acquire_nowait()  # saves a round of the scheduler
+            except trio.WouldBlock:
+                await self._turn.acquire()
+            try:
                 if self._failure[0] > asked:  # output must not wait for two timeouts in a row
                     raise Unreachable(self._failure[1])
                 await self._act("write", part)
+            finally:
+                self._turn.release()
 
     async def maintain(
         self, live: Callable[[], int], rewrite: Callable[[], Awaitable[None]]
