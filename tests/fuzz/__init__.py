@@ -1,0 +1,1 @@
+"""Fuzzing with atheris: `python -m tests.fuzz`. Inputs that once failed are kept in findings/."""
