@@ -87,7 +87,7 @@ def partly_failing_command(pgw, pcrf, sessions, *avps, group=INTERNET):
     copies = pgw.many(len(sessions))
     assert sorted(copy.session for copy in copies) == sorted(sessions)
     assert all(a in copy.avps and not copy.group_avps for copy in copies for a in avps)
-    results = {session: c.UNABLE_TO_COMPLY for session in failing}
+    results = dict.fromkeys(failing, c.UNABLE_TO_COMPLY)
     pgw.send(*[pgw.answer(copy, results.get(copy.session, c.SUCCESS)) for copy in copies])
     answer = pcrf.one()
     assert (answer.result, answer.failed_sessions) == (c.LIMITED_SUCCESS, failing)

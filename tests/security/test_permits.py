@@ -49,7 +49,7 @@ def assert_refused(rig, sender, command, result, reason):
     ids=["peer", "application", "command", "termination", "group", "size"],
 )
 def test_a_forbidden_command_reaches_nobody_and_changes_no_other_peers_groups(permit, reason):
-    rig, _, pgw2, pcrf, pcrf2 = network(permit)
+    rig, pgw, pgw2, pcrf, pcrf2 = network(permit)
     command = pcrf.rar(OWN[0], RELEASE, *command_for(INTERNET))
     assert_refused(rig, pcrf, command, c.AUTHORIZATION_REJECTED, reason)
     assert rig.sessions() == {*OWN, *OTHERS}
@@ -57,6 +57,10 @@ def test_a_forbidden_command_reaches_nobody_and_changes_no_other_peers_groups(pe
     assert all(rig.groups(session, "wanted") == {INTERNET} for session in OWN)
     pcrf2.send(pcrf2.rar(OTHERS[0], rule("slow"), *command_for(INTERNET)))
     assert sorted(copy.session for copy in pgw2.answer_all()) == OTHERS
+    for number in (1, 2):  # the first tells the server that the group was deleted
+        pgw.send(pgw.ccr(OWN[0], c.UPDATE_REQUEST, number))
+        pcrf.send(pcrf.accept(pcrf.one()))
+    assert rig.groups(OWN[0]) == {INTERNET}
 
 
 def test_a_command_at_the_size_limit_runs():
@@ -94,7 +98,7 @@ def test_a_clients_forbidden_command_leaves_the_servers_view_alone():
 
 def test_a_client_cannot_borrow_another_hosts_permit():
     """A peer that is no agent may use any Origin-Host for sessions of its own."""
-    rig, pgw, _, pcrf, _ = network(f'peers = "{PGW2}"')
+    _, pgw, _, pcrf, _ = network(f'peers = "{PGW2}"')
     borrowed, card = Host(PGW2), f"{PGW2};card"
     pgw.send(borrowed.ccr("on-card", c.INITIAL_REQUEST, 0, info(card), host=PCRF))
     pcrf.send(*map(pcrf.accept, pcrf.take()))
@@ -151,4 +155,4 @@ def test_each_command_leaves_one_audit_line_and_no_subscriber(tmp_path, form):
             "failed": 2,
         }
         assert first | expected | {"outcome": "partly_failed", "result": 2002} == first
-        assert first["seconds"] >= 0 and second["outcome"] == "refused"
+        assert first["peer"] == PCRF and first["seconds"] >= 0 and second["outcome"] == "refused"
