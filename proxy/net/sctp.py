@@ -1,11 +1,12 @@
 """One-to-one SCTP sockets on Linux (RFC 6458), with the socket options that libsctp wraps."""
 
+import errno
 import ipaddress
 import socket
 import struct
 import sys
 from collections.abc import Sequence
-from typing import Final
+from typing import Any, Final
 
 PROTOCOL: Final = 132
 
@@ -14,7 +15,23 @@ _DEFAULT_SEND_PARAM: Final = 10
 _BINDX_ADD: Final = 100
 _CONNECTX: Final = 110
 _DIAMETER_PPID: Final = 46  # RFC 6733 §2.1.1
-_SEND_BUFFER: Final = 2 << 20  # a message must fit in it whole
+_SEND_BUFFER: Final = 2 << 20  # net.core.wmem_max may allow less
+
+
+class _Socket(socket.socket):
+    def accept(self) -> tuple[socket.socket, Any]:
+        sock, address = super().accept()
+        return _Socket(sock.family, sock.type, sock.proto, sock.detach()), address
+
+    def send(self, data: Any, flags: int = 0, /) -> int:
+        """Linux refuses a record larger than the send buffer, so such a message goes in several."""
+        try:
+            return super().send(data, flags)
+        except OSError as error:
+            if error.errno != errno.EMSGSIZE:
+                raise
+        fits = self.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF) // 2
+        return super().send(data[:fits], flags)
 
 
 def problem() -> str | None:
@@ -33,7 +50,7 @@ def problem() -> str | None:
 def create(hosts: Sequence[str]) -> socket.socket:
     """A socket that can take all these addresses. An IPv6 one takes IPv4 addresses too."""
     family = socket.AF_INET6 if any(":" in host for host in hosts) else socket.AF_INET
-    sock = socket.socket(family, socket.SOCK_STREAM, PROTOCOL)
+    sock = _Socket(family, socket.SOCK_STREAM, PROTOCOL)
     prepare(sock)
     return sock
 
