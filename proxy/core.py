@@ -60,13 +60,12 @@ class Core(Observer):
         self.configure(config, policy)
 
     def configure(self, config: Config, policy: Policy) -> None:
-        self.node.config = config
+        self.node.configure(config)
         self.tracker.assignment.set_policy(policy)
         self.peers.configure()
         for peer in self.peers.peers.values():
             self.forwarder.router.hop(peer)
-        self.forwarder.router.refresh()
-        self.forwarder.overload.configure()
+        self.forwarder.router.refresh(self.forwarder.router.hops.values())
 
     # Events
 
@@ -135,7 +134,7 @@ class Core(Observer):
     def opened(self, peer: Peer, restarted: bool) -> None:
         hop = self.forwarder.router.hop(peer)
         hop.stalled_at = -1.0
-        self.forwarder.router.refresh()
+        self.forwarder.router.refresh([hop])
         self.tracker.endpoints.reconnected(hop, restarted)
         self.persistence.save_peer(peer.name, peer.is_server, peer.capabilities.origin_state)
         if restarted:
@@ -172,7 +171,8 @@ class Core(Observer):
     def _check(self, hop: Hop, request: Message) -> None:
         if request.fault is not None:
             self.node.drop("malformed_request")
-            raise request.fault
+            # A copy: the traceback of what is raised would tie the message into a cycle.
+            raise Refusal(request.fault.result, request.fault.reason, request.fault.failed_avp)
         if request.flags & codes.ERROR:
             raise Refusal(codes.INVALID_HDR_BITS, "a request has the E bit set")
         if not request.application:
@@ -183,7 +183,7 @@ class Core(Observer):
             passed = [name.lower() for name in request.values(codes.ROUTE_RECORD)]
             if self.node.name in passed:
                 raise Refusal(codes.LOOP_DETECTED, "the request has passed this proxy before")
-        if request.origin_host != hop.peer.capabilities.identity:
+        if request.origin_host != hop.identity:
             self._check_origin(hop, request.origin_host.lower())
         if self.stopping and not codes.is_termination(request.command, request.request_type):
             raise Refusal(codes.TOO_BUSY, "the proxy is stopping")
@@ -208,7 +208,7 @@ class Core(Observer):
                 hop, f"only a server may send {codes.request_name(request.command)}"
             )
         said = NONE
-        if request.marks & HAS_GROUP_AVP and hop.peer.settings.groups != "unaware":
+        if request.marks & HAS_GROUP_AVP and hop.aware is not False:
             said = tracker.assignment.read(request)
         if said.action and said.has_info():
             self.operations.receive(self._sender(hop, request, said), link, request, profile, said)
@@ -272,7 +272,7 @@ class Core(Observer):
                 del peers[name]
                 self.forwarder.router.hops.pop(name, None)
                 self.persistence.entries[b"peer:" + name] = None
-        self.forwarder.router.refresh()
+        self.forwarder.router.refresh(self.forwarder.router.hops.values())
 
 
 def _check_proxiable(request: Message) -> None:

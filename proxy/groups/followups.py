@@ -12,7 +12,7 @@ from proxy.groups.whole import WholeCommand
 from proxy.relay.hop import Hop
 from proxy.relay.jobs import SLICE, Job
 from proxy.sessions import addressing, membership, own_requests
-from proxy.sessions.client_requests import ClientRequest, plain_body
+from proxy.sessions.client_requests import ClientRequest
 from proxy.sessions.endpoints import Endpoint
 from proxy.sessions.membership import Groups
 from proxy.sessions.sweeps import visit_each
@@ -138,7 +138,7 @@ class Merge:
         command = WholeCommand(tracker, self._server, groups, model.session, model.command)
         request = model.request
         body = addressing.readdress(
-            tracker.forwarder, request, plain_body(request), self._server, hop
+            tracker.forwarder, request, request.plain_body(), self._server, hop
         )
         body += self._group_avps(groups) + model.source.route_record
         yield from command.exchange(hop, model.client.ids.next(), body)

@@ -45,6 +45,9 @@ class Committer:
         self._wake = trio.Event()
         self._done = trio.Event()
 
+    def is_waiting(self) -> bool:
+        return self._waiting is not None
+
     def flush(self) -> None:
         if self._waiting is not None or not self._store.may_send():
             return  # the next batch grows meanwhile

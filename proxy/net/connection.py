@@ -44,24 +44,34 @@ class Connection:
                 pass
             finally:
                 self._send(self._outgoing.read())  # also the alert that says why it has failed
-            self._incoming.write(await self._receive())
+            await trio.lowlevel.wait_readable(self.fileno())
+            self._incoming.write(self._receive())
         self.link.certified = tls.names(self._tls.getpeercert(True) or b"")
 
-    async def read(self, send_buffer: int) -> bytes:
-        """The next chunk. Raises OSError when there is no more."""
-        link = self.link
-        if link.throttled:
-            link.throttled = False
+    def must_pause(self, send_buffer: int) -> bool:
+        """A peer that does not read its answers, or that overloads another, is not read from."""
+        return self.link.throttled or self.link.unsent > send_buffer
+
+    async def pause(self, send_buffer: int) -> None:
+        if self.link.throttled:
+            self.link.throttled = False
             await trio.sleep(_THROTTLE)
-        while link.unsent > send_buffer:  # a peer that does not read its answers gets no more
+        while self.link.unsent > send_buffer:
             self._drained = trio.Event()
             with trio.move_on_after(0.1):
                 await self._drained.wait()
+
+    def fileno(self) -> int:
+        assert self._socket is not None
+        return self._socket.fileno()
+
+    def read(self) -> bytes:
+        """What has come, which may be nothing. Raises OSError at the end of the stream."""
         if self._tls is None:
-            return await self._receive()
-        while not (chunk := self._decrypt(self._tls)):
-            self._incoming.write(await self._receive())
-        return chunk
+            return self._receive()
+        if not self._incoming.pending:  # else some came along with the end of the handshake
+            self._incoming.write(self._receive())
+        return self._decrypt(self._tls)
 
     def write(self, data: bytes) -> None:
         self.link.unsent -= len(data)
@@ -110,18 +120,15 @@ class Connection:
             sock.recv(_CHUNK)  # unread input would turn the close into a reset
         sock.close()
 
-    async def _receive(self) -> bytes:
-        sock = self._socket
-        assert sock is not None
-        while True:
-            await trio.lowlevel.wait_readable(sock)
-            try:
-                chunk = sock.recv(_CHUNK)
-            except BlockingIOError:
-                continue
-            if not chunk:
-                raise ConnectionError("the peer closed the connection")
-            return chunk
+    def _receive(self) -> bytes:
+        assert self._socket is not None
+        try:
+            chunk = self._socket.recv(_CHUNK)
+        except BlockingIOError:
+            return b""
+        if not chunk:
+            raise ConnectionError("the peer closed the connection")
+        return chunk
 
     def _decrypt(self, stream: ssl.SSLObject) -> bytes:
         parts = []

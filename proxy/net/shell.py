@@ -1,6 +1,7 @@
 """The Trio shell: it reads a chunk, runs it through the core, commits, and writes."""
 
 import contextlib
+import gc
 import socket
 import ssl
 import traceback
@@ -15,6 +16,7 @@ from proxy.net import sockets
 from proxy.net.committer import Committer, Output
 from proxy.net.connection import Connection
 from proxy.net.logs import Logger
+from proxy.net.pump import Pump
 from proxy.net.tls import Contexts
 from proxy.peers.link import Link
 from proxy.relay.tally import LATENCY_BOUNDS, Histogram
@@ -22,6 +24,7 @@ from proxy.store.base import Store
 from proxy.store.usage_log import UsageLog
 
 TICK: Final = 0.02
+_YOUNG_OBJECTS: Final = 10_000  # more than the requests in flight, which are never garbage
 
 
 class Shell:
@@ -40,14 +43,15 @@ class Shell:
         self.lag = Histogram(LATENCY_BOUNDS)
         self._store = store
         self._connections: dict[Link, Connection] = {}
-        self._more_work = trio.Event()
+        self._pump = Pump(core, self._settle)
 
     async def run(self, listeners: list[tuple[Listen, socket.socket]]) -> None:
+        gc.set_threshold(_YOUNG_OBJECTS)
         sessions = self.core.tracker.table.sessions
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.committer.run)
             nursery.start_soon(self._store.maintain, sessions.__len__, self.committer.rewrite)
-            nursery.start_soon(self._work)
+            nursery.start_soon(self._pump.run)
             for settings, listener in listeners:
                 nursery.start_soon(self._accept, nursery, settings, listener)
             await self._tick(nursery)
@@ -82,11 +86,10 @@ class Shell:
         await _until(lambda: not self._connections, started + 0.95 * limit)
         core.persistence.save_node(stopped=quiet and not self._connections)
 
-    def _settle(self) -> None:
+    def _settle(self) -> bool:
         core = self.core
         try:
-            if core.work():
-                self._more_work.set()
+            self._pump.has_work(core.work())
         except Exception:
             self._report_bug()
         self.committer.flush()
@@ -94,6 +97,7 @@ class Shell:
             events, core.node.events = core.node.events, []
             for event in events:
                 self.logger.log(event.level, event.name, **event.fields)
+        return not self.committer.is_waiting()
 
     def _write(self, output: Output) -> None:
         for link, data in output:
@@ -113,13 +117,6 @@ class Shell:
             due = trio.current_time() + TICK
             await trio.sleep_until(due)
             self.lag.observe(trio.current_time() - due)
-
-    async def _work(self) -> None:
-        while True:
-            await self._more_work.wait()
-            self._more_work = trio.Event()
-            self.core.set_time(trio.current_time())
-            self._settle()
 
     async def _accept(
         self, nursery: trio.Nursery, settings: Listen, listener: socket.socket
@@ -195,12 +192,7 @@ class Shell:
         self.drive(lambda: self.core.peers.disconnected(connection.link, reason))
 
     async def _read(self, connection: Connection) -> None:
-        core, link = self.core, connection.link
-        while not link.closed:
-            chunk = await connection.read(core.node.config.limits.send_buffer)
-            core.set_time(trio.current_time())
-            core.receive(link, chunk)
-            self._settle()
+        await self._pump.serve(connection)
         await trio.sleep_forever()  # until the last bytes are written
 
     def _report_bug(self) -> None:

@@ -53,7 +53,7 @@ def advertise(node: Node, link: Link, settings: PeerSettings | None) -> bytes:
 def read(message: Message) -> Capabilities:
     """Raises Refusal if the message does not say who sent it."""
     if message.fault is not None:
-        raise message.fault
+        raise Refusal(message.fault.result, message.fault.reason, message.fault.failed_avp)
     if not message.origin_host:
         raise answers.missing(codes.ORIGIN_HOST, "Origin-Host")
     if not message.origin_realm:

@@ -19,7 +19,7 @@ class Event(NamedTuple):
 
 class Node:
     def __init__(self, config: Config, now: float, wall: float, seed: int) -> None:
-        self.config = config
+        self.configure(config)
         self.identity = config.identity.encode()
         self.name = self.identity.lower()
         self.realm = config.realm.encode()
@@ -34,6 +34,16 @@ class Node:
         self.counts: dict[str, int] = {}
         # RFC 6733 §3: the low 12 bits of the time, then 20 random bits.
         self._end_to_end = (self.second & 0xFFF) << 20 | self.random.getrandbits(20)
+
+    def configure(self, config: Config) -> None:
+        self.config = config
+        # Read for each message, and so copied to where compiled code reaches them directly.
+        self.max_pending: int = config.limits.pending
+        self.max_sessions: int = config.limits.sessions
+        self.max_groups: int = config.limits.groups
+        self.max_groups_per_session: int = config.limits.groups_per_session
+        self.send_buffer: int = config.limits.send_buffer
+        self.hides: bool = config.hide.clients or config.hide.servers
 
     def set_time(self, now: float) -> None:
         self.now = now

@@ -52,13 +52,17 @@ class Forwarder:
 
     def receive_answer(self, hop: Hop, answer: Message) -> None:
         hop.received.add(answer.application, answer.command, answer.result or 1)
+        hop.answers += 1
         transaction = hop.pending.pop(answer.hop_by_hop, None)
         if transaction is None:
             transaction = hop.patient.pop(answer.hop_by_hop, None)
         if transaction is None:
             self._receive_unexpected(hop, answer)
             return
-        hop.latency.observe(self.node.now - transaction.sent)
+        delay = self.node.now - transaction.sent
+        hop.latency.observe(delay)
+        if not transaction.patient:
+            hop.last_delay = delay
         if answer.fault is not None or answer.command != transaction.command:
             self.node.drop("malformed_answer")
             fault = answer.fault.reason if answer.fault else "it is for another command"
@@ -85,6 +89,7 @@ class Forwarder:
 
     def tick(self) -> None:
         timeouts = self.node.config.timeouts
+        self.overload.measure(self.router.hops.values())
         for hop in list(self.router.hops.values()):
             if hop.pending:
                 self._expire(hop, hop.pending, timeouts.request, "timeouts.request")
@@ -202,12 +207,11 @@ class Relayed(Transaction):
         if not host and not self.source.masked:
             return
         named = forwarder.router.named(host, hop.is_server)
-        theirs = hop.peer.capabilities
         if host.lower() == forwarder.node.name and hop.relays:
             parts = [whole for key, whole in avp.split(self.body) if key != codes.DESTINATION_HOST]
             self.body = b"".join(parts)
         elif host.lower() == forwarder.node.name or (named not in (None, hop) and not hop.relays):
-            self.body = replace(self.body, {codes.DESTINATION_HOST: theirs.identity})
+            self.body = replace(self.body, {codes.DESTINATION_HOST: hop.identity})
         if self.source.masked and self.request.destination_realm == forwarder.node.realm:
             self.body = replace(self.body, {codes.DESTINATION_REALM: hop.realm()})
 

@@ -1,10 +1,10 @@
 """A peer as a next hop, and the requests that wait for its answers."""
 
-from proxy.config.schema import Server
+from proxy.config.schema import Hide, Server
 from proxy.peers.peer import Peer, State
 from proxy.peers.watchdog import Status
 from proxy.relay.tally import LATENCY_BOUNDS, Histogram, Tally
-from proxy.wire import codes
+from proxy.wire import avp, codes
 from proxy.wire.avp import Refusal
 from proxy.wire.message import Message
 
@@ -44,13 +44,21 @@ class Hop:
         self.peer = peer
         self.name = peer.name
         self.is_server = peer.is_server
-        self.route_record = b""  # names this peer as its CER or CEA did
+        self.identity = peer.name  # as its CER or CEA spelled it
+        self.route_record = b""
+        self.relays = (
+            False  # other hosts are reached through it; only `agent` in its settings is trust
+        )
+        self.aware: bool | None = None  # of groups, if the configuration says
         self.masked = False  # it must not learn the identities on the other side
         self.pending: dict[int, Transaction] = {}  # by Hop-by-Hop id, oldest first
         self.patient: dict[int, Transaction] = {}
         self.expired: dict[int, Transaction] = {}
         self.withheld: list[int] = []  # pending, but unsent until the watchdog trusts the link
         self.stalled_at = -1.0  # when a request last ran out of time with the peer silent
+        self.answers = 0  # since its rate was last measured
+        self.last_delay = 0.0
+        self.capacity = 0.0  # answers in one request timeout, if it has been slow; else 0
         self.credit = 0  # for the weighted round robin
         self.received = Tally()
         self.sent = Tally()
@@ -61,10 +69,14 @@ class Hop:
         settings = self.peer.settings
         return settings.pool if isinstance(settings, Server) else None
 
-    @property
-    def relays(self) -> bool:
-        """Whether other hosts can be reached through it. Only `agent` in its settings is trust."""
-        return self.peer.settings.agent or codes.RELAY in self.peer.capabilities.applications
+    def refresh(self, hide: Hide) -> None:
+        """Its settings or its capabilities have changed."""
+        settings, theirs = self.peer.settings, self.peer.capabilities
+        self.identity = theirs.identity or self.name
+        self.route_record = avp.encode(codes.ROUTE_RECORD, self.identity)
+        self.relays = settings.agent or codes.RELAY in theirs.applications
+        self.aware = None if settings.groups == "auto" else settings.groups == "aware"
+        self.masked = hide.clients if self.is_server else hide.servers
 
     def realm(self) -> bytes:
         configured = self.peer.settings.realm

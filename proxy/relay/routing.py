@@ -1,5 +1,6 @@
 """The next hop for a request that no session binds (RFC 6733 §6.1)."""
 
+from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from typing import Final
 
@@ -27,16 +28,15 @@ class Router:
             stale, hop = hop, Hop(peer)
             if stale is None or peer.configured:
                 self.hops[peer.name] = hop
-            self.refresh()
+            hop.refresh(self._node.config.hide)
+            self._routes.clear()
         return hop
 
-    def refresh(self) -> None:
-        """Settings or capabilities have changed."""
+    def refresh(self, hops: Iterable[Hop]) -> None:
+        """Their settings or capabilities have changed."""
         self._routes.clear()
-        hide = self._node.config.hide
-        for hop in self.hops.values():
-            hop.masked = hide.clients if hop.is_server else hide.servers
-            hop.route_record = avp.encode(codes.ROUTE_RECORD, hop.peer.capabilities.identity)
+        for hop in hops:
+            hop.refresh(self._node.config.hide)
 
     def route(self, request: Message, to_server: bool, tried: tuple[Hop, ...]) -> Hop:
         """Raises Refusal if there is no way."""

@@ -24,23 +24,31 @@ class Histogram:
         self.sum += value
 
 
+class _Row:
+    def __init__(self, application: int, command: int, result: int) -> None:
+        self.application = application
+        self.command = command
+        self.result = result
+        self.count = 1
+
+
 class Tally:
     """Messages by application, command and result. A request's result is 0."""
 
     def __init__(self) -> None:
         self.other = 0  # peers choose these numbers, so the kinds are bounded
-        self._counts: dict[int, int] = {}
+        self._rows: list[_Row] = []  # a few kinds make nearly all traffic, and they come first
 
     def add(self, application: int, command: int, result: int) -> None:
-        key = application << 28 | command << 14 | result if command | result < 1 << 14 else -1
-        count = self._counts.get(key)
-        if count is not None:
-            self._counts[key] = count + 1
-        elif key >= 0 and len(self._counts) < _MAX_KINDS:
-            self._counts[key] = 1
+        for row in self._rows:
+            if row.result == result and row.command == command and row.application == application:
+                row.count += 1
+                return
+        if len(self._rows) < _MAX_KINDS:
+            self._rows.append(_Row(application, command, result))
         else:
             self.other += 1
 
     def rows(self) -> list[tuple[int, int, int, int]]:
         """Application, command, result and count."""
-        return [(k >> 28, k >> 14 & 0x3FFF, k & 0x3FFF, n) for k, n in self._counts.items()]
+        return [(row.application, row.command, row.result, row.count) for row in self._rows]

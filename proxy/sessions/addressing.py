@@ -15,7 +15,7 @@ def host_for(endpoint: Endpoint, hop: Hop) -> bytes:
             if hop.is_server and not endpoint.has_answered and endpoint.name == hop.name
             else endpoint.host
         )
-    return endpoint.host if hop is endpoint.hop else hop.peer.capabilities.identity
+    return endpoint.host if hop is endpoint.hop else hop.identity
 
 
 def destination(endpoint: Endpoint, hop: Hop) -> bytes:
@@ -32,9 +32,10 @@ def readdress(
 ) -> bytes:
     """A peer's request keeps its bytes, unless they would lead the next hop astray."""
     named = request.destination_host
-    hide = forwarder.node.config.hide
-    if (hide.servers if hop.is_server else hide.clients) and request.destination_realm:
-        body = replace(body, {codes.DESTINATION_REALM: endpoint.realm})
+    if forwarder.node.hides:
+        hide = forwarder.node.config.hide
+        if hide.servers if hop.is_server else hide.clients:
+            body = replace(body, {codes.DESTINATION_REALM: endpoint.realm})
     if hop is endpoint.hop and (
         named == endpoint.host or (not named and endpoint.name == hop.name)
     ):

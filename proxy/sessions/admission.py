@@ -7,7 +7,7 @@ from proxy.peers.link import Link
 from proxy.relay.forwarder import Relayed
 from proxy.relay.hop import Hop
 from proxy.sessions import membership
-from proxy.sessions.client_requests import ClientRequest, forget_stray, guess, plain_body
+from proxy.sessions.client_requests import ClientRequest, forget_stray, guess
 from proxy.sessions.endpoints import Capability, Endpoint
 from proxy.sessions.membership import EMPTY
 from proxy.sessions.table import (
@@ -42,7 +42,7 @@ class Sessionless(Relayed):
         self._lifecycle = tracker.lifecycle
 
     def passed_on(self, message: Message) -> bytes:
-        return plain_body(message)
+        return message.plain_body()
 
     def answered(self, hop: Hop, answer: Message) -> None:
         self._lifecycle.note_usage(self.request, answer.result)
@@ -83,7 +83,7 @@ def admit(
 def _begin(
     tracker: Tracker, request: Message, profile: Profile, client: Endpoint, kind: Kind
 ) -> Session | None:
-    table, limit = tracker.table, tracker.node.config.limits.sessions
+    table, limit = tracker.table, tracker.node.max_sessions
     if not request.session_id and kind is not Kind.OTHER:
         raise answers.missing(codes.SESSION_ID, "Session-Id")
     if len(request.session_id) > MAX_SESSION_ID_SIZE or SUFFIX in request.session_id:

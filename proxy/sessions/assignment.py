@@ -72,7 +72,7 @@ class Assignment:
         """Raises Refusal if a group AVP is malformed."""
         if not message.marks & HAS_GROUP_AVP:
             return NONE
-        run = message.only(group_avps.KEYS)
+        run = message.group_avps()
         said = self._decoded.get(run)
         if said is None:
             said = group_avps.decode(run)
@@ -84,7 +84,7 @@ class Assignment:
 
     def read_answer(self, sender: Endpoint, answer: Message) -> GroupAvps:
         """An answer cannot be refused, so malformed group AVPs in it count as none."""
-        if not answer.marks & HAS_GROUP_AVP or sender.hop.peer.settings.groups == "unaware":
+        if not answer.marks & HAS_GROUP_AVP or sender.hop.aware is False:
             return NONE
         try:
             return self.read(answer)
@@ -107,13 +107,12 @@ class Assignment:
         return frozenset(sorted(groups)[: limits.groups_per_session])
 
     def fits(self, groups: Groups) -> bool:
-        limits = self._node.config.limits
-        known = self._table.groups
-        if len(groups) > limits.groups_per_session:
+        known, most = self._table.groups, self._node.max_groups
+        if len(groups) > self._node.max_groups_per_session:
             limit = "limits.groups_per_session"
         elif (
-            len(known) + len(groups) > limits.groups
-            and len(known) + len([g for g in groups if g not in known]) > limits.groups
+            len(known) + len(groups) > most
+            and len(known) + len([g for g in groups if g not in known]) > most
         ):
             limit = "limits.groups"
         else:
@@ -130,7 +129,7 @@ class Assignment:
             session.shared, session.personal = facts
             groups = membership.revived(groups)
         wanted = self.wanted(session)
-        if wanted != groups.wanted:
+        if wanted is not groups.wanted and wanted != groups.wanted:
             groups = groups._replace(wanted=wanted)
         if groups is not session.cohort.membership:
             self._table.regroup(session, groups)

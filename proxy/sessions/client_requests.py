@@ -31,13 +31,9 @@ from proxy.sessions.turns import ANSWER, RELAYED
 from proxy.wire import codes, group_avps
 from proxy.wire.avp import Refusal
 from proxy.wire.group_avps import NONE, GroupAvps
-from proxy.wire.message import HAS_GROUP_AVP, HAS_LIFETIME, Message, renumber
+from proxy.wire.message import HAS_GROUP_AVP, HAS_LIFETIME, Message, renumber, scan
 
 _ROUND_GRACES: Final = 6  # a user may be typing a password
-
-
-def plain_body(message: Message) -> bytes:
-    return message.without(group_avps.KEYS) if message.marks & HAS_GROUP_AVP else message.body
 
 
 class ClientRequest(Relayed):
@@ -71,7 +67,7 @@ class ClientRequest(Relayed):
         turns, session = self.tracker.to_server, self.session
         if turns.backlogs and self.kind is not Kind.ENDS:
             turns.promote(session, False)
-        limit = self.tracker.node.config.limits.pending
+        limit = self.tracker.node.max_pending
         if turns.is_free(session, RELAYED):
             self.start()
         elif self.kind is not Kind.ENDS and turns.is_full(session, limit):
@@ -117,7 +113,10 @@ class ClientRequest(Relayed):
         session = self.session
         if session.state == GONE:
             return None
-        if self._may_move():
+        if answer is not None and self._offer_was_fatal(lost, answer):
+            hop: Hop | None = lost
+            self.end_to_end = self.client.ids.next()  # or it would be taken for a duplicate
+        elif self._may_move():
             hop = self.alternative(lost, answer)
             if hop is not None:
                 self._bind(hop, unanswered=answer is None)
@@ -217,7 +216,7 @@ class ClientRequest(Relayed):
     def _compose(self, hop: Hop) -> None:
         tracker, session, request = self.tracker, self.session, self.request
         assignment, server = tracker.assignment, session.cohort.binding.server
-        body = plain_body(request)
+        body = request.plain_body()
         if self._number != request.request_number:
             body = renumber(body, self._number)
         if self._may_move():
@@ -245,6 +244,17 @@ class ClientRequest(Relayed):
         if self._flight is not None:
             body += self._flight.offer.avps
         self.body = body + self.source.route_record
+
+    def _offer_was_fatal(self, hop: Hop, answer: Message) -> bool:
+        """Some servers refuse an unknown AVP even without its M bit. They get no more offers."""
+        if answer.result != codes.AVP_UNSUPPORTED or self.session.state != OPENING:
+            return False
+        server, endpoints = self.tracker.answerer(self.session, hop, answer), self.tracker.endpoints
+        blamed = scan(b"".join(answer.values(codes.FAILED_AVP))).marks & HAS_GROUP_AVP
+        if not blamed or server.is_aware() or self._flight is None or not self._flight.offer.avps:
+            return False
+        endpoints.learn(server, Capability.UNAWARE)
+        return not endpoints.takes_offers(self.session.cohort.binding.server)
 
     def _may_move(self) -> bool:
         """Whether no server is known to hold the session."""
@@ -357,7 +367,7 @@ class ClientRequest(Relayed):
     def _write(self, hop: Hop, answer: Message, got: GroupAvps) -> None:
         tracker, session = self.tracker, self.session
         own_requests.note_passing(session, answer)
-        body = plain_body(answer)
+        body = answer.plain_body()
         # Also for a stored answer to a session that is gone, whose numbers nobody remembers.
         if answer.request_number != self.request.request_number >= 0:
             body = renumber(body, self.request.request_number)
@@ -381,7 +391,7 @@ def guess(tracker: Tracker, hop: Hop, request: Message) -> Endpoint:
         return endpoints.own(hop, request.application)
     host, realm = request.destination_host, request.destination_realm
     if not host or host.lower() == node.name or len(endpoints.all) >= node.config.limits.hosts:
-        host = hop.peer.capabilities.identity
+        host = hop.identity
     if not realm or (node.config.hide.servers and realm == node.realm):
         realm = hop.realm()
     return endpoints.ensure(hop, request.application, host, realm)

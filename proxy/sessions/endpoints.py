@@ -41,10 +41,8 @@ class Endpoint:
         self.pace = Pace()
 
     def is_aware(self) -> bool:
-        configured = self.hop.peer.settings.groups
-        return (
-            self.capability is Capability.AWARE if configured == "auto" else configured == "aware"
-        )
+        configured = self.hop.aware
+        return self.capability is Capability.AWARE if configured is None else configured
 
     def shares_view_with(self, other: "Endpoint") -> bool:
         """Whether the two know the same sessions and groups."""
@@ -82,8 +80,11 @@ class Endpoints:
     def own(self, hop: Hop, application: int) -> Endpoint:
         """The peer itself."""
         endpoint = self.all.get((hop, application, hop.name))
-        identity = hop.peer.capabilities.identity or hop.name
-        return endpoint or self.ensure(hop, application, identity, hop.realm())
+        return (
+            self.ensure(hop, application, hop.identity, hop.realm())
+            if endpoint is None
+            else endpoint
+        )
 
     def ensure(self, hop: Hop, application: int, host: bytes, realm: bytes) -> Endpoint:
         name = host.lower()
@@ -115,7 +116,7 @@ class Endpoints:
 
     def takes_offers(self, server: Endpoint) -> bool:
         """Whether a session's first request should offer groups to this server."""
-        if server.hop.peer.settings.groups != "auto":
+        if server.hop.aware is not None:
             return server.is_aware()
         if server.capability is not Capability.UNKNOWN:
             return server.capability is Capability.AWARE

@@ -202,7 +202,7 @@ class Termination(OwnRequest):
         if session.flags < TRY:  # it has never had an answer, so the server may have seen it
             self.flags |= codes.RETRANSMITTED
             self.end_to_end = request.end_to_end
-        body = request.without(group_avps.KEYS)
+        body = request.plain_body()
         if session.shift:
             body = renumber(body, session.server_number(request.request_number))
         return addressing.readdress(self.tracker.forwarder, request, body, self.target, hop)

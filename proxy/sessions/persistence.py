@@ -229,4 +229,3 @@ class Persistence:
 
 
 _COHORT: Final = msgpack.Decoder(StoredCohort)
-_stored_cohort = stored_cohort

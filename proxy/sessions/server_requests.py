@@ -4,7 +4,6 @@ from proxy.peers.link import Link
 from proxy.relay.forwarder import Relayed
 from proxy.relay.hop import Hop
 from proxy.sessions import addressing, own_requests
-from proxy.sessions.client_requests import plain_body
 from proxy.sessions.endpoints import Endpoint
 from proxy.sessions.membership import Membership
 from proxy.sessions.table import ASKED, HELD, OPEN, OPENING, OWED, SYNC, Session
@@ -76,7 +75,7 @@ class ServerRequest(Relayed):
         if self._prompts() and binding.profile.reauthorizes:
             session.flags |= ASKED  # the follow-up lists the session's groups (RFC 9390 §4.2.3)
         body = addressing.readdress(
-            self.forwarder, self.request, plain_body(self.request), binding.client, hop
+            self.forwarder, self.request, self.request.plain_body(), binding.client, hop
         )
         if self._said.has_info() and binding.client.is_aware():
             self._untold = session.cohort.membership
@@ -108,7 +107,7 @@ class ServerRequest(Relayed):
                 tracker.lifecycle.mark(session, SYNC, 0.0)
         elif result > codes.UNKNOWN_SESSION_ID and not profile.numbered:
             tracker.lifecycle.doubt(session)  # RFC 6733 §8.1: either side may have dropped it
-        body = plain_body(answer) + group_avps.encode(self._echo)
+        body = answer.plain_body() + group_avps.encode(self._echo)
         self.reply(result, self.restore(hop, answer, body))
         tracker.to_client.advance(session)
 

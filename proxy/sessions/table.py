@@ -8,6 +8,8 @@ and a change to a whole group touches its cohorts, not its million sessions.
 from collections.abc import Callable, Iterable
 from typing import Final
 
+from mypy_extensions import mypyc_attr
+
 from proxy.apps.base import Profile
 from proxy.policy.policy import Context
 from proxy.sessions import membership
@@ -68,6 +70,7 @@ class Cohort:
         self.sessions: dict[Session, None] = {}
 
 
+@mypyc_attr(acyclic=True)  # or the collector would stop traffic to walk a million of them
 class Session:
     __slots__ = (
         "id",
@@ -195,12 +198,14 @@ class SessionTable:
 
     def move(self, session: Session, binding: Binding, groups: Membership) -> None:
         old = session.cohort
-        if session.state == GONE or (binding is old.binding and groups == old.membership):
+        if session.state == GONE or (binding is old.binding and groups is old.membership):
             return
-        self._leave(session)
-        session.cohort = self.cohort(binding, groups)
-        session.cohort.sessions[session] = None
-        self.touch(session)
+        cohort = self.cohort(binding, groups)
+        if cohort is not old:
+            self._leave(session)
+            session.cohort = cohort
+            cohort.sessions[session] = None
+            self.touch(session)
 
     def regroup(self, session: Session, groups: Membership) -> None:
         self.move(session, session.cohort.binding, groups)
@@ -242,6 +247,13 @@ class SessionTable:
                 self._unindex(cohort)
                 del self.cohorts[cohort.number]
                 self.dirty_cohorts[cohort] = None
+
+    def close(self) -> None:
+        """For a process that outlives its table: the collector cannot free sessions."""
+        for cohort in self.cohorts.values():
+            cohort.sessions.clear()
+        self.sessions.clear()
+        self.dirty.clear()
 
     def endpoints_in_use(self) -> set[Endpoint]:
         """Also forgets the bindings that no cohort has."""

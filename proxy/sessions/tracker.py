@@ -55,7 +55,7 @@ class Tracker:
         bound = session.cohort.binding.server
         host = answer.origin_host
         if hop is not bound.hop or (host != bound.host and host):
-            host = host or hop.peer.capabilities.identity
+            host = host or hop.identity
             realm = answer.origin_realm or bound.realm
             if len(self.endpoints.all) < 2 * self.node.config.limits.hosts:
                 bound = self.endpoints.ensure(hop, bound.application, host, realm)

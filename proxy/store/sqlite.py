@@ -64,6 +64,8 @@ class SqliteStore(Store):
         try:
             if not self.path.exists():
                 self._create()
+            if not self.path.stat().st_size:  # SQLite would delete the log beside it
+                raise self._damaged("it is empty")
             with self._read_only() as db:
                 self._check(db)
                 for batch in self._read(db):
@@ -74,6 +76,8 @@ class SqliteStore(Store):
             )  # saves the lock calls of each commit
             self._db.execute(f"PRAGMA synchronous = {'FULL' if self._fsync else 'NORMAL'}")
         except (sqlite3.OperationalError, OSError) as error:
+            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_ERROR:
+                raise self._damaged(str(error)) from None
             raise StoreError(f"cannot open {self.path}: {error}") from None
         except (sqlite3.Error, msgspec.DecodeError, TypeError) as error:
             raise self._damaged(str(error)) from None

@@ -1,5 +1,6 @@
 """Usage reports that no server accepted, one JSON object a line, for billing to pick up."""
 
+import errno
 import json
 import os
 from collections import deque
@@ -32,7 +33,7 @@ class UsageLog:
         if not self._lines:
             return
         try:
-            descriptor = os.open(self.path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600)
+            descriptor = os.open(self.path, os.O_RDWR | os.O_APPEND | os.O_CREAT, 0o600)
             try:
                 self._append(descriptor)
                 if fsync:
@@ -45,9 +46,13 @@ class UsageLog:
             self.problem = ""
 
     def _append(self, descriptor: int) -> None:
+        size = os.fstat(descriptor).st_size
+        if size and os.pread(descriptor, 1, size - 1) != b"\n":  # a crash has torn the last line
+            size += os.write(descriptor, b"\n")
         while self._lines:
-            written = os.write(descriptor, self._lines[0])
-            self._size -= written
-            self._lines[0] = self._lines[0][written:]  # a full disk may take part of a line
-            if not self._lines[0]:
-                self._lines.popleft()
+            line = self._lines[0]
+            if os.write(descriptor, line) < len(line):
+                os.ftruncate(descriptor, size)
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            size += len(line)
+            self._size -= len(self._lines.popleft())

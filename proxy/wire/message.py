@@ -3,8 +3,9 @@
 from typing import Final
 
 from librt.strings import BytesWriter, read_u32_be, write_u32_be
+from mypy_extensions import mypyc_attr
 
-from proxy.wire import avp, codes
+from proxy.wire import avp, codes, group_avps
 from proxy.wire.avp import SIEVE_MASK, Refusal, key_at, length_at, u32_at
 
 HEADER_SIZE: Final = 20
@@ -22,11 +23,6 @@ HAS_RULE_REPORT: Final = 128
 _MARKS: Final = {
     codes.ROUTE_RECORD: HAS_ROUTE_RECORD,
     codes.PROXY_INFO: HAS_PROXY_INFO,
-    codes.SESSION_GROUP_INFO: HAS_GROUP_AVP,
-    codes.SESSION_GROUP_CONTROL_VECTOR: HAS_GROUP_AVP,
-    codes.SESSION_GROUP_ID: HAS_GROUP_AVP,
-    codes.GROUP_RESPONSE_ACTION: HAS_GROUP_AVP,
-    codes.SESSION_GROUP_CAPABILITY_VECTOR: HAS_GROUP_AVP,
     codes.CLASS: HAS_CLASS,
     codes.SESSION_TIMEOUT: HAS_LIFETIME,
     codes.AUTHORIZATION_LIFETIME: HAS_LIFETIME,
@@ -51,7 +47,7 @@ _READ: Final = [
     codes.CC_REQUEST_NUMBER,
     codes.ORIGIN_STATE_ID,
 ]
-_NOTED: Final = avp.sieve([*_READ, *_MARKS])
+_NOTED: Final = avp.sieve([*_READ, *_MARKS, *group_avps.KEYS])
 
 
 def build(
@@ -66,6 +62,7 @@ def build(
     return out.getvalue() + body
 
 
+@mypyc_attr(acyclic=True)
 class Message:
     """One framed message. Absent text is empty, an absent number is -1, and no result is 0.
 
@@ -91,6 +88,8 @@ class Message:
         "marks",
         "fault",
         "_end",
+        "_groups_start",
+        "_groups_stop",
     )
 
     def __init__(self, data: bytes) -> None:
@@ -114,6 +113,8 @@ class Message:
         self.marks = 0
         self.fault: Refusal | None = None
         self._end = HEADER_SIZE  # where the sound AVPs end
+        self._groups_start = 0  # where the group AVPs are, or -1 if they are not all in one run
+        self._groups_stop = 0
         if data[0] == 1:
             self._scan(data)
         else:
@@ -131,11 +132,11 @@ class Message:
                 break
             code: int = read_u32_be(data, at)
             if _NOTED[code & SIEVE_MASK]:
-                self._note(key_at(data, at) if word >> 31 else code, data, start, stop)
+                self._note(key_at(data, at) if word >> 31 else code, data, at, start, stop)
             at = stop + 3 & ~3
         self._end = at
 
-    def _note(self, key: int, data: bytes, start: int, stop: int) -> None:
+    def _note(self, key: int, data: bytes, at: int, start: int, stop: int) -> None:
         if key == codes.SESSION_ID:
             self.session_id = self._once(key, self.session_id, data[start:stop])
         elif key == codes.ORIGIN_HOST:
@@ -156,6 +157,13 @@ class Message:
             self.origin_state = read_u32_be(data, start)
         elif key == codes.EXPERIMENTAL_RESULT and not self.result:
             self.result = max(avp.number(data[start:stop], codes.EXPERIMENTAL_RESULT_CODE), 0)
+        elif codes.SESSION_GROUP_INFO <= key <= codes.SESSION_GROUP_CAPABILITY_VECTOR:
+            if not self.marks & HAS_GROUP_AVP:
+                self._groups_start = at
+            elif at != self._groups_stop:
+                self._groups_start = -1
+            self._groups_stop = stop + 3 & ~3
+            self.marks |= HAS_GROUP_AVP
         else:
             self.marks |= _MARKS.get(key, 0)
 
@@ -174,6 +182,19 @@ class Message:
     @property
     def body(self) -> bytes:
         return self.data[HEADER_SIZE:]
+
+    def group_avps(self) -> bytes:
+        if self._groups_start < 0:
+            return self.only(group_avps.KEYS)
+        return self.data[self._groups_start : self._groups_stop]
+
+    def plain_body(self) -> bytes:
+        """The body less its group AVPs."""
+        if not self._groups_start:
+            return self.data[HEADER_SIZE:]
+        if self._groups_start < 0:
+            return self.without(group_avps.KEYS)
+        return self.data[HEADER_SIZE : self._groups_start] + self.data[self._groups_stop :]
 
     def avps(self) -> list[tuple[int, bytes]]:
         """Each top-level AVP, whole, with its key."""

@@ -190,6 +190,18 @@ def test_the_proxys_own_errors_have_the_right_code_and_name_the_cause(make, resu
     assert pcrf.take() == []
 
 
+def test_a_server_that_refuses_the_offer_gets_the_request_again_without_it():
+    rig, pgw, pcrf, _ = connected()
+    request = pgw.send(pgw.ccr("s", 1, 0, avp(c.CALLED_STATION_ID, "internet"), host=PCRF))
+    first = pcrf.one()
+    pcrf.send(pcrf.answer(first, 5001, avp(c.FAILED_AVP, first.group_avps[:1])))
+    second = pcrf.one()
+    assert second.group_avps == [] and second.end_to_end != first.end_to_end
+    pcrf.send(pcrf.answer(second))
+    answer = pgw.one()
+    assert (answer.result, answer.end_to_end, rig.sessions()) == (2001, request.end_to_end, {"s"})
+
+
 def test_a_named_server_that_is_down_gets_3002_and_no_other_server_is_tried():
     _, pgw, pcrf, other = connected()
     pcrf.drop()
