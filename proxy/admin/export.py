@@ -38,8 +38,8 @@ class Export:
             batch.entries = {b"cohort:%d" % n: v for n, v in current.items() if cohorts.get(n) != v}
             cohorts.update(current)
             yield [{"batch": archive.encode(batch)}]
-        if self._running.shell is not shell:
-            raise ControlError("the proxy stopped serving during the export")
+            if self._running.shell is not shell:
+                raise ControlError("the proxy stopped serving during the export")
         batch = Batch()
         batch.entries.update(core.persistence.other_entries())
         yield [{"batch": archive.encode(batch)}]

@@ -70,8 +70,8 @@ async def _let_sighup_in(placeholder: object) -> None:
 
 def _check_transports(config: Config) -> None:
     """Now, and not when a standby takes over or a peer is dialled."""
-    tables = {"listen": config.listen, "client": config.client, "server": config.server}
-    for key, links in tables.items():
+    for key in "listen", "client", "server":
+        links = getattr(config, key)
         if any(link.transport == "sctp" for link in links) and (problem := sctp.problem()):
             raise ConfigError([f"{key}: {problem}"])
 

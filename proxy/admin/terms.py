@@ -51,6 +51,7 @@ class Terms:
         self._open_store = open_store
         self._usage_log = UsageLog(_usage_log(running.config_path, running.config))
         running.store = open_store()
+        self._core: Core | None = None
         self._stopping = trio.Event()
         self._idle = trio.CancelScope()  # around what a stop need not wait for
 
@@ -70,13 +71,20 @@ class Terms:
                 await self._term(store)
             await self.aclose()  # only now, with the ports free, may a standby have the lease
             if not self._stopping.is_set():
-                gc.unfreeze()
-                gc.collect()  # the old core, before the next one is loaded
+                self._drop_core()
 
     async def aclose(self) -> None:
         store, self._running.store = self._running.store, None
         if store is not None:
             await store.aclose()
+
+    def _drop_core(self) -> None:
+        """Its memory must be free before the next one is loaded."""
+        if self._core is not None:
+            self._core.tracker.table.close()
+            self._core = None
+        gc.unfreeze()
+        gc.collect()
 
     async def _term(self, store: Store) -> None:
         failure = None
@@ -111,9 +119,13 @@ class Terms:
         running.phase = "starting"
         started = time.monotonic()
         with trio.CancelScope() as self._idle:
-            core = await self._restore(store)
-        if self._stopping.is_set():
-            return
+            await self._restore(store)
+        if not self._stopping.is_set():
+            await self._serve(store, time.monotonic() - started)
+
+    async def _serve(self, store: Store, load_seconds: float) -> None:
+        running, core = self._running, self._core
+        assert core is not None
         with contextlib.ExitStack() as held:
             listeners = [(s, x) for s in running.config.listen for x in listen(held, s, "listen")]
             shell = Shell(core, store, self._usage_log, running.logger, running.contexts)
@@ -125,7 +137,7 @@ class Terms:
                     "started",
                     identity=running.config.identity,
                     sessions=len(core.tracker.table.sessions),
-                    load_seconds=round(time.monotonic() - started, 3),
+                    load_seconds=round(load_seconds, 3),
                 )
                 notify("READY=1\nSTATUS=serving")
                 await self._until_stopped(shell, store)
@@ -157,10 +169,10 @@ class Terms:
                     await trio.sleep(0.1)
         running.logger.log("error", "the last changes were not stored", reason=reason)
 
-    async def _restore(self, store: Store) -> Core:
+    async def _restore(self, store: Store) -> None:
         running = self._running
-        config, policy = running.config, running.policy
-        core = Core(config, policy, trio.current_time(), time.time(), int.from_bytes(os.urandom(8)))
+        now, seed = trio.current_time(), int.from_bytes(os.urandom(8))
+        core = self._core = Core(running.config, running.policy, now, time.time(), seed)
         gc.disable()  # nothing that is loaded is garbage
         try:
             async with contextlib.aclosing(store.load()) as batches:
@@ -177,7 +189,6 @@ class Terms:
             gc.enable()
         core.set_time(trio.current_time())
         core.persistence.restored()
-        return core
 
 
 def listen(

@@ -141,6 +141,7 @@ class Config(Section, frozen=True, kw_only=True):
     realm: str
     policy: Path | None = None
     state: str = "state"
+    cluster: str | None = None  # the name that several active instances share
     fsync: bool = False
     usage_log: Path | None = None  # none: rejected-usage.jsonl, in the state folder
     control: Path = Path("control.sock")

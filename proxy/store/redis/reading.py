@@ -13,7 +13,9 @@ from proxy.store.redis.channel import Channel
 from proxy.store.redis.keys import Keys
 
 _PAGE: Final = 4000
-_decode: Final = msgspec.msgpack.Decoder(list[SessionRecord]).decode
+_HEADERS: Final = {0xD9: 2, 0xDA: 3, 0xDB: 5}  # of MessagePack's strings; short ones have 1
+_split: Final = msgspec.msgpack.Decoder(list[msgspec.Raw]).decode
+_decode: Final = msgspec.msgpack.Decoder(SessionRecord).decode
 
 
 class Meta(NamedTuple):
@@ -97,7 +99,9 @@ async def read(channel: Channel, keys: Keys) -> AsyncGenerator[Batch, None]:
             request = await channel.send(*page, cursor, _PAGE)
         batch = Batch()
         try:
-            records = _decode(data)
+            # Redis packs each record as text, which it is not.
+            strings = [memoryview(raw) for raw in _split(data)]
+            records = [_decode(string[_HEADERS.get(string[0], 1) :]) for string in strings]
         except msgspec.DecodeError:
             raise damaged(channel, keys, "a session's record cannot be read") from None
         if not cohorts.issuperset(map(itemgetter(1), records)):

@@ -117,7 +117,7 @@ PAGE: Final = Script(
 local cursor, found = unpack(redis.call('HSCAN', sessions, ARGV[1], 'COUNT', ARGV[2]))
 local records = {}
 for i = 2, #found, 2 do records[i / 2] = found[i] end
--- One MessagePack array, which the proxy decodes in one call.
-return {cursor, struct.pack('>BI4', 0xdd, #records) .. table.concat(records)}
+-- One string is far quicker to receive than thousands, and this is quicker than table.concat.
+return {cursor, cmsgpack.pack(records)}
 """
 )
