@@ -204,7 +204,8 @@ class Chaos:
         if policy == RELEASE and apn in self._apns and self.random.random() < 0.7:
             # A group that sessions keep joining is seldom ended by one request.
             self._apns[self._apns.index(apn)] = next(self._names)
-        settled = {b.id for gateway in self.gateways for b in gateway.sessions.values() if b.server}
+        bearers = [bearer for gateway in self.gateways for bearer in gateway.sessions.values()]
+        settled = {bearer.id for bearer in bearers if bearer.server == server.identity}
         self._note(f"{server.identity} {'releases' if policy == RELEASE else 'changes'} {group}")
         server.command(group, policy, settled)
 

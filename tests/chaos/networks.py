@@ -180,10 +180,10 @@ class Simulated:
 
     def sessions(self):
         return {
-            key.decode(): (
+            key.decode("latin-1"): (
                 STATE_NAMES[session.state],
                 session.cohort.binding.server.host.decode(),
-                self.rig.groups(key.decode()),
+                {group.decode() for group in session.cohort.membership.server},
             )
             for key, session in self.rig.table.sessions.items()
         }

@@ -284,7 +284,7 @@ class Pcrf(Node):
         super().restart()
 
     def command(self, group, policy, settled):
-        """A group RAR. `settled` are the sessions whose gateway has had its CCA-I."""
+        """A group RAR. `settled` are the sessions whose gateway has had its CCA-I from here."""
         members = self.members({group})
         if not members:
             return
@@ -357,9 +357,8 @@ class Pcrf(Node):
             self._delete(group)
             return members
         failed = sorted(answer.failed_sessions & self.sessions.keys())
-        if group.startswith(self.identity):  # §3.3: the proxy takes its own assignments back
-            for session in failed:
-                self.sessions[session].groups.discard(group)
+        for session in failed:
+            self.sessions[session].groups.discard(group)
         return failed
 
     def _retry(self, session, policy):

@@ -30,8 +30,8 @@ def main(target, seconds, corpus):
     except ImportError:
         sys.exit("fuzzing needs the package atheris")
 
-    # Compiled modules give no coverage. The harness still does, and the mutator draws on the seeds.
-    with atheris.instrument_imports(include=["proxy", "tests"]):
+    # Compiled modules give no coverage. The target still does, and the mutator draws on the seeds.
+    with atheris.instrument_imports(include=["proxy", "tests.fuzz.targets"]):
         from tests.fuzz.targets import TARGETS
     from tests.fuzz.mutate import MUTATORS
     from tests.fuzz.seeds import SEEDS

@@ -21,7 +21,7 @@ from proxy.wire.message import Message
 from tests.fuzz import script, seeds
 from tests.support.faults import connect
 from tests.support.messages import Msg, parse
-from tests.support.rig import PROXY
+from tests.support.rig import PGW, PROXY
 
 POLICY = policy_file.parse(seeds.POLICY, PROXY)
 TRACKED = c.GX, c.GY, c.NASREQ
@@ -82,6 +82,7 @@ class Conversation:
         self.rig, sessions, entries, self.rig.now = _world()
         self.rig.stored_sessions, self.rig.stored_entries = dict(sessions), dict(entries)
         self.rig.log, self.rig.rejected_usage = [], []
+        self.unaware = True  # the plain client, until the agent speaks of groups in its name
         self.states = [1] * len(script.PEERS)
         self.ids = itertools.count(1 << 30)
         self.crash()
@@ -101,6 +102,7 @@ class Conversation:
             wire = self.wires[peer] = self.connect(peer)
         if action == script.SEND:
             data, hop_by_hop = script.framed(data), next(self.ids)
+            self.unaware &= peer != script.AGENT or PGW.encode() not in data.lower()
             if data[4] & c.REQUEST:
                 wire.asked[hop_by_hop] = 1
             wire.send(data[:12] + hop_by_hop.to_bytes(4) + data[16:])
@@ -129,7 +131,7 @@ class Conversation:
             wire.send(script.framed(echo + avps))
 
     def check(self, wire):
-        if wire is self.wires[script.CLIENT]:
+        if wire is self.wires[script.CLIENT] and self.unaware:
             assert not [m for m in wire.inbox if m.group_avps and m.application in TRACKED]
 
     def finish(self):

@@ -112,6 +112,46 @@ def test_it_recovers_as_soon_as_the_server_answers():
     assert rig.open(pgw, pcrf, f"{PGW};after").result == c.SUCCESS
 
 
+def test_a_slow_server_goes_on_doing_useful_work_under_the_default_limits():
+    """Unless the proxy sheds, the queue outgrows timeouts.request and every answer is late."""
+    rig, pgw, pcrf = start()
+    for tenth in range(300):
+        pgw.send(*[new(pgw) for _ in range(30)])
+        pcrf.send(*map(pcrf.accept, pcrf.inbox[:10]))
+        del pcrf.inbox[:10]
+        rig.advance(0.1)
+        if tenth == 199:
+            pgw.take()
+    results = [answer.result for answer in pgw.take()]
+    assert results.count(c.SUCCESS) > 700 and results.count(c.TOO_BUSY) > 1500
+
+
+@pytest.mark.parametrize("delay", [0.01, 1.0])
+def test_a_server_that_keeps_up_is_shed_nothing_for_a_burst_or_a_lost_request(delay):
+    rig, pgw, pcrf = start()
+    pgw.send(new(pgw))
+    pcrf.take()
+    for count in 1, 1, 1, 1, 500, 1:
+        pgw.send(*[new(pgw) for _ in range(count)])
+        rig.advance(delay)
+        pcrf.answer_all()
+    assert c.TOO_BUSY not in {answer.result for answer in pgw.take()}
+
+
+@pytest.mark.parametrize("offset", [0, 0.25, 0.28, 0.4])
+def test_one_pause_of_a_fast_server_sheds_nothing(offset):
+    rig, pgw, pcrf = start()
+    rig.advance(offset)
+    pgw.send(*[new(pgw) for _ in range(200)])
+    rig.advance(0.7)
+    for _ in range(60):
+        answered, pcrf.inbox = pcrf.inbox[:20], pcrf.inbox[20:]
+        pcrf.send(*map(pcrf.accept, answered))
+        rig.advance(0.01)
+        pgw.send(*[new(pgw) for _ in range(20)])
+    assert {answer.result for answer in pgw.take()} == {c.SUCCESS}
+
+
 def test_a_stalled_server_neither_slows_the_client_nor_sheds_for_another():
     rig, pgw, _, sessions = loaded()
     pcrf2 = connect(rig, PCRF2)

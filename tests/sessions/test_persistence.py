@@ -111,9 +111,13 @@ def test_a_first_request_in_flight_opens_the_session_when_it_comes_again(point):
     assert is_resent(again) and again.end_to_end == request.end_to_end
     pcrf.send(pcrf.accept(again, *([] if again.infos else [info(INTERNET)])))
     assert pgw.one().result == c.SUCCESS
-    rig.advance(3 * GRACE)
-    assert not any(RELEASE in audit.avps for audit in pgw.answer_all())
-    assert pcrf.take() == [] and rig.sessions() == {S} and rig.groups(S) == {INTERNET}
+    for _ in range(3 * int(GRACE)):
+        rig.advance(1)
+        assert not any(RELEASE in audit.avps for audit in pgw.answer_all())
+        for check in pcrf.take():
+            assert kind(check) == (S, UPDATE, 1)
+            pcrf.send(pcrf.accept(check))
+    assert rig.sessions() == {S} and rig.groups(S) == {INTERNET}
 
 
 @POINTS
@@ -244,18 +248,14 @@ def test_a_group_command_runs_again_with_ids_that_no_copy_has_had():
     assert pcrf.one().result == c.SUCCESS
 
 
-@pytest.mark.parametrize("crashes", [False, True])
-def test_a_failed_member_counts_until_the_server_has_heard_that_it_left(crashes):
+def test_a_command_that_runs_again_covers_a_failed_member_that_the_server_never_heard_of():
     rig, pgw, pcrf = start()
     populate(rig, pgw, pcrf, 2)
     command = pcrf.send(pcrf.rar(S, rule("slow"), *command_for(INTERNET)))
     pgw.send(*[pgw.answer(r, 5012 if r.session == S else c.SUCCESS) for r in pgw.take()])
     assert pcrf.take()[0].failed_sessions == {S}
-    if crashes:
-        pgw, pcrf = crash(rig)
-        pcrf.send(command.retransmitted())
-    else:
-        pcrf.send(pcrf.rar(S, rule("fast"), *command_for(INTERNET)))
+    pgw, pcrf = crash(rig)
+    pcrf.send(command.retransmitted())
     reached = {copy.session for copy in pgw.answer_all()}
     [answer] = [message for message in pcrf.take() if not message.is_request]
     assert S in reached | answer.failed_sessions

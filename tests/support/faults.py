@@ -72,3 +72,4 @@ def assert_nothing_left(rig, *wires):
     rig.advance(3 * GRACE, step=1)
     assert [wire.take() for wire in wires] == [[]] * len(wires)
     assert not rig.table.sessions and not rig.table.groups and not rig.stored_sessions
+    assert not [key for key in rig.stored_entries if key.startswith(b"cohort:")]
