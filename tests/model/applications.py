@@ -1,0 +1,97 @@
+"""How the model nodes speak Gx, Gy and NASREQ, and the marks by which the checks follow them."""
+
+from dataclasses import dataclass
+
+from proxy.wire import codes as c
+from tests.support.messages import RELEASE, avp, parse, rule, usage
+
+OPEN, UPDATE, END = c.INITIAL_REQUEST, c.UPDATE_REQUEST, c.TERMINATION_REQUEST
+TAG = 18  # Reply-Message. It numbers a command, so that a second run of it shows.
+
+
+@dataclass(frozen=True)
+class Application:
+    name: str
+    id: int
+    numbered: bool  # its requests are CCRs
+    pushes: bool  # a RAR carries the policy, and has no follow-up
+
+    def request(self, node, kind, session, number, *avps, **where):
+        if self.id == c.GY:
+            avps = (avp(c.SERVICE_CONTEXT_ID, "32251@3gpp.org"), *avps)
+        if self.numbered:
+            return node.ccr(session, kind, number, *avps, application=self.id, **where)
+        return (node.str if kind == END else node.aar)(session, *avps, **where)
+
+    def release(self, node, session, *avps, **where):
+        if self.pushes:
+            return node.rar(session, RELEASE, *avps, **where)
+        return node.asr(session, *avps, application=self.id, **where)
+
+    def policy(self, number):
+        return rule(str(number)) if self.pushes else avp(c.FILTER_ID, str(number))
+
+    def grant(self):
+        units = avp(c.GRANTED_SERVICE_UNIT, [avp(c.CC_TOTAL_OCTETS, bytes(8))])
+        if self.pushes:
+            return avp(c.USAGE_MONITORING_INFORMATION, [avp(c.MONITORING_KEY, "key"), units])
+        return avp(c.MULTIPLE_SERVICES_CREDIT_CONTROL, [units])
+
+    def report(self, number):
+        if self.pushes:
+            return usage(number)
+        units = avp(c.USED_SERVICE_UNIT, [avp(c.CC_TOTAL_OCTETS, number.to_bytes(8))])
+        return avp(c.MULTIPLE_SERVICES_CREDIT_CONTROL, [units])
+
+    def is_fatal(self, result):
+        """Whether this answer to an update ends the session (RFC 6733 §8.1, RFC 8506 §7)."""
+        return result == c.UNKNOWN_SESSION_ID if self.numbered else result >= 4000
+
+
+GX = Application("Gx", c.GX, numbered=True, pushes=True)
+GY = Application("Gy", c.GY, numbered=True, pushes=False)
+NASREQ = Application("NASREQ", c.NASREQ, numbered=False, pushes=False)
+
+
+def succeeded(answer):
+    return 2000 <= answer.result < 3000
+
+
+def is_first(request):
+    """An AAR does not say so, but only a model client's first request has the APN."""
+    return request.get(c.CALLED_STATION_ID) is not None
+
+
+def is_termination(request):
+    return request.command == c.SESSION_TERMINATION or request.number(c.CC_REQUEST_TYPE) == END
+
+
+def is_release(request):
+    return request.command != c.RE_AUTH or request.get(c.SESSION_RELEASE_CAUSE) is not None
+
+
+def is_group_command(request):
+    return request.get(c.GROUP_RESPONSE_ACTION) is not None
+
+
+def tag_of(message):
+    return int(message.get(TAG) or 0)
+
+
+def policy_of(message):
+    installed = message.get(c.CHARGING_RULE_INSTALL)
+    return int(parse(installed)[0].data if installed else message.get(c.FILTER_ID) or 0)
+
+
+def _units(message, key):
+    runs = message.all(c.USAGE_MONITORING_INFORMATION)
+    runs += message.all(c.MULTIPLE_SERVICES_CREDIT_CONTROL)
+    return [int.from_bytes(parse(a.data)[0].data) for r in runs for a in parse(r) if a.key == key]
+
+
+def reports_in(message):
+    return _units(message, c.USED_SERVICE_UNIT)
+
+
+def has_grant(message):
+    return bool(_units(message, c.GRANTED_SERVICE_UNIT))

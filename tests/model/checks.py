@@ -1,0 +1,150 @@
+"""What must hold once traffic is quiet."""
+
+from collections import Counter
+
+from proxy.wire import codes as c
+from tests.model import applications as apps
+from tests.model import excuses
+from tests.model.server import PROMPT
+from tests.model.transcript import require
+from tests.model.world import ORIGINALS
+from tests.support.messages import Msg
+
+DUPLICATE_WINDOW = 240  # RFC 6733 §3
+_OF_PEERS = b"node", b"peer:", b"ids:"  # entries of the store that outlive the sessions
+
+
+def check_at_rest(world):
+    world.note("--- no more faults")
+    world.rest()
+    _touch_lost_sessions(world)
+    _check_answers(world)
+    _check_sessions(world)
+    _check_groups(world)
+    _check_commands(world)
+    _check_policy(world)
+    world.note("--- the clients end every session")
+    for client in world.clients:
+        for session in client.idle():
+            client.end(session)
+    world.rest()
+    _check_answers(world)
+    _check_sessions(world)
+    _check_usage(world)
+    world.wait(DUPLICATE_WINDOW)
+    _check_nothing_left(world)
+
+
+def _touch_lost_sessions(world):
+    """Nobody can know of a silent loss until the side that still has the session uses it."""
+    lost = world.ledger.lost
+    for client in world.clients:
+        for session in client.idle():
+            if session.id in lost:
+                client.update(session)
+    for server in world.servers:
+        for session in server.sessions.values():
+            if session.id in lost:
+                server.send_single(PROMPT, session)
+    if lost:
+        world.rest()
+
+
+def _check_answers(world):
+    for node in world.nodes:
+        unanswered = [f"{end_to_end:x}" for end_to_end in node.unanswered()]
+        require(not unanswered, "one answer", f"{node} has had none for {unanswered}")
+
+
+def _check_sessions(world):
+    clients, servers = (
+        sorted(session for node in side for session in node.sessions)
+        for side in (world.clients, world.servers)
+    )
+    proxy = sorted(session.decode() for session in world.rig.table.sessions)
+    same = clients == servers == proxy == sorted(world.rig.sessions())
+    require(same, "same sessions", f"clients {clients}, proxy {proxy}, servers {servers}")
+
+
+def _check_groups(world):
+    for view, side in ("client", world.clients), ("server", world.servers):
+        for node in side:
+            for session in node.sessions.values():
+                own, proxy = sorted(session.groups), sorted(world.rig.groups(session.id, view))
+                detail = f"{node} has {session.id} in {own}, the proxy in {proxy}"
+                excused = excuses.unheard_changes(world.ledger, session) if view == "server" else ()
+                require((set(own) ^ set(proxy)).issubset(excused), "same groups", detail)
+
+
+def _check_commands(world):
+    ledger, clients = world.ledger, [client.identity for client in world.clients]
+    for tag, session in sorted(ledger.reached):
+        command = ledger.commands[tag]
+        host = command.text(c.DESTINATION_HOST)
+        in_scope = host not in clients or session.startswith(host)
+        named = {group for each in command.infos for group in [each, *ORIGINALS.get(each, ())]}
+        joined = any((session, group) in ledger.joined for group in named)
+        require(in_scope and joined, "only members", f"command {tag} ran for {session}")
+    for server in world.servers:
+        for session in server.sessions.values():
+            require(not session.released, "commands arrive", f"{session.id} was not released")
+
+
+def _check_policy(world):
+    held = {s.id: s.policy for client in world.clients for s in client.sessions.values()}
+    for server in world.servers:
+        for session in server.sessions.values():
+            policy = held[session.id]
+            detail = f"{session.id} has policy {policy}, and {session.policy} was sent last"
+            fine = (
+                policy >= session.policy
+                or excuses.policy_was_lost(world.ledger, session)
+                or excuses.policy_was_repeated(session, policy)
+                or excuses.command_overtook_assignment(world.ledger, session, policy)
+            )
+            require(fine, "latest policy", detail)
+
+
+def _check_usage(world):
+    ledger = world.ledger
+    logged = Counter(
+        number
+        for entry in world.rig.rejected_usage
+        for number in apps.reports_in(Msg.decode(entry.message))
+    )
+    for number in ledger.reports:
+        if ledger.arrivals[number]:
+            fine = not logged[number] or excuses.a_copy_went_unanswered(
+                ledger, ledger.carriers[number]
+            )
+            require(fine, "usage", f"report {number} was accepted, and is in the log too")
+        else:
+            require(logged[number], "usage", f"report {number} is lost")
+
+
+def _check_nothing_left(world):
+    rig = world.rig
+    core = rig.core
+    tracker, followups = core.tracker, core.operations.followups
+    tables = {
+        "sessions": rig.table.sessions,
+        "sessions by state": any(rig.table.by_state),
+        "cohorts": rig.table.cohorts,
+        "groups": rig.table.groups,
+        "listed groups": rig.table.listed,
+        "agenda": len(tracker.agenda),
+        "assignments in flight": tracker.assignment.in_flight,
+        "frozen groups": tracker.assignment.frozen,
+        "deletions": tracker.assignment.deletions,
+        "turns": [t for t in (tracker.to_client, tracker.to_server) if t.queues or t.waiting],
+        "backlogs": tracker.to_client.backlogs + tracker.to_server.backlogs,
+        "chores": core.chores.waiting,
+        "commands": core.operations.running,
+        "follow-ups": followups.running or followups.expected or followups.held,
+        "pending requests": core.forwarder.pending(),
+        "windows": [e.host for e in tracker.endpoints.all.values() if e.pace.in_flight],
+        "stored sessions": rig.stored_sessions,
+        "stored entries": [key for key in rig.stored_entries if not key.startswith(_OF_PEERS)],
+    }
+    left = {name: content for name, content in tables.items() if content}
+    require(not left, "nothing left", left)

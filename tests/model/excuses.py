@@ -1,0 +1,57 @@
+"""The cases in which a check cannot hold, whatever the proxy does. Each is one function."""
+
+from tests.model import applications as apps
+from tests.support.messages import DELETE
+
+
+def answer_was_lost(ledger, request):
+    """The proxy never had this request's answer in time, so it cannot know what was in it."""
+    return not any(exchange.in_time for exchange in ledger.copies_of(request))
+
+
+def was_given_up(ledger, request):
+    """The proxy had to answer 3002, and the server took this or another copy all the same."""
+    return request.end_to_end in ledger.undeliverable or answer_was_lost(ledger, request)
+
+
+def a_copy_went_unanswered(ledger, request):
+    """The proxy had to log the usage of one copy, though the server took that or another."""
+    copies = ledger.copies_of(request)
+    return request.end_to_end in ledger.undeliverable or not all(e.in_time for e in copies)
+
+
+def numbering_was_forgotten(ledger, request):
+    """The session was over, and so out of the proxy's table, when this request went through."""
+    return ledger.copies_of(request)[-1].after_end
+
+
+def unheard_changes(ledger, session):
+    """The groups that a server changed in answers that never reached the proxy."""
+    return {
+        group
+        for request, changes in ledger.changes
+        if not any(exchange.answer for exchange in ledger.copies_of(request))
+        for group, control in changes.items()
+        if request.session == session.id or control == DELETE
+    }
+
+
+def policy_was_lost(ledger, session):
+    """The last policy was in an answer, and the proxy had to fail the request without it."""
+    return session.carrier is not None and was_given_up(ledger, session.carrier)
+
+
+def policy_was_repeated(session, policy):
+    """The server retransmitted this older policy after the last one, so it came last too."""
+    return policy in session.repeated
+
+
+def command_overtook_assignment(ledger, session, policy):
+    """The last policy was in the first answer, and a group command reached the proxy before it.
+
+    A server's command can overtake an answer that it made earlier. The proxy cannot tell that
+    from a command that is the older of the two, and counts the session in.
+    """
+    first = session.carrier is not None and apps.is_first(session.carrier)
+    copies = ledger.copies_of(session.carrier) if first else []
+    return any(policy in exchange.overtaken_by for exchange in copies)

@@ -1,0 +1,201 @@
+"""The steps that a history is made of. One that has nothing to act on does nothing."""
+
+from proxy.wire import codes as c
+from tests.model.applications import END, UPDATE
+from tests.model.node import Mood
+from tests.model.server import PUSH, RELEASE
+from tests.model.world import RULES
+from tests.support.messages import ALL_GROUPS, DELETE, JOIN, LEAVE, PER_GROUP, PER_SESSION, avp
+from tests.support.rig import PROXY
+
+MAX_SESSIONS = 5
+APNS = ("internet", "internet", "ims")
+RATS = (1000, 1004)
+ACTIONS = (ALL_GROUPS, PER_GROUP, PER_SESSION)
+INVITE = {None: 0x01}
+
+
+def _one_of(world, options):
+    """Zero or one of them, to loop over."""
+    return [world.choose(options)] if options else []
+
+
+def _idle_session(world, aware=False):
+    clients = [client for client in world.clients if client.aware or not aware]
+    return _one_of(world, [(client, s) for client in clients for s in client.idle()])
+
+
+def _served_session(world, aware=False):
+    servers = [server for server in world.servers if server.aware or not aware]
+    return _one_of(world, [(server, s) for server in servers for s in server.sessions.values()])
+
+
+def _some_groups(world, node, session):
+    """One of the session's groups, and now and then any other."""
+    groups = {world.choose(sorted(session.groups))}
+    if world.chance(3):
+        groups.add(world.choose(node.known_groups()))
+    return sorted(groups)
+
+
+def _own_group(world, client):
+    return f"{client.identity};{world.choose(['gold', 'gold', 'card'])}"
+
+
+# The network
+
+
+def deliver(world):
+    """A few messages, each from any queue."""
+    for _ in range(world.choose([1, 1, 2, 3, 5])):
+        moves = [(node.read, ()) for node in world.nodes if node.inbox]
+        moves += [(world.pass_to_proxy, (node,)) for node in world.nodes if node.outbox]
+        for move, arguments in _one_of(world, moves):
+            move(*arguments)
+
+
+def deliver_on_one_link(world):
+    for node in _one_of(world, [node for node in world.nodes if node.inbox or node.outbox]):
+        while node.inbox:
+            node.read()
+        while node.outbox:
+            world.pass_to_proxy(node)
+
+
+def deliver_all(world):
+    world.drain()
+
+
+def tick(world):
+    world.wait(world.choose([0.2, 0.2, 1]))
+
+
+def reconnect(world):
+    for node in _one_of(world, [node for node in world.nodes if not node.wire]):
+        world.connect(node)
+
+
+def retry(world):
+    world.choose(world.nodes).retry()
+
+
+# Clients
+
+
+def open_session(world):
+    if sum(len(client.sessions) for client in world.clients) < MAX_SESSIONS:
+        client, infos = world.choose(world.clients), {}
+        if client.aware:
+            own = {_own_group(world, client): JOIN}
+            infos = world.choose([own, own | INVITE, own | INVITE, INVITE, {}])
+        server = world.choose([None, *[server.identity for server in world.servers]])
+        client.open(world.choose(APNS), world.choose(RATS), server, infos)
+
+
+def update(world):
+    for client, session in _idle_session(world):
+        client.update(session, {}, *[avp(c.RAT_TYPE, world.choose(RATS))] * world.chance(2))
+
+
+def end(world):
+    for client, session in _idle_session(world):
+        client.end(session)
+
+
+def client_regroups(world):
+    for client, session in _idle_session(world, aware=True):
+        changes = [{_own_group(world, client): JOIN}, {None: 0}]
+        changes += [{group: LEAVE} for group in session.groups]  # also those that it may not
+        changes += [{g: DELETE} for g in session.groups if g.startswith(client.identity)]
+        client.update(session, world.choose(changes))
+
+
+def client_commands(world):
+    for client, session in _idle_session(world, aware=True):
+        groups = _some_groups(world, client, session) if session.groups else []
+        if client.may_command(groups):
+            client.command(world.choose([UPDATE, END]), groups, world.choose(ACTIONS))
+
+
+# Servers
+
+
+def server_commands_one(world):
+    for server, session in _served_session(world):
+        server.send_single(world.choose([PUSH, PUSH, PUSH, RELEASE]), session)
+
+
+def server_regroups(world):
+    for server, session in _served_session(world, aware=True):
+        for group, control in _one_of(world, server.changes_for(session)):
+            server.regroup(session, group, control, world.app.pushes and world.chance(2))
+
+
+def server_commands(world):
+    for server, session in _served_session(world, aware=True):
+        if session.groups:
+            kind, action = world.choose([PUSH, PUSH, RELEASE]), world.choose(ACTIONS)
+            host = world.choose([PROXY, None, session.client])
+            server.command(kind, _some_groups(world, server, session), action, session, host)
+
+
+# Faults
+
+
+def _read_in_a_mood(world, moods):
+    asked = [node for node in world.nodes if any(m.is_request for m in node.inbox)]
+    for node in _one_of(world, asked):
+        while not node.inbox[0].is_request:
+            node.read()
+        node.read(world.choose(moods))
+
+
+def refuse(world):
+    _read_in_a_mood(world, [Mood.UNABLE, Mood.BUSY, Mood.RACING, Mood.PARTLY])
+
+
+def fall_back(world):
+    _read_in_a_mood(world, [Mood.SINGLY])
+
+
+def lose_session(world):
+    for node, session in world.choose([_idle_session, _served_session])(world):
+        if session.id not in world.ledger.lost:  # if both lose it, only the idle audit finds out
+            world.note(node, "loses", session.id)
+            world.ledger.lost.add(session.id)
+            node.forget(session)
+
+
+def time_out(world):
+    world.wait(world.choose([3, 6, 6, 12, 61]))
+
+
+def duplicate(world):
+    pending = [(node, t) for node in world.nodes if node.wire for t in node.pending.values()]
+    for node, transaction in _one_of(world, pending):
+        node.retransmit(transaction)
+
+
+def drop_link(world):
+    for node in _one_of(world, [node for node in world.nodes if node.wire]):
+        world.drop(node)
+        if world.chance(2):
+            world.connect(node)
+
+
+def reload(world):
+    world.reload(world.choose(list(RULES)))
+
+
+def crash(world):
+    world.crash()
+    for node in world.nodes:
+        if not world.chance(4):
+            world.connect(node)
+
+
+# Each step is listed as often as it should be drawn.
+NETWORK = [deliver] * 10 + [deliver_on_one_link] * 5 + [deliver_all, tick, tick, reconnect, retry]
+CLIENTS = [open_session, open_session, update, update, end, client_regroups, client_commands]
+SERVERS = [server_commands_one, server_regroups, server_commands, server_commands]
+FAULTS = [refuse, refuse, fall_back, lose_session, time_out, duplicate, drop_link, reload, crash]

@@ -1,0 +1,289 @@
+"""Faults that the model has found, each as a directed test."""
+
+import pytest
+
+from proxy.wire import codes as c
+from tests.support.messages import (
+    ALL_GROUPS,
+    CAPABLE,
+    DELETE,
+    JOIN,
+    PER_GROUP,
+    RELEASE,
+    avp,
+    command_for,
+    info,
+    rule,
+)
+from tests.support.rig import INTERNET, PCRF, PGW, PROXY, Rig
+
+A, B = f"{PGW};a", f"{PGW};b"
+DAY, GOLD = f"{PCRF};day", f"{PGW};gold"
+APN = avp(c.CALLED_STATION_ID, "internet")
+IMS = f"{PROXY};ims"
+TO_IMS = avp(c.CALLED_STATION_ID, "ims")
+INVITE = info(None, 0x01)
+
+
+def linked(rig=None):
+    rig = rig or Rig()
+    return rig, rig.connect(PGW), rig.connect(PCRF)
+
+
+def update(pgw, session, number, *avps):
+    return pgw.send(pgw.ccr(session, c.UPDATE_REQUEST, number, *avps))
+
+
+def quiet(rig, pgw, pcrf):
+    """Let both peers agree to everything for a while. Returns the requests that each got."""
+    at_client, at_server = [], []
+    for _ in range(40):
+        rig.advance(1)
+        for wire, seen in (pgw, at_client), (pcrf, at_server):
+            requests = [message for message in wire.take() if message.is_request]
+            seen += requests
+            wire.send(*map(wire.accept, requests))
+    return at_client, at_server
+
+
+def told(requests, session):
+    """What these requests say of the session's groups."""
+    return {g: flags for r in requests if r.session == session for g, flags in r.infos.items()}
+
+
+# Request numbers and transactions
+
+
+def test_a_first_request_that_is_sent_twice_holds_up_no_group_command():
+    rig, pgw, pcrf = linked()
+    first = pgw.ccr(A, c.INITIAL_REQUEST, 0, APN)
+    pgw.send(first, first.retransmitted())
+    pcrf.send(*map(pcrf.accept, pcrf.take()))
+    assert not rig.core.tracker.assignment.in_flight
+
+
+def test_the_proxys_termination_uses_up_its_number():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A)
+    pcrf.send(pcrf.rar(A, RELEASE, host=PGW))
+    pgw.answer_all()
+    pcrf.take()
+    rig.advance(11)
+    pgw.send(pgw.ccr(A, c.TERMINATION_REQUEST, 1))
+    assert [request.number(c.CC_REQUEST_NUMBER) for request in pcrf.take()] == [1, 2]
+
+
+def test_an_aar_cannot_reopen_a_session_behind_the_proxys_termination():
+    rig, pgw, pcrf = linked()
+    first = pgw.send(pgw.aar(A, APN))
+    rig.advance(16)
+    assert [request.command for request in pcrf.take()] == [c.AA, c.SESSION_TERMINATION]
+    pgw.take()
+    assert pgw.ask(first.retransmitted()).result == c.UNABLE_TO_COMPLY
+
+
+def test_a_session_whose_first_request_got_3002_and_then_2001_is_audited():
+    rig, pgw, pcrf = linked()
+    first = pgw.send(pgw.ccr(A, c.INITIAL_REQUEST, 0, APN))
+    rig.advance(6)
+    pgw.send(first.retransmitted())  # it crosses the 3002, which the client then acts on
+    pcrf.send(pcrf.accept(pcrf.take()[-1]))
+    assert [answer.result for answer in pgw.take()] == [c.UNABLE_TO_DELIVER, c.SUCCESS]
+    at_client, _ = quiet(rig, pgw, pcrf)
+    assert [(request.command, request.session) for request in at_client] == [(c.RE_AUTH, A)]
+
+
+# Who a command reaches, and in which order
+
+
+def test_a_command_that_waited_for_an_assignment_does_not_undo_newer_policy():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A)
+    update(pgw, A, 1, TO_IMS)
+    offer = pcrf.one()
+    pcrf.send(pcrf.rar(A, rule("old"), *command_for(IMS)), pcrf.rar(A, rule("new"), host=PGW))
+    pcrf.send(pcrf.accept(offer))
+    assert rule("new") in pgw.answer_all()[-1].avps
+
+
+def test_a_command_does_not_reach_a_session_that_joined_after_its_first_answer():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, f"{PGW};member", assign=[info(DAY)])
+    pgw.send(*[pgw.ccr(session, c.INITIAL_REQUEST, 0, APN) for session in (A, B)])
+    first, second = pcrf.take()
+    pcrf.send(pcrf.rar(f"{PGW};member", rule("old"), *command_for(DAY)))
+    pcrf.send(pcrf.accept(first), pcrf.rar(A, info(DAY), host=PGW), pcrf.accept(second))
+    copies = [request.session for request in pgw.answer_all() if rule("old") in request.avps]
+    assert copies == [f"{PGW};member"]
+
+
+def test_a_command_does_not_reach_a_session_whose_offer_the_server_refused():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A)
+    rig.open(pgw, pcrf, B, apn="ims")
+    update(pgw, A, 1, TO_IMS)
+    pcrf.send(pcrf.answer(pcrf.one(), c.UNABLE_TO_COMPLY))
+    pcrf.send(pcrf.rar(B, RELEASE, *command_for(IMS)))
+    assert [copy.session for copy in pgw.answer_all()] == [B]
+
+
+def test_a_held_request_gets_the_later_of_two_groups_answers():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, application=c.NASREQ, assign=[info(DAY)])
+    pcrf.send(pcrf.rar(A, *command_for(DAY, INTERNET, action=PER_GROUP), application=c.NASREQ))
+    pgw.answer_all()
+    pcrf.take()
+    pgw.send(pgw.aar(A))
+    for policy in "old", "new":
+        pcrf.send(pcrf.accept(pcrf.one(), avp(c.FILTER_ID, policy)))
+    assert pgw.one().text(c.FILTER_ID) == "new"
+
+
+def test_a_member_that_the_client_may_not_know_of_gets_its_own_copy():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, INVITE)
+    rig.advance(30)
+    rig.open(pgw, pcrf, B, INVITE)
+    pgw.drop()  # perhaps with the answer for B unread
+    pgw = rig.connect(PGW)
+    pcrf.send(pcrf.rar(A, RELEASE, *command_for(INTERNET, action=ALL_GROUPS)))
+    assert sorted(copy.session for copy in pgw.take()) == [A, B]
+
+
+def test_a_group_termination_spares_a_member_that_the_client_may_not_know_of():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, INVITE)
+    rig.advance(30)
+    rig.open(pgw, pcrf, B, INVITE)
+    pgw.drop()
+    pgw = rig.connect(PGW)
+    pgw.send(pgw.ccr(A, c.TERMINATION_REQUEST, 1, *command_for(INTERNET)))
+    assert [(request.session, request.infos) for request in pcrf.take()] == [(A, {})]
+
+
+# Late and stored answers
+
+
+@pytest.mark.parametrize("fate", ["late", "retransmitted"])
+def test_an_assignment_in_a_late_or_stored_answer_is_not_lost(fate):
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A)
+    request = update(pgw, A, 1)
+    if fate == "late":
+        rig.advance(6)
+    else:
+        rig.restart()
+        rig, pgw, pcrf = linked(rig)
+        pgw.send(request.retransmitted())
+    pcrf.send(pcrf.accept(pcrf.one(), info(DAY)))
+    quiet(rig, pgw, pcrf)
+    assert rig.groups(A) == {INTERNET, DAY}
+
+
+def test_a_deletion_in_a_stored_answer_is_checked_with_the_server():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, assign=[info(DAY)])
+    pgw.send(update(pgw, A, 1).retransmitted())
+    first, again = pcrf.take()
+    pcrf.send(pcrf.accept(first, info(DAY, DELETE)))
+    pgw.take()
+    rig.open(pgw, pcrf, B, assign=[info(DAY)])
+    pcrf.send(pcrf.accept(again, info(DAY, DELETE)))
+    _, at_server = quiet(rig, pgw, pcrf)
+    assert (DAY in rig.groups(B)) == (told(at_server, B).get(DAY, JOIN) == JOIN)
+
+
+def fail_for_all(pgw, pcrf):
+    command = pcrf.send(pcrf.rar(A, rule("slow"), *command_for(INTERNET), host=PGW))
+    pgw.answer_all(c.UNABLE_TO_COMPLY)
+    assert pcrf.one().result == c.UNABLE_TO_COMPLY
+    return command
+
+
+def test_the_answer_to_a_failed_command_survives_a_crash():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A)
+    command = fail_for_all(pgw, pcrf)
+    rig.restart()
+    rig, pgw, pcrf = linked(rig)
+    rig.open(pgw, pcrf, B)
+    pcrf.send(command.retransmitted())
+    assert pgw.take() == []
+    assert pcrf.take()[0].infos == {INTERNET: DELETE}
+
+
+def test_a_failure_that_is_told_again_takes_out_the_members_that_joined_since():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A)
+    command = fail_for_all(pgw, pcrf)
+    rig.open(pgw, pcrf, B)
+    pcrf.send(command.retransmitted())  # only now does the server delete the group
+    quiet(rig, pgw, pcrf)
+    assert rig.groups(B) == set()
+
+
+def test_an_answer_that_crosses_a_clients_refusal_is_followed_by_its_groups():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, INVITE)
+    rig.advance(30)
+    update(pgw, A, 1, info(INTERNET))
+    request = pcrf.one()
+    pcrf.send(pcrf.rar(A, rule("slow"), *command_for(INTERNET)), pcrf.accept(request))
+    command, answer = pgw.take()
+    assert answer.infos == {INTERNET: JOIN}  # read after the refusal, so A is a member again
+    pgw.send(pgw.answer(command, c.UNABLE_TO_COMPLY, info(INTERNET)))
+    at_client, _ = quiet(rig, pgw, pcrf)
+    assert told(at_client, A) == {None: 0}
+
+
+# Deletions
+
+
+def test_a_deletion_counts_though_its_session_has_just_ended():
+    rig, pgw, pcrf = linked()
+    for session in A, B:
+        rig.open(pgw, pcrf, session, assign=[info(DAY)])
+    pgw.send(pgw.ccr(A, c.TERMINATION_REQUEST, 1))
+    pcrf.send(pcrf.rar(A, info(DAY, DELETE), host=PGW))
+    assert rig.groups(B) == {INTERNET}
+
+
+def test_a_deletion_that_the_client_refuses_is_told_to_each_member():
+    rig, pgw, pcrf = linked()
+    for session in A, B:
+        rig.open(pgw, pcrf, session, INVITE, assign=[info(DAY)])
+    pcrf.send(pcrf.rar(A, info(DAY, DELETE), host=PGW))
+    pgw.answer_all(c.UNKNOWN_SESSION_ID)
+    at_client, _ = quiet(rig, pgw, pcrf)
+    assert told(at_client, B) == {None: 0, INTERNET: JOIN}
+
+
+def deleting_gold():
+    rig, pgw, pcrf = linked()
+    for session in A, B:
+        rig.open(pgw, pcrf, session, CAPABLE, info(GOLD))
+    rig.advance(30)
+    return rig, pgw, pcrf, update(pgw, A, 1, info(GOLD, DELETE))
+
+
+def test_a_clients_deletion_in_a_request_that_fails_is_told_to_each_member():
+    rig, pgw, pcrf, _ = deleting_gold()
+    pcrf.send(pcrf.answer(pcrf.one(), c.UNABLE_TO_COMPLY))
+    at_client, _ = quiet(rig, pgw, pcrf)
+    assert told(at_client, B) == {None: 0, INTERNET: JOIN}
+
+
+def test_a_command_that_crosses_a_deletion_reaches_the_members():
+    _, pgw, pcrf, _ = deleting_gold()
+    pcrf.send(pcrf.rar(A, rule("slow"), *command_for(GOLD)))
+    assert sorted(copy.session for copy in pgw.answer_all()) == [A, B]
+
+
+def test_a_deletion_that_a_crash_loses_still_reaches_the_server():
+    rig, pgw, pcrf, request = deleting_gold()
+    rig.restart()
+    rig, pgw, pcrf = linked(rig)
+    pgw.send(request.retransmitted())
+    _, at_server = quiet(rig, pgw, pcrf)
+    deleted = any(request.infos.get(GOLD) == DELETE for request in at_server)
+    assert deleted or told(at_server, B).get(GOLD, JOIN) != JOIN
