@@ -9,6 +9,7 @@ from typing import Final
 
 from proxy.apps import registry
 from proxy.apps.base import Profile
+from proxy.cluster.cluster import Cluster
 from proxy.config.schema import Config
 from proxy.groups.operations import Operations
 from proxy.peers.link import Link
@@ -52,6 +53,11 @@ class Core(Observer):
         self.chores = Chores(self.tracker)
         self.sweeps = Sweeps(self.tracker)
         self.persistence = Persistence(self.tracker, self.peers, self.sweeps)
+        self.cluster = (
+            Cluster(self.peers, self.operations, self.persistence, self.sweeps, self.dispatch)
+            if self.node.clustered
+            else None
+        )
         self.tap: Tap | None = None
         self.stopping = False  # only terminations are still taken
         self._swept = 0
@@ -98,6 +104,8 @@ class Core(Observer):
         self.forwarder.tick()
         self.tracker.jobs.tick()
         self.operations.tick()
+        if self.cluster is not None:
+            self.cluster.tick()
         self.tracker.table.reap(16 * SLICE)
         self._forget_peers()
 
@@ -137,6 +145,8 @@ class Core(Observer):
         self.forwarder.router.refresh([hop])
         self.tracker.endpoints.reconnected(hop, restarted)
         self.persistence.save_peer(peer.name, peer.is_server, peer.capabilities.origin_state)
+        if self.cluster is not None:
+            self.cluster.peer_opened(peer)
         if restarted:
             self.node.count("peer_restarts")
             self.operations.forget(peer.name)
@@ -155,11 +165,15 @@ class Core(Observer):
 
     def _receive_request(self, hop: Hop, link: Link, request: Message) -> None:
         hop.received.add(request.application, request.command, 0)
+        self.dispatch(hop, link, request, self.cluster)
+
+    def dispatch(self, hop: Hop, link: Link, request: Message, cluster: Cluster | None) -> None:
+        """With a cluster, a session that is unknown here is first looked for there."""
         profile = self.tracker.profiles.get(request.application)
         try:
             self._check(hop, request)
             if profile is not None:
-                self._receive_tracked(hop, link, request, profile)
+                self._receive_tracked(hop, link, request, profile, cluster)
             else:
                 _check_proxiable(request)
                 Relayed(self.forwarder, hop, link, request).start()
@@ -197,7 +211,9 @@ class Core(Observer):
         if not hop.is_server and self.peers.names_a_server(origin):
             raise self.tracker.forbid(hop, "a client may not send under a server's Origin-Host")
 
-    def _receive_tracked(self, hop: Hop, link: Link, request: Message, profile: Profile) -> None:
+    def _receive_tracked(
+        self, hop: Hop, link: Link, request: Message, profile: Profile, cluster: Cluster | None
+    ) -> None:
         tracker = self.tracker
         if not request.origin_host:
             raise answers.missing(codes.ORIGIN_HOST, "Origin-Host")
@@ -214,6 +230,8 @@ class Core(Observer):
             self.operations.receive(self._sender(hop, request, said), link, request, profile, said)
             return
         _check_proxiable(request)
+        if cluster is not None and cluster.strangers.parks(hop, link, request, profile):
+            return
         if hop.is_server:
             session = tracker.table.find(request.session_id, request.application)
             if session is not None:

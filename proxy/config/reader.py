@@ -21,10 +21,13 @@ def load(path: Path) -> tuple[Config, Policy]:
     converter = Converter(document, folder)
     config = converter.root(Config)
     checks.Checker(config, document, converter.key).run()
-    policy = Policy(config.identity)
+    owner = (
+        config.cluster or config.identity
+    )  # a cluster's instances give their groups the same ids
+    policy = Policy(owner)
     if config.policy:
         try:
-            policy = policy_file.load(config.policy, config.identity)
+            policy = policy_file.load(config.policy, owner)
         except ConfigError as error:
             raise ConfigError(document.problems + error.problems) from None
     if document.problems:

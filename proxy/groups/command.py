@@ -6,6 +6,7 @@ from proxy.apps.base import Profile
 from proxy.groups import whole
 from proxy.groups.fanout import Fanout, Lane, result_of
 from proxy.groups.template import Template
+from proxy.groups.verdict import Judge, Report, Verdict, most_listed
 from proxy.groups.whole import WholeCommand
 from proxy.peers.link import Link
 from proxy.relay.hop import Hop
@@ -14,9 +15,9 @@ from proxy.sessions.assignment import Flight
 from proxy.sessions.endpoints import Endpoint
 from proxy.sessions.membership import Groups, Membership
 from proxy.sessions.sweeps import visit_each
-from proxy.sessions.table import DOUBT, OPEN, Cohort, Session
+from proxy.sessions.table import DOUBT, MOVED, OPEN, Cohort, Session
 from proxy.sessions.tracker import Tracker
-from proxy.wire import answers, avp, codes, group_avps
+from proxy.wire import avp, codes, group_avps
 from proxy.wire.avp import Refusal
 from proxy.wire.group_avps import GroupAvps
 from proxy.wire.message import Message
@@ -24,27 +25,11 @@ from proxy.wire.message import Message
 _MAX_ASKERS: Final = 16
 
 
-class Verdict:
-    """The answer to a group command, kept for retransmissions of it."""
-
-    def __init__(self, origin: bytes, result: int, avps: bytes, experimental: bool) -> None:
-        self.origin = origin
-        self.result = result
-        self.avps = avps
-        self.experimental = experimental  # `avps` has the result
-
-    def send(self, tracker: Tracker, source: Hop, link: Link, request: Message) -> None:
-        result = 0 if self.experimental else self.result
-        data = answers.answer(request, self.origin, result, self.avps)
-        tracker.forwarder.reply(source, link, request, self.result, data)
-
-
 class PeerCommand(Fanout):
     def __init__(
         self,
         tracker: Tracker,
         sender: Endpoint,
-        link: Link,
         request: Message,
         profile: Profile,
         said: GroupAvps,
@@ -64,8 +49,11 @@ class PeerCommand(Fanout):
         self.ahead: list[PeerCommand] = []  # running when this one came
         self.passed: WholeCommand | None = None  # if one command has covered every member
         self.verdict: Verdict | None = None
-        self.payload = b""  # what the members' answers have for the sender
-        self._askers = [(sender.hop, link, request)]
+        self.permitted = False
+        self.named_elsewhere = False  # another instance answers for the named session's usage
+        self.shared: bytes | None = None  # what the members' answers have for the sender
+        self.personal = b""  # and what the named session's has
+        self.askers: list[tuple[Hop, Link, Message]] = []
         self._experimental: dict[int, bytes] = {}
 
     # What the direction decides
@@ -88,23 +76,27 @@ class PeerCommand(Fanout):
     def pass_whole(self, lane: Lane) -> Job:
         raise NotImplementedError
 
-    def some_failed(self, failed: list[Session]) -> None:
+    def still_failed(self, session: Session, result: int) -> bool:
+        """A member that has ended since may be no failure after all."""
+        raise NotImplementedError
+
+    def leave(self, session: Session) -> None:
         raise NotImplementedError
 
     def all_failed(self, offer_again: bool) -> None:
         raise NotImplementedError
 
     def addressee(self) -> bytes:
-        """Origin-Host and Origin-Realm for the answer."""
+        """Origin-Host and Origin-Realm for the answer, unless they are the proxy's."""
         raise NotImplementedError
 
     # Running
 
     def join(self, source: Hop, link: Link, request: Message) -> None:
-        """A retransmission waits for the same answer."""
-        self._askers = [asker for asker in self._askers if not asker[1].closed]
-        if len(self._askers) < _MAX_ASKERS:
-            self._askers.append((source, link, request))
+        """The request, or a retransmission of it, waits for the answer."""
+        self.askers = [asker for asker in self.askers if not asker[1].closed]
+        if len(self.askers) < _MAX_ASKERS:
+            self.askers.append((source, link, request))
         else:
             refusal = Refusal(codes.TOO_BUSY, "this group command is still running")
             self.tracker.forwarder.refuse(source, link, request, refusal)
@@ -124,7 +116,10 @@ class PeerCommand(Fanout):
             return
         if session in lane.waiting:
             del lane.waiting[session]
-            self.send(lane, session)
+            if self.permitted:
+                self.send(lane, session)
+            else:  # other instances are still being asked, and the later message cannot wait
+                self.fail(session, codes.UNABLE_TO_COMPLY)
         elif supersedes and session in lane.covered:
             lane.overtaken[session] = None
 
@@ -213,7 +208,7 @@ class PeerCommand(Fanout):
     def member_refused(self, session: Session, answer: Message | None) -> None:
         """A group's answer has failed this member, and says no more about it than that."""
         if not self.is_due(session):
-            self.skipped += 1
+            self.skip(session)
             return
         if answer is None:
             self.fail(session, codes.UNABLE_TO_COMPLY)
@@ -251,83 +246,47 @@ class PeerCommand(Fanout):
 
     # The answer (§4.4.3)
 
-    def conclude(self) -> None:
-        # A member that has ended since is no failure, unless its failure was that it is lost.
-        failures = list(zip(self.failed, self.results, strict=True))
-        if len(failures) <= self.sender.hop.peer.settings.largest_message // 12:
-            failures = [(s, r) for s, r in failures if self.still_failed(s, r)]
-            self.skipped += len(self.failed) - len(failures)
-            self.failed, self.results = [s for s, _ in failures], [r for _, r in failures]
-        if not self.size:
-            known = self.find_named() is not None
-            result = codes.UNABLE_TO_COMPLY if known else codes.UNKNOWN_SESSION_ID
-            self.refuse(Refusal(result, "the named groups have no session here"))
-        elif not self.failed:
-            self._answer(codes.SUCCESS, self.payload, deleted=False)
-        elif not self.succeeded:
-            common = self.results.count(self.results[0]) == len(self.results)
-            result = self.results[0] if common else codes.UNABLE_TO_COMPLY
-            if (
-                result == codes.UNKNOWN_SESSION_ID
-                and self.named is not None
-                and self.named.state == OPEN
-            ):
-                result = codes.UNABLE_TO_COMPLY
-            self.refuse(Refusal(result, f"the command failed for all {len(self.failed)} sessions"))
-        else:
-            self._partly_failed()
+    def report(self) -> Report:
+        ids: tuple[bytes, ...] = ()
+        if len(self.failed) <= most_listed(self.sender.hop.peer.settings.largest_message):
+            failures = zip(self.failed, self.results, strict=True)
+            standing = [(s, r) for s, r in failures if s.flags & MOVED or self.still_failed(s, r)]
+            self.skipped += len(self.failed) - len(standing)
+            self.failed, self.results = [s for s, _ in standing], [r for _, r in standing]
+            ids = tuple([session.wire_id() for session in self.failed])
+        result = codes.UNABLE_TO_COMPLY
+        if self.results and self.results.count(self.results[0]) == len(self.results):
+            result = self.results[0]
+        named = self.find_named()
+        return Report(
+            self.size,
+            self.succeeded,
+            len(self.failed),
+            ids,
+            result,
+            self._experimental.get(result, b""),
+            self.shared or b"",
+            self.personal,
+            named is not None,
+            named is not None and named.state == OPEN,
+            self.addressee(),
+        )
 
-    def still_failed(self, session: Session, result: int) -> bool:
-        raise NotImplementedError
-
-    def refuse(self, refusal: Refusal, offer_again: bool = False) -> None:
-        self.all_failed(offer_again)
-        self.reason = refusal.reason
-        experimental = self._experimental.get(refusal.result, b"")
-        self._answer(refusal.result, experimental + answers.explain(refusal), deleted=True)
-
-    def _partly_failed(self) -> None:
+    def judge(self) -> Judge:
+        own = self.tracker.assignment.owned(self.sender, self.groups)
         limit = self.sender.hop.peer.settings.largest_message
-        listed = b""
-        if len(self.failed) <= limit // 12:
-            listed = b"".join(
-                [avp.encode(codes.SESSION_ID, session.wire_id()) for session in self.failed]
-            )
-        avps = self.payload + avp.encode(codes.FAILED_AVP, listed[: 1 << 23])
-        whole_avps = avps + self._echo(False)
-        size = len(
-            answers.answer(self.request, self.addressee(), codes.LIMITED_SUCCESS, whole_avps)
-        )
-        if listed and size <= min(limit, 1 << 23):
-            self.some_failed(self.failed)
-            self._answer(codes.LIMITED_SUCCESS, avps, deleted=False)
-        else:  # a shortened list would pass off failed sessions as done
-            reason = (
-                f"the command failed for {len(self.failed)} of {self.size} sessions,"
-                f" too many to list within largest_message ({limit} bytes)"
-            )
-            self.refuse(Refusal(codes.UNABLE_TO_COMPLY, reason), offer_again=True)
+        return Judge(self.request, self.said, own, limit, self.tracker.node.origin)
 
-    def _echo(self, deleted: bool) -> bytes:
-        """The sender deletes its own groups. For the others, the answer is the notice (§4.3)."""
-        own = (
-            self.tracker.assignment.owned(self.sender, self.groups)
-            if deleted
-            else self.named_groups
-        )
-        return group_avps.encode(
-            GroupAvps(
-                capable=True,
-                assigned=tuple([group for group in self.groups if group in own]),
-                deleted=tuple([group for group in self.groups if group not in own]),
-                extras=self.said.extras,
+    def conclude(self, verdict: Verdict) -> None:
+        self.verdict, self.result, self.reason = verdict, verdict.result, verdict.reason
+        if verdict.deleted:
+            self.all_failed(verdict.offer_again)
+        for session_id in verdict.leaving:
+            session = self.tracker.table.find(session_id, self.request.application)
+            if session is not None:
+                self.leave(session)
+        for source, link, request in self.askers:
+            self.tracker.forwarder.reply(
+                source, link, request, self.result, verdict.answer(request)
             )
-        )
-
-    def _answer(self, result: int, avps: bytes, deleted: bool) -> None:
-        self.result = result
-        experimental = deleted and result in self._experimental
-        self.verdict = Verdict(self.addressee(), result, avps + self._echo(deleted), experimental)
-        for source, link, request in self._askers:
-            self.verdict.send(self.tracker, source, link, request)
-        self._askers = []
+        self.askers = []

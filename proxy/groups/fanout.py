@@ -8,7 +8,7 @@ from proxy.relay.jobs import SLICE, Job
 from proxy.sessions.endpoints import Endpoint
 from proxy.sessions.own_requests import OwnRequest, resume_push
 from proxy.sessions.pace import Bucket
-from proxy.sessions.table import OPEN, RELEASED, Cohort, Session
+from proxy.sessions.table import MOVED, OPEN, RELEASED, Cohort, Session
 from proxy.sessions.tracker import Tracker
 from proxy.sessions.turns import Backlog
 from proxy.wire import codes
@@ -52,7 +52,7 @@ class Copy(OwnRequest):
 
     def skipped(self) -> None:
         self._fanout.outstanding -= 1
-        self._fanout.skipped += 1
+        self._fanout.skip(self.session)
 
     def late(self, hop: Hop, answer: Message) -> None:
         if not self._fanout.to_server:
@@ -145,6 +145,12 @@ class Fanout(Backlog):
         self.failed.append(session)
         self.results.append(result)
 
+    def skip(self, session: Session) -> None:
+        if session.flags & MOVED:  # it lives on at another instance, which has not reached it
+            self.fail(session, codes.UNABLE_TO_DELIVER)
+        else:
+            self.skipped += 1
+
     def step(self) -> bool:
         """Send what the windows allow, up to one slice. Returns whether anything was done."""
         budget = SLICE
@@ -191,7 +197,7 @@ class Fanout(Backlog):
         if self.is_due(session):
             self.member_answered(session, None, None, alone=True)
         else:
-            self.skipped += 1
+            self.skip(session)
 
 
 def result_of(answer: Message | None) -> int:

@@ -4,7 +4,6 @@ from proxy.apps.base import Profile
 from proxy.groups import whole
 from proxy.groups.command import PeerCommand
 from proxy.groups.fanout import Copy, Lane, result_of
-from proxy.peers.link import Link
 from proxy.relay.hop import Hop
 from proxy.relay.jobs import Job
 from proxy.sessions import membership, own_requests
@@ -23,18 +22,15 @@ class ClientCommand(PeerCommand):
         self,
         tracker: Tracker,
         sender: Endpoint,
-        link: Link,
         request: Message,
         profile: Profile,
         said: GroupAvps,
         ends: bool,
     ) -> None:
-        super().__init__(tracker, sender, link, request, profile, said, ends)
+        super().__init__(tracker, sender, request, profile, said, ends)
         self.claimed = False  # it is past the stage at which a later command could get in its way
         self._private = profile.personal | profile.reports
         self._common = scan(request.without(self._private))
-        self._shared: bytes | None = None  # the policy in the members' answers
-        self._personal = b""  # the rest of the named session's answer
         self._usage_result = 0
         self._frozen = NO_GROUPS
 
@@ -75,7 +71,7 @@ class ClientCommand(PeerCommand):
 
     def begin(self) -> None:
         for lane in self.each_lane():
-            if lane.endpoint.is_aware():
+            if lane.endpoint.is_aware() and not self.tracker.node.clustered:
                 self._frozen |= {g for c in lane.cohorts for g in self.related(c.membership)}
         self.tracker.assignment.freeze(self._frozen, 1)
 
@@ -86,14 +82,13 @@ class ClientCommand(PeerCommand):
             yield self.decide_some()
         for lane in self.each_lane():
             yield from self._claim(lane)
-        self.attempt_whole()
+        if not self.tracker.node.clustered:  # else a group may have members at other instances
+            self.attempt_whole()
         while any(lane.whole is not None for lane in self.each_lane()):
             yield self.step()
         self.tracker.assignment.freeze(self._frozen, -1)
         self.claimed = True
         yield from self.fan_out()
-        self.payload = (self._shared or b"") + self._personal
-        self.conclude()
 
     def pass_whole(self, lane: Lane) -> Job:
         yield from whole.settle(self.tracker, lane.endpoint, self._frozen)
@@ -138,10 +133,9 @@ class ClientCommand(PeerCommand):
     def still_failed(self, session: Session, result: int) -> bool:
         return True  # the client must learn of each one, also if the server has dropped it
 
-    def some_failed(self, failed: list[Session]) -> None:
-        for session in failed:
-            groups = membership.left_at_client(session.cohort.membership, self.named_groups)
-            self.tracker.table.regroup(session, groups)
+    def leave(self, session: Session) -> None:
+        groups = membership.left_at_client(session.cohort.membership, self.named_groups)
+        self.tracker.table.regroup(session, groups)
 
     def all_failed(self, offer_again: bool) -> None:
         self.tracker.assignment.delete_at_client(self.sender, self.named_groups)
@@ -149,10 +143,12 @@ class ClientCommand(PeerCommand):
     def addressee(self) -> bytes:
         host = self.request.destination_host.lower()
         servers = [endpoint for endpoint in self.lanes if endpoint.name == host]
-        return servers[0].origin if servers else self.tracker.node.origin
+        return servers[0].origin if servers else b""
 
     def finish(self) -> None:
         # The named session's termination is a debt, which looks after its own usage.
+        if self.named_elsewhere:
+            return
         if not (self.ends and self.named is not None and self.named.state != OPEN):
             result = self._usage_result or codes.UNABLE_TO_DELIVER
             self.tracker.lifecycle.note_usage(self.request, result)
@@ -181,7 +177,7 @@ class ClientCommand(PeerCommand):
                 return
             if session.state != OPEN:
                 del lane.waiting[session]
-                self.skipped += 1
+                self.skip(session)
             elif self._must_report_singly(session):
                 del lane.waiting[session]
                 self.fail(session, codes.UNABLE_TO_COMPLY)
@@ -226,10 +222,10 @@ class ClientCommand(PeerCommand):
             own_requests.push_policy(tracker, session, answer)
             return True
         if session is self.named:
-            self._personal = answer.only(self._private)
+            self.personal = answer.only(self._private)
         elif answer.marks & HAS_CLASS and session.classes != classes:
             return False
         shared = answer.without(profile.not_policy | self._private)
-        if self._shared is None:
-            self._shared = shared
-        return shared == self._shared
+        if self.shared is None:
+            self.shared = shared
+        return shared == self.shared

@@ -4,7 +4,6 @@ from proxy.apps.base import Profile
 from proxy.groups.command import PeerCommand
 from proxy.groups.fanout import Copy, Lane, result_of
 from proxy.groups.followups import Followups, Merge
-from proxy.peers.link import Link
 from proxy.relay.hop import Hop
 from proxy.relay.jobs import Job
 from proxy.sessions import membership
@@ -33,20 +32,19 @@ class ServerCommand(PeerCommand):
         self,
         followups: Followups,
         sender: Endpoint,
-        link: Link,
         request: Message,
         profile: Profile,
         said: GroupAvps,
     ) -> None:
         tracker = followups.tracker
-        super().__init__(tracker, sender, link, request, profile, said, profile.releases(request))
+        super().__init__(tracker, sender, request, profile, said, profile.releases(request))
         self._followups = followups
         self._merge: Merge | None = None
-        self._outsiders = False  # the groups have members that the command is not for
+        self._outsiders = tracker.node.clustered  # the groups may have members beyond the command's
         self._meters = request.marks & HAS_UNITS != 0
         addressed = request.destination_host.lower()
         everyone = getattr(sender.hop.peer.settings, "command_scope", "") == "all"
-        self._client = b"" if everyone or addressed == tracker.node.name else addressed
+        self._client = b"" if everyone or addressed in tracker.node.names else addressed
 
     def gather(self) -> None:
         tracker, groups = self.tracker, self.named_groups
@@ -57,7 +55,7 @@ class ServerCommand(PeerCommand):
                 self.add(cohort)
             else:
                 self._outsiders = True
-        foreign = any(group_avps.owner(group) != tracker.node.name for group in groups)
+        foreign = any(group_avps.owner(group) != tracker.node.owner for group in groups)
         for session, flight in tracker.assignment.in_flight.items():
             sent = flight.offer.sent
             may_join = sent.has_info() and (foreign or not groups.isdisjoint(sent.assigned))
@@ -90,8 +88,9 @@ class ServerCommand(PeerCommand):
                 lane.whole = None
 
     def run(self) -> Job:
-        yield from self.fan_out()
-        self.conclude()
+        return self.fan_out()
+
+    def finish(self) -> None:
         if self._merge is not None:
             self._merge.concluded = True
 
@@ -144,7 +143,7 @@ class ServerCommand(PeerCommand):
         if answer is None and not alone and session.state == OPEN:
             session.flags |= RESTATE  # the lost answer may have taken it out of the groups
         if ended:
-            self.skipped += 1
+            self.skip(session)
         else:
             self.note_failure(session, answer)
             if answer is not None:
@@ -159,9 +158,8 @@ class ServerCommand(PeerCommand):
         lost = result == codes.UNKNOWN_SESSION_ID and not session.flags & ENDED
         return session.state == OPEN or lost
 
-    def some_failed(self, failed: list[Session]) -> None:
-        for session in failed:
-            self.tracker.assignment.leave_at_server(session, self.named_groups)
+    def leave(self, session: Session) -> None:
+        self.tracker.assignment.leave_at_server(session, self.named_groups)
 
     def all_failed(self, offer_again: bool) -> None:
         tracker = self.tracker
@@ -181,7 +179,7 @@ class ServerCommand(PeerCommand):
         known = self.tracker.forwarder.router.named(host, False) is not None
         if known or any(e.name == host for e in self.tracker.endpoints.all.values()):
             return answers.origin(request.destination_host, request.destination_realm or node.realm)
-        return node.origin
+        return b""
 
     def _is_named(self, groups: Membership) -> bool:
         # If a crash has lost the first answer, the server has not heard who failed and left.

@@ -1,14 +1,17 @@
 """Group commands, running and past: admission, retransmissions and the audit line."""
 
 from collections import deque
+from collections.abc import Callable
 from typing import Final, NamedTuple
 
 from proxy.apps.base import Kind, Profile
-from proxy.groups.command import PeerCommand, Verdict
+from proxy.groups.command import PeerCommand
+from proxy.groups.conductor import Conductor
 from proxy.groups.fanout import Fanout
 from proxy.groups.followups import Followups
 from proxy.groups.from_client import ClientCommand
 from proxy.groups.from_server import ServerCommand
+from proxy.groups.verdict import Verdict
 from proxy.peers.link import Link
 from proxy.relay.jobs import Job
 from proxy.relay.tally import Histogram
@@ -24,6 +27,7 @@ _MAX_VERDICTS: Final = 65536
 _MAX_VERDICT_BYTES: Final = 32 << 20
 _MAX_RECENT: Final = 100
 _MAX_GROUPS_SHOWN: Final = 16
+_OUTCOMES: Final = {codes.SUCCESS: "succeeded", codes.LIMITED_SUCCESS: "partly_failed"}
 
 
 class Summary(NamedTuple):
@@ -76,7 +80,7 @@ def check_form(said: GroupAvps) -> None:
         raise Refusal(codes.MISSING_AVP, "Session-Group-Id is missing", failed)
 
 
-def _key(sender: Endpoint, request: Message) -> tuple[bytes, int]:
+def key_of(sender: Endpoint, request: Message) -> tuple[bytes, int]:
     """A peer that is not trusted to speak for a host cannot use up that host's ids."""
     trusted = sender.name == sender.hop.name or sender.hop.peer.settings.agent
     return sender.name if trusted else sender.hop.name + b" " + sender.name, request.end_to_end
@@ -90,52 +94,49 @@ class Operations:
         self.sizes = Histogram((1.0, 10.0, 100.0, 1e3, 1e4, 1e5, 1e6))
         self.durations = Histogram((0.01, 0.1, 0.5, 1.0, 5.0, 10.0, 30.0, 60.0, 300.0))
         self.outcomes: dict[str, int] = {}
+        self.conduct: Callable[[PeerCommand], Conductor] = Conductor
         self._tracker = tracker
         self._count = 0
-        self._by_origin: dict[tuple[bytes, int], PeerCommand] = {}
-        self._verdicts: dict[tuple[bytes, int], tuple[float, Verdict]] = {}
+        self.by_origin: dict[tuple[bytes, int], PeerCommand] = {}
+        self.verdicts: dict[tuple[bytes, int], tuple[float, Verdict]] = {}
         self._verdict_bytes = 0
 
     def receive(
         self, sender: Endpoint, link: Link, request: Message, profile: Profile, said: GroupAvps
     ) -> None:
         """A peer's group command. Raises Refusal, and changes nothing, if it is malformed."""
-        tracker = self._tracker
         check_form(said)
-        if self._repeats(sender, link, request):
-            return
-        command: PeerCommand
+        if not self._repeats(sender, link, request):
+            command = self.make(sender, request, profile, said)
+            command.join(sender.hop, link, request)
+            self.launch(command, self.conduct(command))
+
+    def make(
+        self, sender: Endpoint, request: Message, profile: Profile, said: GroupAvps
+    ) -> PeerCommand:
         if sender.hop.is_server:
-            command = ServerCommand(self.followups, sender, link, request, profile, said)
-        else:
-            kind = profile.classify(request, True)
-            if kind is Kind.OPENS:
-                reason = "a session's first request cannot be a group command"
-                failed = avp.unsigned(codes.GROUP_RESPONSE_ACTION, said.action, 0)
-                raise Refusal(codes.INVALID_AVP_VALUE, reason, failed)
-            command = ClientCommand(
-                tracker, sender, link, request, profile, said, kind is Kind.ENDS
-            )
+            return ServerCommand(self.followups, sender, request, profile, said)
+        kind = profile.classify(request, True)
+        if kind is Kind.OPENS:
+            reason = "a session's first request cannot be a group command"
+            failed = avp.unsigned(codes.GROUP_RESPONSE_ACTION, said.action, 0)
+            raise Refusal(codes.INVALID_AVP_VALUE, reason, failed)
+        return ClientCommand(self._tracker, sender, request, profile, said, kind is Kind.ENDS)
+
+    def launch(self, command: PeerCommand, conductor: Conductor) -> None:
         command.gather()
-        refusal = self.no_room() or tracker.assignment.policy.permit(
-            sender.name if sender.hop.peer.settings.agent else sender.hop.name,
-            request.application,
-            request.command,
-            command.ends,
-            said.assigned,
-            command.size + len(command.undecided),
-            tracker.node.now,
-        )
-        if refusal is not None:
-            self._number(command)
-            command.refuse(refusal)
-            self._finish(command, "refused")
+        self._number(command)
+        conductor.open(self.no_room())
+        if command.verdict is not None:
+            self._finish(command)
             return
-        command.ahead = list(self._by_origin.values())
-        self._by_origin[_key(sender, request)] = command
+        command.ahead = list(self.by_origin.values())
+        self.by_origin[key_of(command.sender, command.request)] = command
+        self.running[command.number] = command
         command.turns.backlogs.append(command)
-        command.begin()
-        self.start(command)
+        if command.permitted:
+            command.begin()
+        self._tracker.jobs.start(self._run_conducted(command, conductor))
 
     def no_room(self) -> Refusal | None:
         limit = self._tracker.node.config.limits.group_commands
@@ -148,31 +149,39 @@ class Operations:
         self.running[fanout.number] = fanout
         self._tracker.jobs.start(self._run(fanout))
 
+    def remember(self, key: tuple[bytes, int], verdict: Verdict) -> None:
+        if key not in self.verdicts:
+            self.verdicts[key] = self._tracker.node.now, verdict._replace(leaving=())
+            self._verdict_bytes += len(verdict.avps)
+
     def forget(self, name: bytes) -> None:
         """This host has restarted, so an id that it used before no longer marks a duplicate."""
-        for key in [key for key in self._verdicts if key[0] == name]:
-            self._verdict_bytes -= len(self._verdicts.pop(key)[1].avps)
+        for key in [key for key in self.verdicts if key[0] == name]:
+            self._verdict_bytes -= len(self.verdicts.pop(key)[1].avps)
 
     def tick(self) -> None:
         oldest = self._tracker.node.now - _DUPLICATE_WINDOW
-        while self._verdicts:
-            key = next(iter(self._verdicts))
-            full = len(self._verdicts) > _MAX_VERDICTS or self._verdict_bytes > _MAX_VERDICT_BYTES
-            if not full and self._verdicts[key][0] > oldest:
+        while self.verdicts:
+            key = next(iter(self.verdicts))
+            full = len(self.verdicts) > _MAX_VERDICTS or self._verdict_bytes > _MAX_VERDICT_BYTES
+            if not full and self.verdicts[key][0] > oldest:
                 break
-            self._verdict_bytes -= len(self._verdicts.pop(key)[1].avps)
+            self._verdict_bytes -= len(self.verdicts.pop(key)[1].avps)
 
     def _repeats(self, sender: Endpoint, link: Link, request: Message) -> bool:
         """RFC 6733 §3: a duplicate gets the same answer, and changes nothing."""
-        key = _key(sender, request)
-        running, stored = self._by_origin.get(key), self._verdicts.get(key)
+        key = key_of(sender, request)
+        running, stored = self.by_origin.get(key), self.verdicts.get(key)
         if running is None and stored is None:
             return False
         self._tracker.node.count("duplicate_commands")
         if running is not None:
             running.join(sender.hop, link, request)
         elif stored is not None:
-            stored[1].send(self._tracker, sender.hop, link, request)
+            verdict = stored[1]
+            self._tracker.forwarder.reply(
+                sender.hop, link, request, verdict.result, verdict.answer(request)
+            )
         return True
 
     def _number(self, fanout: Fanout) -> None:
@@ -181,23 +190,31 @@ class Operations:
 
     def _run(self, fanout: Fanout) -> Job:
         yield from fanout.run()
-        del self.running[fanout.number]
-        if isinstance(fanout, PeerCommand):
-            del self._by_origin[_key(fanout.sender, fanout.request)]
-            fanout.turns.backlogs.remove(fanout)
-            fanout.ahead = []
-        outcomes = {codes.SUCCESS: "succeeded", codes.LIMITED_SUCCESS: "partly_failed"}
-        self._finish(fanout, outcomes.get(fanout.result, "failed"))
+        self._finish(fanout)
 
-    def _finish(self, fanout: Fanout, outcome: str) -> None:
+    def _run_conducted(self, command: PeerCommand, conductor: Conductor) -> Job:
+        if not command.permitted:
+            yield from conductor.permission()
+            if command.permitted:
+                command.begin()
+        if command.permitted:
+            yield from command.run()
+        command.turns.backlogs.remove(command)
+        command.ahead = []
+        yield from conductor.close()
+        del self.by_origin[key_of(command.sender, command.request)]
+        self._finish(command)
+
+    def _finish(self, fanout: Fanout) -> None:
         node = self._tracker.node
+        self.running.pop(fanout.number, None)
         fanout.finished = node.now
         fanout.finish()
+        outcome = _OUTCOMES.get(fanout.result, "failed")
         if isinstance(fanout, PeerCommand) and fanout.verdict is not None:
-            key = _key(fanout.sender, fanout.request)
-            self._verdicts[key] = node.now, fanout.verdict
-            self._verdict_bytes += len(fanout.verdict.avps)
+            self.remember(key_of(fanout.sender, fanout.request), fanout.verdict)
             node.count("messages_saved", 2 * max(fanout.succeeded - 1, 0))
+            outcome = outcome if fanout.permitted else "refused"
         self.outcomes[outcome] = self.outcomes.get(outcome, 0) + 1
         self.sizes.observe(fanout.size)
         self.durations.observe(fanout.finished - fanout.started)

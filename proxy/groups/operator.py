@@ -51,7 +51,7 @@ class OperatorCommand(Fanout):
         if codes.is_success(result) or (self.ends and result == codes.UNKNOWN_SESSION_ID):
             self.succeeded += 1
         elif ended or (self.cancelled and answer is None):
-            self.skipped += 1
+            self.skip(session)
         else:
             self.fail(session, result)
 
@@ -68,7 +68,7 @@ def delete_group(tracker: Tracker, group: bytes) -> int:
 
     Those sessions are not offered it again. New ones are, as long as a policy rule gives it.
     """
-    if group_avps.owner(group) != tracker.node.name:
+    if group_avps.owner(group) != tracker.node.owner:
         owner = avp.printable(group_avps.owner(group))
         raise Refusal(
             codes.AUTHORIZATION_REJECTED, f"only its owner, {owner}, may delete the group"

@@ -61,7 +61,7 @@ class WholeCommand(Transaction):
             self._remove_failed()
         elif hop.is_server:  # §4.4.3: it has failed for all, and the groups are deleted
             self._tracker.assignment.fail_at_server(self._target, self.groups)
-            ours = [g for g in self.groups if group_avps.owner(g) == self._tracker.node.name]
+            ours = [g for g in self.groups if group_avps.owner(g) == self._tracker.node.owner]
             self._tracker.assignment.announce_deletion(
                 self._target, frozenset(ours) - set(got.deleted)
             )

@@ -22,6 +22,9 @@ class Node:
         self.configure(config)
         self.identity = config.identity.encode()
         self.name = self.identity.lower()
+        self.clustered: bool = config.cluster is not None
+        self.owner = (config.cluster or config.identity).lower().encode()  # of the policy's groups
+        self.names = {self.name, self.owner}  # and the other instances' identities
         self.realm = config.realm.encode()
         self.origin = answers.origin(self.identity, self.realm)
         self.origin_state = int(wall)  # until the store brings back an older one

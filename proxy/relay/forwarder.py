@@ -207,10 +207,10 @@ class Relayed(Transaction):
         if not host and not self.source.masked:
             return
         named = forwarder.router.named(host, hop.is_server)
-        if host.lower() == forwarder.node.name and hop.relays:
+        if host.lower() in forwarder.node.names and hop.relays:
             parts = [whole for key, whole in avp.split(self.body) if key != codes.DESTINATION_HOST]
             self.body = b"".join(parts)
-        elif host.lower() == forwarder.node.name or (named not in (None, hop) and not hop.relays):
+        elif host.lower() in forwarder.node.names or (named not in (None, hop) and not hop.relays):
             self.body = replace(self.body, {codes.DESTINATION_HOST: hop.identity})
         if self.source.masked and self.request.destination_realm == forwarder.node.realm:
             self.body = replace(self.body, {codes.DESTINATION_REALM: hop.realm()})

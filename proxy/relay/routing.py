@@ -93,7 +93,7 @@ class Router:
         clients = [hop for hop in self.hops.values() if not hop.is_server]
         clients = [hop for hop in clients if _supports(hop, request.application)]
         host = request.destination_host.lower()
-        if host and host != self._node.name:
+        if host and host not in self._node.names:
             # Another gateway would answer 5002, and the server would drop a live session.
             clients = [hop for hop in clients if hop.relays]
         elif host:

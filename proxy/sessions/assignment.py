@@ -1,6 +1,6 @@
 """Group assignment on the wire: what rides on a request, and what its answer settles."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Final
 
 from proxy.peers.node import Node
@@ -57,6 +57,9 @@ class Assignment:
         self.in_flight: dict[Session, Flight] = {}
         self.frozen: dict[bytes, int] = {}  # offered to nobody while a group command names them
         self.deletions: dict[Endpoint, Groups] = {}  # to ride on that server's next request
+        self.on_deleted: Callable[[Endpoint, Groups, bool], None] | None = (
+            None  # for other instances
+        )
         self._node = node
         self._table = table
         self._lifecycle = lifecycle
@@ -243,11 +246,15 @@ class Assignment:
         groups = self.deletions.pop(server, NO_GROUPS)
         if groups:
             self.fail_at_server(server, groups)
+            if self.on_deleted is not None:
+                self.on_deleted(server, groups, False)
             self.freeze(groups, 1)
         return groups
 
     def delete_at_server(self, server: Endpoint, groups: Groups) -> None:
         cohorts = self.at(server, groups)
+        if groups and self.on_deleted is not None:
+            self.on_deleted(server, groups, True)
         self._table.rewrite(cohorts, lambda m: membership.deleted_at_server(m, self.policy, groups))
 
     def fail_at_server(self, server: Endpoint, groups: Groups) -> None:
@@ -293,6 +300,8 @@ class Assignment:
         """Delete those that the client owns, and pass on the ones that servers know as such."""
         groups = self.owned(client, named)
         everywhere = self._table.cohorts_of(groups)
+        if groups and self.on_deleted is not None:
+            self.on_deleted(client, groups, True)
         self.delete_at_client(client, groups)
         self._table.rewrite(everywhere, lambda m: m._replace(by_client=m.by_client - groups))
         passed = frozenset([group for group in groups if self.policy.to_server(group) == {group}])

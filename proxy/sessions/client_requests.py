@@ -390,7 +390,7 @@ def guess(tracker: Tracker, hop: Hop, request: Message) -> Endpoint:
     if not hop.relays:
         return endpoints.own(hop, request.application)
     host, realm = request.destination_host, request.destination_realm
-    if not host or host.lower() == node.name or len(endpoints.all) >= node.config.limits.hosts:
+    if not host or host.lower() in node.names or len(endpoints.all) >= node.config.limits.hosts:
         host = hop.identity
     if not realm or (node.config.hide.servers and realm == node.realm):
         realm = hop.realm()

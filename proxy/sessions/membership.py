@@ -68,7 +68,7 @@ def offer(m: Membership, policy: Policy, opening: bool, restate: bool) -> GroupA
     adding = NO_GROUPS if m.ignored else sought - m.server
     keeping = m.server & (m.by_server | sought)
     removing = (m.server | m.unsure) - keeping - adding
-    invites = opening or (restate and not m.ignored and not keeping and not adding)
+    invites = opening or (restate and not (m.ignored or keeping or adding or removing))
     if not (adding or removing or m.unsure or invites or (restate and keeping)):
         return NONE
     return GroupAvps(

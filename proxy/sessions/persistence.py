@@ -38,7 +38,7 @@ from proxy.sessions.table import (
 from proxy.sessions.tracker import Tracker
 from proxy.store.batch import Batch, SessionRecord
 
-_STATE: Final = 7
+STATE: Final = 7
 _NEEDS_A_CHORE: Final = DOUBT | SYNC | OFFERING | EVICT | RELEASED
 
 StoredEndpoint = tuple[bytes, bytes, bytes, bool]  # peer, host, realm, group-aware
@@ -148,13 +148,17 @@ class Persistence:
                 self._restore_entry(key, value)
         cohorts = self._tracker.table.cohorts
         for stored in batch.sessions:
-            self.restore_session(stored, cohorts[stored[1]])
+            session = self.restore_session(stored, cohorts[stored[1]])
+            if session.seen > self._last_seen:
+                self._last_seen = session.seen
+            if session.flags & FRESH and not self.stopped_cleanly:
+                self._fresh.append(session)
 
     def restore_session(self, stored: SessionRecord, cohort: Cohort) -> Session:
         tracker = self._tracker
         session = Session(stored[0], cohort, stored[6])
-        session.state = stored[2] & _STATE
-        session.flags = stored[2] & ~_STATE
+        session.state = stored[2] & STATE
+        session.flags = stored[2] & ~STATE
         session.number, session.shift, session.spent = stored[3], stored[4], stored[5]
         session.expires = stored[7]
         session.shared = tracker.assignment.policy.intern(stored[8])
@@ -168,10 +172,6 @@ class Persistence:
             tracker.agenda.add(session, tracker.lifecycle.grace)
         if session.state == OPENING:
             tracker.assignment.await_retransmission(session)
-        if session.seen > self._last_seen:
-            self._last_seen = session.seen
-        if session.flags & FRESH and not self.stopped_cleanly:
-            self._fresh.append(session)
         return session
 
     def restored(self) -> None:
@@ -202,12 +202,14 @@ class Persistence:
             tracker.table.add_cohort(int(name), binding, groups)
 
     def decode_cohort(self, value: bytes) -> tuple[Binding, Membership]:
-        stored: StoredCohort = _COHORT.decode(value)
+        stored: StoredCohort = COHORT.decode(value)
         application = stored[0]
         # An application that has become stateless keeps its sessions until they are audited.
         profile = self._tracker.profiles.get(application) or Profile(application)
         client = self._endpoint(application, stored[1], False)
         server = self._endpoint(application, stored[2], True)
+        if len(self._sets) > 1 << 20:
+            self._sets.clear()
         s = [self._sets.setdefault(frozenset(groups), frozenset(groups)) for groups in stored[3]]
         groups = Membership(
             s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], stored[4], stored[5], stored[6]
@@ -228,4 +230,4 @@ class Persistence:
         return endpoint
 
 
-_COHORT: Final = msgpack.Decoder(StoredCohort)
+COHORT: Final = msgpack.Decoder(StoredCohort)

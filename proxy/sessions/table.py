@@ -44,7 +44,8 @@ OWN_TO_CLIENT: Final = 1 << 17  # a request of the proxy's own is outstanding
 OWN_TO_SERVER: Final = 1 << 18
 OVERTAKEN: Final = 1 << 19  # newer policy has reached the client, so the own request is not resent
 DIRTY: Final = 1 << 20
-TRY: Final = 1 << 21  # the bits from here up count the failures of the current chore
+MOVED: Final = 1 << 21  # gone, but only to another instance
+TRY: Final = 1 << 22  # the bits from here up count the failures of the current chore
 
 SUFFIX: Final = b"\xff\0"
 """Sets apart two sessions with one Session-Id: in two applications, or at two servers after a

@@ -15,7 +15,9 @@ PER_SESSION: Final = 3
 
 MAX_ID_SIZE: Final = 512
 
-KEYS: Final = frozenset(range(codes.SESSION_GROUP_INFO, codes.SESSION_GROUP_CAPABILITY_VECTOR + 1))
+KEYS: Final[frozenset[int]] = frozenset(
+    range(codes.SESSION_GROUP_INFO, codes.SESSION_GROUP_CAPABILITY_VECTOR + 1)
+)
 
 CAPABILITY: Final = avp.unsigned(
     codes.SESSION_GROUP_CAPABILITY_VECTOR, BASE_SESSION_GROUP_CAPABILITY, 0

@@ -83,7 +83,7 @@ class Proxy:
         if wait:
             try:
                 until(self._serves, "the proxy to start")
-            except AssertionError:
+            except BaseException:
                 self.kill()
                 raise
         return self

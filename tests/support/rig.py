@@ -80,7 +80,7 @@ class Rig:
             "server": (Server(identity=PCRF, realm=REALM), Server(identity=PCRF2, realm=REALM)),
         }
         self.config = Config(**defaults | settings)
-        self.policy = policy_file.parse(policy, self.config.identity)
+        self.policy = policy_file.parse(policy, self.config.cluster or self.config.identity)
         self.now = 1000.0
         self.stored_sessions, self.stored_entries = {}, {}
         self.log, self.rejected_usage = [], []
@@ -101,7 +101,7 @@ class Rig:
     def reload(self, policy=None, **settings):
         self.config = msgspec.structs.replace(self.config, **settings)
         if policy is not None:
-            self.policy = policy_file.parse(policy, self.config.identity)
+            self.policy = policy_file.parse(policy, self.config.cluster or self.config.identity)
         self.core.configure(self.config, self.policy)
         self.settle()
 

@@ -1,0 +1,123 @@
+"""One instance's part in a cluster. The shell reports notes and members; the core, the time."""
+
+from typing import Final
+
+from msgspec import DecodeError, msgpack
+
+from proxy.cluster import notes
+from proxy.cluster.bus import Bus
+from proxy.cluster.shares import Shares
+from proxy.cluster.strangers import Dispatch, Strangers
+from proxy.groups.operations import Operations
+from proxy.peers.peer import Peer
+from proxy.peers.table import PeerTable
+from proxy.relay.jobs import Job
+from proxy.sessions.endpoints import Endpoint
+from proxy.sessions.membership import Groups
+from proxy.sessions.persistence import Persistence
+from proxy.sessions.sweeps import Sweeps
+
+SLOTS: Final = 256
+"""The most instances in a cluster. Each takes every 256th End-to-End id of a host."""
+
+_decode: Final = msgpack.Decoder(notes.Envelope).decode
+
+
+class Cluster:
+    def __init__(
+        self,
+        peers: PeerTable,
+        operations: Operations,
+        persistence: Persistence,
+        sweeps: Sweeps,
+        dispatch: Dispatch,
+    ) -> None:
+        tracker = self._tracker = operations.followups.tracker
+        self.bus = Bus(tracker.node, peers.ready)
+        self.shares = Shares(self.bus, peers, operations, persistence)
+        self.strangers = Strangers(tracker, self.bus, self.shares, peers, persistence, dispatch)
+        self._peers = peers
+        self._persistence = persistence
+        self._sweeps = sweeps
+        tracker.assignment.on_deleted = self._deleted_here
+        tracker.jobs.start(self._work())
+
+    def join(self, slot: int) -> None:
+        """Before any traffic, with a slot that no other instance has."""
+        ids = self._tracker.forwarder.ids
+        ids.stride, ids.slot = SLOTS, slot
+
+    def set_members(self, alive: frozenset[bytes], dead: frozenset[bytes]) -> None:
+        node = self._tracker.node
+        self.bus.alive, self.bus.dead = alive - {node.name}, dead - {node.name}
+        node.names = {node.name, node.owner, *self.bus.others}
+
+    def receive(self, data: bytes) -> None:
+        """One note, without its length."""
+        try:
+            envelope = _decode(data)
+        except DecodeError:
+            self._tracker.node.drop("cluster_note")
+            return
+        sender, note, name = envelope.sender, envelope.note, self._tracker.node.name
+        if sender == name or envelope.to not in (b"", name):
+            return
+        match note:
+            case notes.Command():
+                self.shares.command(sender, note)
+            case notes.Progress():
+                self.shares.progress(sender, note)
+            case notes.Outcome():
+                self.shares.outcome(note)
+            case notes.Taken():
+                self.strangers.let_go(sender, note)
+            case notes.Released():
+                self.strangers.released(sender, note.sessions)
+            case notes.Relay():
+                self.strangers.relay(sender, note)
+            case notes.Relayed():
+                self.strangers.relayed(note)
+            case notes.Deleted():
+                self._deleted_elsewhere(note)
+            case notes.Opened():
+                self._opened_elsewhere(note)
+
+    def tick(self) -> None:
+        self.shares.tick()
+        self.strangers.tick()
+
+    def peer_opened(self, peer: Peer) -> None:
+        if not peer.is_server:
+            self.bus.send(notes.Opened(peer.name, peer.capabilities.origin_state))
+
+    def _work(self) -> Job:
+        while True:
+            self.strangers.work()
+            yield False
+
+    def _opened_elsewhere(self, note: notes.Opened) -> None:
+        """A client that has restarted may never come back to this instance."""
+        peer = self._peers.peers.get(note.peer)
+        if peer is None or peer.is_server or peer.link is not None:
+            return
+        if note.origin_state > peer.capabilities.origin_state > 0:
+            peer.capabilities = peer.capabilities._replace(origin_state=note.origin_state)
+            self._persistence.save_peer(peer.name, False, note.origin_state)
+            self._sweeps.client_restarted(self._tracker.forwarder.router.hop(peer))
+
+    def _deleted_here(self, host: Endpoint, groups: Groups, by_host: bool) -> None:
+        where = host.hop.name, host.hop.is_server, host.application, host.host, host.realm
+        self.bus.send(notes.Deleted(*where, sorted(groups), by_host))
+
+    def _deleted_elsewhere(self, note: notes.Deleted) -> None:
+        tracker, assignment = self._tracker, self._tracker.assignment
+        hop = tracker.forwarder.router.hop(self._peers.remembered(note.peer, note.is_server))
+        host = tracker.endpoints.ensure(hop, note.application, note.host, note.realm)
+        assignment.on_deleted = None
+        if not note.is_server:
+            assignment.deleted_by_client(host, tuple(note.groups))
+        elif note.by_host:
+            assignment.delete_at_server(host, frozenset(note.groups))
+        else:
+            assignment.fail_at_server(host, frozenset(note.groups))
+        assignment.on_deleted = self._deleted_here

@@ -1,0 +1,271 @@
+"""What active instances do for each other, on virtual time."""
+
+import pytest
+
+from proxy.wire import codes as c
+from tests.cluster.fleet import CLUSTER, INTERNET, Fleet
+from tests.support.messages import (
+    ALL_GROUPS,
+    CAPABLE,
+    DELETE,
+    LEAVE,
+    RELEASE,
+    command_for,
+    info,
+    rule,
+    usage,
+)
+from tests.support.rig import BY_APN, PCRF, PCRF2
+
+
+class Scene:
+    """Instance n has gateway n, with the sessions `n.0` and `n.1`, and a link to the server."""
+
+    def __init__(self, policy=BY_APN, assign=()):
+        self.fleet = Fleet(policy=policy)
+        self.rigs = self.fleet.instances
+        self.pgws = [rig.connect(f"pgw{n}.example.net") for n, rig in enumerate(self.rigs)]
+        self.pcrfs = [rig.connect(PCRF) for rig in self.rigs]
+        for n, rig in enumerate(self.rigs):
+            for k in 0, 1:
+                rig.open(self.pgws[n], self.pcrfs[n], f"{n}.{k}", assign=assign)
+
+    def command(self, *avps, via=0, **options):
+        pcrf = self.pcrfs[via]
+        avps = avps or [rule("slow")]
+        return pcrf.send(pcrf.rar("1.0", *avps, *command_for(INTERNET, **options)))
+
+    def reached(self, *gateways):
+        return sorted(m.session for n in gateways or range(3) for m in self.pgws[n].answer_all())
+
+    def fail_over(self, gateway, to):
+        if self.rigs[gateway].alive:
+            self.pgws[gateway].drop()
+        self.pgws[gateway] = self.rigs[to].connect(f"pgw{gateway}.example.net")
+        return self.pgws[gateway]
+
+
+ALL = ["0.0", "0.1", "1.0", "1.1", "2.0", "2.1"]
+
+
+@pytest.mark.parametrize("via", range(3))
+def test_a_command_at_any_instance_reaches_every_member_once(via):
+    scene = Scene()
+    scene.command(via=via)
+    scene.fleet.advance(3)
+    assert scene.reached() == ALL
+    assert [[m.result for m in pcrf.take()] for pcrf in scene.pcrfs] == [
+        [c.SUCCESS] if n == via else [] for n in range(3)
+    ]
+    assert not any(
+        rig.core.operations.running or rig.core.cluster.shares.running for rig in scene.rigs
+    )
+
+
+@pytest.mark.parametrize("host", [CLUSTER, "proxy0.example.net", "proxy2.example.net"])
+def test_naming_the_cluster_or_any_instance_addresses_all_clients(host):
+    scene = Scene()
+    pcrf = scene.pcrfs[0]
+    pcrf.send(pcrf.rar("1.0", *command_for(INTERNET), host=host))
+    assert scene.reached() == ALL
+
+
+def test_naming_a_client_of_another_instance_gets_the_answer_under_its_name():
+    scene = Scene()
+    pcrf = scene.pcrfs[0]
+    pcrf.send(pcrf.rar("1.0", *command_for(INTERNET), host="pgw1.example.net"))
+    assert scene.reached() == ["1.0", "1.1"]
+    assert pcrf.one().text(c.ORIGIN_HOST) == "pgw1.example.net"
+
+
+def test_instances_never_share_an_end_to_end_id():
+    scene = Scene()
+    scene.command()
+    assert len({m.end_to_end for pgw in scene.pgws for m in pgw.take()}) == 6
+
+
+def test_all_failing_at_one_instance_is_a_partial_failure():
+    scene = Scene()
+    scene.command()
+    scene.pgws[2].answer_all(5012)
+    scene.reached(0, 1)
+    answer = scene.pcrfs[0].one()
+    assert (answer.result, answer.failed_sessions) == (c.LIMITED_SUCCESS, {"2.0", "2.1"})
+    assert [m.infos for m in scene.pcrfs[2].take()] == [{INTERNET: LEAVE}] * 2
+    assert scene.rigs[1].groups("1.0") == {INTERNET}
+
+
+def test_a_total_failure_deletes_the_group_everywhere():
+    scene = Scene()
+    scene.command()
+    for pgw in scene.pgws:
+        pgw.answer_all(5003)
+    assert scene.pcrfs[0].one().result == 5003
+    assert [rig.groups(f"{n}.0") for n, rig in enumerate(scene.rigs)] == [set()] * 3
+
+
+def test_the_members_of_a_dead_instance_are_failed_and_it_hears_so_on_its_return():
+    scene = Scene()
+    scene.command()
+    scene.fleet.kill(scene.rigs[2])
+    scene.reached(0, 1)
+    scene.fleet.advance(0.2)
+    assert scene.pcrfs[0].one().failed_sessions == {"2.0", "2.1"}
+    scene.fleet.revive(scene.rigs[2])
+    scene.fleet.advance(0.2)
+    assert scene.rigs[2].groups("2.0") == set()
+
+
+def test_an_instance_that_hears_nothing_is_failed_in_bounded_time():
+    scene = Scene()
+    scene.rigs[2].hears = False
+    scene.command()
+    scene.reached(0, 1)
+    scene.fleet.advance(6.3)
+    assert scene.pcrfs[0].one().failed_sessions == {"2.0", "2.1"}
+
+
+def test_members_that_cannot_be_read_fail_the_whole_command():
+    scene = Scene()
+    scene.fleet.kill(scene.rigs[2])
+    scene.fleet.store_is_up = False
+    scene.command()
+    scene.reached(0, 1)
+    scene.fleet.advance(0.2)
+    answer = scene.pcrfs[0].take()[0]
+    assert (answer.result, "cannot be read" in answer.error) == (c.UNABLE_TO_COMPLY, True)
+
+
+def test_a_lost_note_is_repeated():
+    scene = Scene()
+    scene.rigs[2].hears = False
+    scene.command()
+    scene.rigs[2].hears = True
+    scene.fleet.advance(1.2)
+    assert scene.reached() == ALL
+    assert scene.pcrfs[0].one().result == c.SUCCESS
+
+
+def test_after_the_leaders_death_a_retransmission_repeats_nothing():
+    scene = Scene()
+    command = scene.command()
+    assert scene.reached(1, 2) == ALL[2:]
+    scene.fleet.kill(scene.rigs[0])
+    scene.pcrfs[1].send(command.retransmitted())
+    scene.fleet.advance(0.3)
+    assert scene.reached(1, 2) == []
+    assert scene.pcrfs[1].one().failed_sessions == {"0.0", "0.1"}
+
+
+def test_a_retransmission_at_another_instance_gets_the_stored_answer():
+    scene = Scene()
+    command = scene.command()
+    scene.reached()
+    assert scene.pcrfs[2].ask(command.retransmitted()).result == c.SUCCESS
+    assert scene.reached() == []
+
+
+@pytest.mark.parametrize(("most", "result", "reached"), [(5, 5003, []), (6, 2001, ALL)])
+def test_a_permit_counts_the_sessions_of_all_instances(most, result, reached):
+    scene = Scene(f"{BY_APN}\n[[permit]]\npeers = ['*']\nmax_sessions = {most}")
+    scene.command()
+    assert (scene.reached(), scene.pcrfs[0].one().result) == (reached, result)
+
+
+def test_terminations_go_singly_since_no_instance_has_the_whole_group():
+    scene = Scene()
+    scene.command(RELEASE, action=ALL_GROUPS)
+    scene.reached()
+    scene.pcrfs[0].take()
+    for n, pgw in enumerate(scene.pgws):
+        pgw.send(pgw.ccr(f"{n}.0", 3, 1), pgw.ccr(f"{n}.1", 3, 1, usage(5)))
+        assert [m.group_avps for m in scene.pcrfs[n].answer_all()] == [[], []]
+    assert not any(rig.table.sessions or rig.stored_sessions for rig in scene.rigs)
+
+
+def test_a_deletion_reaches_every_instance():
+    gold = f"{PCRF};gold"
+    scene = Scene(assign=[info(gold)])
+    scene.pcrfs[0].send(scene.pcrfs[0].rar("0.0", info(gold, DELETE)))
+    assert scene.rigs[2].groups("2.1") == {INTERNET}
+
+
+@pytest.mark.parametrize("dead", [False, True])
+def test_a_client_that_fails_over_finds_its_session_its_server_and_its_numbers(dead):
+    scene = Scene()
+    scene.pcrfs[1].send(scene.pcrfs[1].rar("1.0", CAPABLE))  # the proxy spends number 1
+    scene.pgws[1].answer_all()
+    [own] = [m for m in scene.pcrfs[1].take() if m.is_request]
+    scene.pcrfs[1].send(scene.pcrfs[1].accept(own))
+    if dead:
+        scene.fleet.kill(scene.rigs[1])
+    other = scene.rigs[2].connect(PCRF2)
+    pgw = scene.fail_over(1, to=2)
+    pgw.send(pgw.ccr("1.0", 2, 1, usage(1)), pgw.ccr("1.0", 2, 2))
+    seen = scene.pcrfs[2].take()
+    assert ([m.number(c.CC_REQUEST_NUMBER) for m in seen], other.take()) == ([2, 3], [])
+    scene.fleet.advance(0.2)
+    assert scene.rigs[2].groups("1.0") == {INTERNET}
+    assert b"1.0" in scene.rigs[2].stored_sessions and b"1.0" not in scene.rigs[1].stored_sessions
+    assert not scene.rigs[2].core.cluster.strangers.taken
+
+
+def test_another_client_cannot_take_a_session():
+    scene = Scene()
+    assert scene.pgws[2].ask(scene.pgws[2].ccr("1.0", 3, 1)).result == c.AUTHORIZATION_REJECTED
+    assert "1.0" in scene.rigs[1].sessions()
+
+
+def test_a_session_that_moves_during_a_command_is_reached_or_listed():
+    scene = Scene()
+    scene.command()
+    pgw = scene.fail_over(1, to=2)
+    pgw.send(pgw.ccr("1.0", 2, 1))
+    scene.pcrfs[2].send(scene.pcrfs[2].answer(scene.pcrfs[2].one()))
+    scene.reached(0, 2)
+    assert scene.pcrfs[0].one().failed_sessions == {"1.0", "1.1"}
+    assert scene.rigs[2].groups("1.0") == set()
+
+
+def test_a_servers_request_finds_the_session_at_another_instance():
+    scene = Scene()
+    request = scene.pcrfs[0].send(scene.pcrfs[0].rar("2.0", rule("one")))
+    assert scene.reached() == ["2.0"]
+    answer = scene.pcrfs[0].one()
+    assert (answer.result, answer.hop_by_hop) == (c.SUCCESS, request.hop_by_hop)
+    assert "2.0" in scene.rigs[2].sessions()
+
+
+def test_a_servers_request_gets_an_answer_if_that_instance_dies():
+    scene = Scene()
+    scene.pcrfs[0].send(scene.pcrfs[0].rar("2.0", rule("one")))
+    scene.fleet.kill(scene.rigs[2])
+    scene.fleet.advance(10.3)
+    assert scene.pcrfs[0].one().result == c.UNABLE_TO_DELIVER
+
+
+def test_without_the_store_an_unknown_session_is_adopted():
+    scene = Scene()
+    scene.fleet.store_is_up = False
+    pgw = scene.fail_over(1, to=2)
+    pgw.send(pgw.ccr("1.0", 3, 1, usage(1)))
+    assert scene.pcrfs[2].one().session == "1.0"
+
+
+def test_a_client_that_restarts_at_another_instance_has_its_old_sessions_ended():
+    scene = Scene()
+    scene.pgws[1].drop()
+    scene.rigs[2].connect("pgw1.example.net", origin_state=2)
+    assert sorted(m.session for m in scene.pcrfs[1].answer_all()) == ["1.0", "1.1"]
+
+
+def test_a_clients_group_command_covers_its_sessions_at_every_instance():
+    fleet, mine = Fleet(2), "pgw1.example.net;mine"
+    pgws = [rig.connect("pgw1.example.net") for rig in fleet]
+    pcrfs = [rig.connect(PCRF) for rig in fleet]
+    for n, rig in enumerate(fleet):
+        rig.open(pgws[n], pcrfs[n], f"s{n}", info(mine), application=c.NASREQ)
+    pgws[0].send(pgws[0].str("s1", *command_for(mine)))
+    assert [[m.session for m in pcrf.answer_all()] for pcrf in pcrfs] == [["s0"], ["s1"]]
+    assert pgws[0].one().result == c.SUCCESS
+    assert not any(rig.table.sessions for rig in fleet)
