@@ -27,7 +27,7 @@ from proxy.sessions.endpoints import Capability, Endpoint
 from proxy.sessions.persistence import Persistence
 from proxy.sessions.server_requests import ServerRequest
 from proxy.sessions.sweeps import Sweeps
-from proxy.sessions.table import HELD
+from proxy.sessions.table import HELD, OPEN
 from proxy.sessions.tracker import Tracker
 from proxy.store.batch import Batch
 from proxy.wire import answers, avp, codes
@@ -53,6 +53,7 @@ class Core(Observer):
         self.chores = Chores(self.tracker)
         self.sweeps = Sweeps(self.tracker)
         self.persistence = Persistence(self.tracker, self.peers, self.sweeps)
+        self.persistence.restore_verdict = self.operations.restore
         self.cluster = (
             Cluster(self.peers, self.operations, self.persistence, self.sweeps, self.dispatch)
             if self.node.clustered
@@ -107,6 +108,7 @@ class Core(Observer):
         if self.cluster is not None:
             self.cluster.tick()
         self.tracker.table.reap(16 * SLICE)
+        self.tracker.assignment.forget_deletions()
         self._forget_peers()
 
     def stop(self) -> None:
@@ -234,6 +236,10 @@ class Core(Observer):
             return
         if hop.is_server:
             session = tracker.table.find(request.session_id, request.application)
+            if said.deleted and (session is None or session.state != OPEN):
+                sender = self._sender(hop, request, said)  # a deletion outlives its carrier
+                deleted = tracker.assignment.owned(sender, said.deleted)
+                tracker.assignment.delete_at_server(sender, deleted)
             if session is not None:
                 sender = self._sender(hop, request, said)
                 ServerRequest(tracker, link, request, sender, session, said).submit()

@@ -54,6 +54,7 @@ class PeerCommand(Fanout):
         self.shared: bytes | None = None  # what the members' answers have for the sender
         self.personal = b""  # and what the named session's has
         self.askers: list[tuple[Hop, Link, Message]] = []
+        self._superseded: set[Session] = set()  # undecided, and newer policy has gone to them
         self._experimental: dict[int, bytes] = {}
 
     # What the direction decides
@@ -108,8 +109,9 @@ class PeerCommand(Fanout):
         return self.template.command
 
     def promote(self, session: Session, supersedes: bool) -> None:
-        if self.undecided and session in self.undecided:
-            self._decide(session)
+        undecided = session in self.undecided and not self._decide(session)
+        if undecided and supersedes and not self.ends:
+            self._superseded.add(session)
         binding = session.cohort.binding
         lane = self.lanes.get(binding.server if self.to_server else binding.client)
         if lane is None:
@@ -238,7 +240,10 @@ class PeerCommand(Fanout):
             return False
         del self.undecided[session]
         if session.state == OPEN and self.is_member(session.cohort):
-            self.lane_for(session.cohort).waiting[session] = None
+            if session in self._superseded:
+                self.member_refused(session, None)  # a copy now would undo newer policy
+            else:
+                self.lane_for(session.cohort).waiting[session] = None
             self.size += 1
             if session.wire_id() == self.request.session_id:
                 self.named = session

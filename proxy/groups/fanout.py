@@ -55,6 +55,7 @@ class Copy(OwnRequest):
         self._fanout.skip(self.session)
 
     def late(self, hop: Hop, answer: Message) -> None:
+        super().late(hop, answer)
         if not self._fanout.to_server:
             self.tracker.lifecycle.client_answered(self.session, answer.result, self._fanout.ends)
 

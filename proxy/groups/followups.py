@@ -102,6 +102,7 @@ class Merge:
             tracker, self._server, groups, named, self._profile.termination_command
         )
         body = own_requests.termination(named, hop) + self._group_avps(groups)
+        tracker.table.touch(named)
         yield from command.exchange(hop, named.cohort.binding.client.ids.next(), body)
 
         def settle(session: Session) -> None:
@@ -213,7 +214,7 @@ class Followups:
         if session not in self.held:
             return
         merge, transaction, _ = self.held.pop(session)
-        for command, covered in merge.verdicts or ():
+        for command, covered in reversed(merge.verdicts or ()):  # the latest answer counts
             hop, answer = command.hop, command.answer
             if session in covered and command.succeeded_for(session) and self._is_current(session):
                 assert hop is not None and answer is not None

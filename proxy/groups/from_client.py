@@ -10,7 +10,7 @@ from proxy.sessions import membership, own_requests
 from proxy.sessions.endpoints import Endpoint
 from proxy.sessions.membership import NO_GROUPS, Groups, Membership
 from proxy.sessions.sweeps import visit_each
-from proxy.sessions.table import HELD, METERED, OPEN, OWED, SYNC, Cohort, Session
+from proxy.sessions.table import HELD, METERED, OPEN, OWED, RESTATE, SYNC, Cohort, Session
 from proxy.sessions.tracker import Tracker
 from proxy.wire import codes
 from proxy.wire.group_avps import NONE, GroupAvps
@@ -175,7 +175,9 @@ class ClientCommand(PeerCommand):
         def claim(session: Session) -> None:
             if session not in lane.waiting:
                 return
-            if session.state != OPEN:
+            # If the client has not heard that it is a member, its audit settles whether it lives.
+            unheard = self.ends and session.flags & RESTATE and session is not self.named
+            if session.state != OPEN or unheard:
                 del lane.waiting[session]
                 self.skip(session)
             elif self._must_report_singly(session):
@@ -202,7 +204,7 @@ class ClientCommand(PeerCommand):
         if session is self.named:
             return session.server_number(self.request.request_number)
         number = session.next_number()
-        session.spent += 0 if self.ends else 1
+        session.spent += 1
         return number
 
     def _updated(self, session: Session, hop: Hop, answer: Message, alone: bool) -> bool:

@@ -4,6 +4,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import Final, NamedTuple
 
+from msgspec import msgpack
+
 from proxy.apps.base import Kind, Profile
 from proxy.groups.command import PeerCommand
 from proxy.groups.conductor import Conductor
@@ -106,7 +108,7 @@ class Operations:
     ) -> None:
         """A peer's group command. Raises Refusal, and changes nothing, if it is malformed."""
         check_form(said)
-        if not self._repeats(sender, link, request):
+        if not self._repeats(sender, link, request, said):
             command = self.make(sender, request, profile, said)
             command.join(sender.hop, link, request)
             self.launch(command, self.conduct(command))
@@ -153,11 +155,17 @@ class Operations:
         if key not in self.verdicts:
             self.verdicts[key] = self._tracker.node.now, verdict._replace(leaving=())
             self._verdict_bytes += len(verdict.avps)
+            if (
+                verdict.result != codes.SUCCESS
+            ):  # it changed the groups, and only the answer says so
+                self._tracker.entries[b"verdict:%s:%d" % key] = msgpack.encode(
+                    self.verdicts[key][1]
+                )
 
     def forget(self, name: bytes) -> None:
         """This host has restarted, so an id that it used before no longer marks a duplicate."""
         for key in [key for key in self.verdicts if key[0] == name]:
-            self._verdict_bytes -= len(self.verdicts.pop(key)[1].avps)
+            self._drop_verdict(key)
 
     def tick(self) -> None:
         oldest = self._tracker.node.now - _DUPLICATE_WINDOW
@@ -166,9 +174,21 @@ class Operations:
             full = len(self.verdicts) > _MAX_VERDICTS or self._verdict_bytes > _MAX_VERDICT_BYTES
             if not full and self.verdicts[key][0] > oldest:
                 break
-            self._verdict_bytes -= len(self.verdicts.pop(key)[1].avps)
+            self._drop_verdict(key)
 
-    def _repeats(self, sender: Endpoint, link: Link, request: Message) -> bool:
+    def restore(self, name: bytes, value: bytes) -> None:
+        host, _, end_to_end = name.rpartition(b":")
+        verdict = msgpack.decode(value, type=Verdict)
+        self.verdicts[host, int(end_to_end)] = self._tracker.node.now, verdict
+        self._verdict_bytes += len(verdict.avps)
+
+    def _drop_verdict(self, key: tuple[bytes, int]) -> None:
+        verdict = self.verdicts.pop(key)[1]
+        self._verdict_bytes -= len(verdict.avps)
+        if verdict.result != codes.SUCCESS:
+            self._tracker.entries[b"verdict:%s:%d" % key] = None
+
+    def _repeats(self, sender: Endpoint, link: Link, request: Message, said: GroupAvps) -> bool:
         """RFC 6733 §3: a duplicate gets the same answer, and changes nothing."""
         key = key_of(sender, request)
         running, stored = self.by_origin.get(key), self.verdicts.get(key)
@@ -182,7 +202,26 @@ class Operations:
             self._tracker.forwarder.reply(
                 sender.hop, link, request, verdict.result, verdict.answer(request)
             )
+            if verdict.result != codes.SUCCESS:
+                self._fail_again(sender, frozenset(said.assigned), verdict)
         return True
+
+    def _fail_again(self, sender: Endpoint, groups: frozenset[bytes], verdict: Verdict) -> None:
+        """The sender may apply §4.4.3 only now, and so undo what has been agreed since."""
+        assignment = self._tracker.assignment
+        runs = avp.values(verdict.avps, codes.FAILED_AVP)
+        listed = {name for run in runs for name in avp.values(run, codes.SESSION_ID)}
+        for session in assignment.sessions_at(sender, groups):
+            m = session.cohort.membership
+            if listed and session.wire_id() not in listed:
+                continue
+            if not sender.hop.is_server:
+                if not groups.isdisjoint(m.client):
+                    self._tracker.lifecycle.doubt(session)
+            elif not groups.isdisjoint(m.server | m.unsure):
+                assignment.leave_at_server(session, groups)
+        if sender.hop.is_server and not listed:
+            assignment.fail_at_server(sender, groups)  # for the offers in flight
 
     def _number(self, fanout: Fanout) -> None:
         self._count += 1

@@ -9,7 +9,7 @@ from proxy.sessions import membership
 from proxy.sessions.endpoints import Endpoint
 from proxy.sessions.membership import NO_GROUPS, Groups
 from proxy.sessions.own_requests import OWN_FLAGS
-from proxy.sessions.table import GONE, HELD, OWED, Cohort, Session
+from proxy.sessions.table import FRESH, GONE, HELD, OWED, RESTATE, Cohort, Session
 from proxy.sessions.tracker import Tracker
 from proxy.wire import avp, codes, group_avps
 from proxy.wire.avp import Refusal
@@ -66,6 +66,9 @@ class WholeCommand(Transaction):
                 self._target, frozenset(ours) - set(got.deleted)
             )
         else:
+            for cohort in self._tracker.assignment.at(self._target, self.groups):
+                for session in cohort.sessions:
+                    self._restate_if_crossed(session)
             self._tracker.assignment.delete_at_client(self._target, self.groups)
 
     def failed(self, refusal: Refusal) -> None:
@@ -82,6 +85,12 @@ class WholeCommand(Transaction):
                 tracker.assignment.leave_at_server(session, self.groups)
             elif not target.hop.is_server and binding.client.name == target.name:
                 tracker.table.regroup(session, membership.left_at_client(groups, self.groups))
+                self._restate_if_crossed(session)
+
+    def _restate_if_crossed(self, session: Session) -> None:
+        """What the client was told after this command may have put the session back in."""
+        if session.flags & FRESH and session.seen + 1 >= self._tracker.node.epoch + self.sent:
+            self._tracker.lifecycle.doubt(session)
 
 
 def known_cohorts(tracker: Tracker, target: Endpoint, group: bytes) -> list[Cohort]:
@@ -114,6 +123,8 @@ def cover(
             and any(_is_moving(s) for c in cohorts for s in c.sessions)
         ):
             continue
+        if not target.hop.is_server and any(s.flags & RESTATE for c in cohorts for s in c.sessions):
+            continue  # the client may not have heard that these are members
         queued = {session.cohort for session in turns.queues}
         if (
             cohorts

@@ -58,6 +58,7 @@ class Hop:
         self.stalled_at = -1.0  # when a request last ran out of time with the peer silent
         self.answers = 0  # since its rate was last measured
         self.last_delay = 0.0
+        self.was_slow = False
         self.capacity = 0.0  # answers in one request timeout, if it has been slow; else 0
         self.credit = 0  # for the weighted round robin
         self.received = Tally()

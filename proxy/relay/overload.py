@@ -46,7 +46,9 @@ class Overload:
         for hop in hops:
             slow = hop.answers > 0 and hop.last_delay > _MEASURE * timeout
             capacity = max(hop.answers * timeout / elapsed, _LEAST_CAPACITY)
-            hop.capacity = min(capacity, float(node.max_pending)) if slow else 0.0
+            # One slow spell may be a pause, after which a fast peer catches up at once.
+            hop.capacity = min(capacity, float(node.max_pending)) if slow and hop.was_slow else 0.0
+            hop.was_slow = slow
             hop.answers = 0
 
     def check(self, source: Link, request: Message, hop: Hop, share: float) -> Refusal | None:

@@ -134,10 +134,13 @@ def _resume(tracker: Tracker, session: Session, client: Endpoint, kind: Kind) ->
     if kind is Kind.ENDS or kind is Kind.OTHER:
         return
     tracker.lifecycle.alive(session)
+    groups = session.cohort.membership
+    if groups.doom == membership.CLIENT_RESTARTED:  # it has outlived the restart
+        tracker.table.regroup(session, groups._replace(doom=0))
     if session.state == OWED:
         if not session.flags & (ENDED | OWN_TO_SERVER):  # the client has it after all
             tracker.table.set_state(session, OPENING if kind is Kind.OPENS else OPEN)
-        elif kind is Kind.OPENS:
+        elif kind is Kind.OPENS or not binding.profile.numbered:  # an AAR could open it anew
             raise Refusal(codes.UNABLE_TO_COMPLY, "a session with this Session-Id is being ended")
     elif session.state == DROPPED and kind is Kind.OPENS:
         session.flags &= METERED | SUFFIXED | ~DURABLE

@@ -214,6 +214,25 @@ class Assignment:
             if not settled and session.state == OPEN:
                 self._lifecycle.retry(session, SYNC, counts)
 
+    def note_stale(self, session: Session, got: GroupAvps) -> None:
+        """A late or stored answer: the server made these changes, but may have made more since."""
+        server = session.cohort.binding.server
+        self.doubt_deletion(server, self.owned(server, got.deleted))
+        left = session.cohort.membership.server if got.removes_all else frozenset(got.removed)
+        self._doubt(session, frozenset(got.assigned), left - set(got.assigned))
+
+    def doubt_deletion(self, server: Endpoint, groups: Groups) -> None:
+        for session in self.sessions_at(server, groups):
+            self._doubt(session, NO_GROUPS, groups)
+
+    def _doubt(self, session: Session, joined: Groups, left: Groups) -> None:
+        before = session.cohort.membership
+        own = self.owned(session.cohort.binding.server, joined)
+        groups = membership.doubted(before, joined, left, own)
+        if groups != before and session.state == OPEN and self.fits(groups.server):
+            self._table.regroup(session, groups)
+            self._lifecycle.mark(session, SYNC, 0.0)
+
     def told_by_server(self, session: Session, sender: Endpoint, said: GroupAvps) -> GroupAvps:
         """Apply the Session-Group-Info of a server's request at once. Returns the echo."""
         deleted = self.owned(sender, said.deleted)
@@ -238,6 +257,12 @@ class Assignment:
         if groups:
             self.deletions[server] = self.deletions.get(server, NO_GROUPS) | groups
 
+    def forget_deletions(self) -> None:
+        """A group whose last member has gone needs no announcement (§4.3)."""
+        for server, groups in list(self.deletions.items()):
+            if self._table.groups.keys().isdisjoint(groups):
+                del self.deletions[server]
+
     def take_deletions(self, server: Endpoint) -> Groups:
         """The groups whose deletion the request that is being composed must carry (§4.3).
 
@@ -245,11 +270,19 @@ class Assignment:
         """
         groups = self.deletions.pop(server, NO_GROUPS)
         if groups:
-            self.fail_at_server(server, groups)
+            cohorts = self.at(server, groups)
+            self._table.rewrite(cohorts, lambda m: m._replace(unsure=m.unsure | m.server & groups))
             if self.on_deleted is not None:
                 self.on_deleted(server, groups, False)
             self.freeze(groups, 1)
         return groups
+
+    def deletions_answered(self, server: Endpoint, groups: Groups, accepted: bool) -> None:
+        """A deletion takes effect in the order of the server's answers, as an assignment does."""
+        if accepted:
+            self._table.rewrite(self.at(server, groups), lambda m: membership.deleted(m, groups))
+        else:
+            self.doubt_deletion(server, groups)
 
     def delete_at_server(self, server: Endpoint, groups: Groups) -> None:
         cohorts = self.at(server, groups)
@@ -285,6 +318,9 @@ class Assignment:
             return [c for c in cohorts if c.binding.server.accepts_server(hop, name)]
         clients = [c for c in cohorts if c.binding.client.name == name]
         return [c for c in clients if c.binding.client.accepts_client(hop)]
+
+    def sessions_at(self, endpoint: Endpoint, groups: Iterable[bytes]) -> list[Session]:
+        return [session for cohort in self.at(endpoint, groups) for session in cohort.sessions]
 
     # Towards the client
 
@@ -334,6 +370,18 @@ class Assignment:
         if void:
             groups = groups._replace(unsure=groups.unsure | void, lapsed=groups.lapsed | void)
         return membership.settled(groups, self.policy, flight.offer.sent, got)
+
+
+def with_deletions(flight: Flight | None, groups: Groups) -> bytes:
+    """The group AVPs of a request that announces deletions. It names each group once."""
+    sent = flight.offer.sent if flight else NONE
+    return group_avps.encode(
+        sent._replace(
+            deleted=tuple(sorted(groups)),
+            assigned=tuple([group for group in sent.assigned if group not in groups]),
+            removed=tuple([group for group in sent.removed if group not in groups]),
+        )
+    )
 
 
 def may_reach(session: Session, server: Endpoint) -> bool:

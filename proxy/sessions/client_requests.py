@@ -8,7 +8,7 @@ from proxy.relay import overload
 from proxy.relay.forwarder import Relayed
 from proxy.relay.hop import Hop
 from proxy.sessions import addressing, own_requests
-from proxy.sessions.assignment import Flight
+from proxy.sessions.assignment import Flight, with_deletions
 from proxy.sessions.endpoints import Capability, Endpoint
 from proxy.sessions.lifecycle import stray_id
 from proxy.sessions.membership import EMPTY, NO_GROUPS
@@ -62,6 +62,7 @@ class ClientRequest(Relayed):
         self._deleted = NO_GROUPS
         self._announced = NO_GROUPS  # the deletions that it carries to the server
         self._counted = False
+        self._deleted_for: list[Session] = []
 
     def submit(self) -> None:
         turns, session = self.tracker.to_server, self.session
@@ -105,6 +106,9 @@ class ClientRequest(Relayed):
             self._note_number()
         tracker.table.touch(session)
         if self.wishes.deleted:
+            self._deleted_for = tracker.assignment.sessions_at(self.client, self.wishes.deleted)
+            for member in self._deleted_for:
+                tracker.lifecycle.told(member)
             self._deleted = tracker.assignment.deleted_by_client(self.client, self.wishes.deleted)
         self._compose(hop)
         self.forwarder.send(hop, self)
@@ -139,10 +143,12 @@ class ClientRequest(Relayed):
         opening = session.state == OPENING and self.kind is not Kind.OTHER
         self._opens = opening
         got = NONE
-        if self._announced and codes.is_protocol_error(answer.result):
-            tracker.assignment.announce_deletion(session.cohort.binding.server, self._announced)
+        if self._announced:
+            server, accepted = session.cohort.binding.server, codes.is_success(answer.result)
+            tracker.assignment.deletions_answered(server, self._announced, accepted)
         if answer.marks & HAS_GROUP_AVP:
-            got = tracker.read_answer(tracker.answerer(session, hop, answer), answer)
+            stale = self._repeat or self.flags & codes.RETRANSMITTED != 0
+            got = tracker.read_answer(tracker.answerer(session, hop, answer), answer, stale)
         if self.kind is Kind.ENDS:
             self._ended(answer.result, True)
         else:
@@ -155,6 +161,8 @@ class ClientRequest(Relayed):
             elif self.kind is not Kind.OTHER:
                 self._updated(hop, answer, got)
         self.deliver(hop, answer, got, behind_commands=not opening)
+        if opening and tracker.to_client.backlogs:
+            tracker.to_client.promote(session, False)  # this answer decides, and no later one
         tracker.to_server.advance(session)
 
     def deliver(self, hop: Hop, answer: Message, got: GroupAvps, behind_commands: bool) -> None:
@@ -171,7 +179,7 @@ class ClientRequest(Relayed):
         if self._counted:
             session.to_server -= 1
         tracker.assignment.land(session, self._flight, False, False)
-        tracker.assignment.announce_deletion(session.cohort.binding.server, self._announced)
+        tracker.assignment.deletions_answered(session.cohort.binding.server, self._announced, False)
         if self.kind is Kind.ENDS:
             self._ended(refusal.result, False)
         else:
@@ -199,6 +207,9 @@ class ClientRequest(Relayed):
                 tracker.lifecycle.stray(session, tracker.answerer(session, hop, answer))
         elif session.cohort.binding.profile.is_fatal(answer.result):
             tracker.lifecycle.server_dropped(session, client_hears=False)
+        elif accepted:
+            server = session.cohort.binding.server
+            tracker.assignment.note_stale(session, tracker.assignment.read_answer(server, answer))
 
     # On the way out
 
@@ -225,7 +236,9 @@ class ClientRequest(Relayed):
             body = self.body
         else:
             body = addressing.readdress(self.forwarder, request, body, server, hop)
-        deleting = assignment.take_deletions(server) if assignment.deletions else NO_GROUPS
+        deleting = NO_GROUPS
+        if assignment.deletions and not self._repeat and not self.flags & codes.RETRANSMITTED:
+            deleting = assignment.take_deletions(server)  # a duplicate would change nothing
         if self.kind is Kind.ENDS or self.kind is Kind.OTHER:
             pass
         elif session.state == OPENING:
@@ -240,8 +253,8 @@ class ClientRequest(Relayed):
             assignment.freeze(deleting, -1)
             self._announced |= deleting
         if self._announced:
-            body += group_avps.encode(GroupAvps(deleted=tuple(sorted(self._announced))))
-        if self._flight is not None:
+            body += with_deletions(self._flight, self._announced)
+        elif self._flight is not None:
             body += self._flight.offer.avps
         self.body = body + self.source.route_record
 
@@ -337,6 +350,7 @@ class ClientRequest(Relayed):
             # It may be a stored answer, whose groups are out of date.
             groups = tracker.assignment.wished(session.cohort.membership, self.wishes)
             tracker.table.regroup(session, groups)
+            tracker.assignment.note_stale(session, got)
             if got.has_info() and frozenset(got.assigned) != groups.server:
                 tracker.lifecycle.mark(session, SYNC, 0.0)
             if self.kind is Kind.OPENS:
@@ -349,13 +363,15 @@ class ClientRequest(Relayed):
             tracker.table.set_state(session, OPEN)
         if accepted and not numbered:
             session.expires = 0
-        if not accepted and result != codes.PENDING_TRANSACTION:
+        if not accepted and (result != codes.PENDING_TRANSACTION or self._deleted_for):
             self._update_failed()
         tracker.update_answered(session, hop, answer, got, self._flight, self.wishes, True)
 
     def _update_failed(self) -> None:
         """The client may now drop the session without a word (RFC 6733 §8.1)."""
         self.tracker.lifecycle.mark(self.session, DOUBT, self.tracker.lifecycle.grace)
+        for member in self._deleted_for:  # it may take the deletion to have failed too
+            self.tracker.lifecycle.doubt(member)
 
     def _ended(self, result: int, by_server: bool) -> None:
         lifecycle, session = self.tracker.lifecycle, self.session
@@ -379,7 +395,9 @@ class ClientRequest(Relayed):
                     session, self.wishes, deleted | self._deleted, self._opens
                 )
             body += group_avps.encode(said._replace(capable=True))
-        if self.link.closed and session.flags & FRESH:
+        # The client discards this answer if the request's first copy has had a 3002.
+        repeated = self.request.flags & codes.RETRANSMITTED and self.kind is not Kind.ENDS
+        if repeated or (self.link.closed and session.flags & FRESH):
             tracker.lifecycle.doubt(session)
         self.reply(answer.result, self.restore(hop, answer, body))
 

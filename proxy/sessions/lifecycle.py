@@ -121,6 +121,12 @@ class Lifecycle:
             session.flags &= ~DOUBT
         session.seen = self._node.second
 
+    def told(self, session: Session) -> None:
+        """The client's view of it is changing: if the message is lost, it must be told again."""
+        session.flags |= FRESH
+        session.seen = self._node.second
+        self._table.touch(session)
+
     def is_recent(self, session: Session, second: int) -> bool:
         """Whether its last answer may still have been unread at that time."""
         return session.seen + 1 >= second - self._node.config.timeouts.request

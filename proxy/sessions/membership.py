@@ -104,6 +104,16 @@ def settled(m: Membership, policy: Policy, sent: GroupAvps, got: GroupAvps) -> M
     )
 
 
+def doubted(m: Membership, joined: Groups, left: Groups, servers_own: Groups) -> Membership:
+    """After an answer that may be out of date. The next request settles what it changed."""
+    joined, left = joined - m.server, left & m.server
+    return m._replace(
+        server=m.server - left | joined & servers_own - m.lapsed,
+        by_server=m.by_server - left | joined & servers_own - m.lapsed,
+        unsure=m.unsure | joined | left,
+    )
+
+
 def told_by_server(m: Membership, said: GroupAvps) -> Membership:
     """After a server's request. It may remove only what it has assigned (§3.3)."""
     leaving = m.by_server if said.removes_all else m.by_server & set(said.removed)
@@ -142,7 +152,13 @@ def lapse(m: Membership, groups: Groups, tell: bool) -> Membership:
 
 def revived(m: Membership) -> Membership:
     """What has lapsed may be offered again, once the server has heard of the removal."""
-    return m._replace(lapsed=m.lapsed & m.unsure, doom=0) if m.lapsed or m.doom else m
+    return m._replace(lapsed=m.lapsed & m.unsure) if m.lapsed else m
+
+
+def deleted(m: Membership, groups: Groups) -> Membership:
+    return m._replace(
+        server=m.server - groups, by_server=m.by_server - groups, unsure=m.unsure - groups
+    )
 
 
 def deleted_at_server(m: Membership, policy: Policy, groups: Groups) -> Membership:

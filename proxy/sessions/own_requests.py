@@ -5,7 +5,7 @@ from typing import Final
 from proxy.apps.base import Kind
 from proxy.relay.hop import Hop, Transaction
 from proxy.sessions import addressing
-from proxy.sessions.assignment import Flight
+from proxy.sessions.assignment import Flight, with_deletions
 from proxy.sessions.lifecycle import is_transient
 from proxy.sessions.membership import NO_GROUPS
 from proxy.sessions.table import (
@@ -28,7 +28,7 @@ from proxy.sessions.tracker import Tracker
 from proxy.sessions.turns import OWN
 from proxy.wire import avp, codes, group_avps
 from proxy.wire.avp import Refusal
-from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire.group_avps import NONE
 from proxy.wire.message import (
     HAS_GROUP_AVP,
     HAS_RELEASE_CAUSE,
@@ -59,6 +59,7 @@ def envelope(session: Session, hop: Hop) -> bytes:
 
 def termination(session: Session, hop: Hop) -> bytes:
     own = session.cohort.binding.profile.request_avps(Kind.ENDS, session.next_number())
+    session.spent += 1  # the client's own termination, or another try, may follow
     return envelope(session, hop) + own + session.repeated + session.classes
 
 
@@ -115,6 +116,11 @@ class OwnRequest(Transaction):
 
     def failed(self, refusal: Refusal) -> None:
         self._finish(None, None)
+
+    def late(self, hop: Hop, answer: Message) -> None:
+        assignment = self.tracker.assignment
+        if hop.is_server and codes.is_success(answer.result):
+            assignment.note_stale(self.session, assignment.read_answer(self.target, answer))
 
     def reroute(self, lost: Hop, answer: Message | None) -> Hop | None:
         if answer is not None:
@@ -196,6 +202,7 @@ class Termination(OwnRequest):
         self.tracker.node.count("terminations_paid")
         self._debt = session.debt
         if not session.debt:
+            self.tracker.table.touch(session)
             return termination(session, hop)
         request = Message(session.debt)
         self.command = request.command
@@ -234,18 +241,21 @@ class Update(OwnRequest):
         self._announced = tracker.assignment.take_deletions(self.target)
         self._flight = tracker.assignment.begin_update(session, NONE, self.target.is_aware())
         tracker.assignment.freeze(self._announced, -1)
-        body += group_avps.encode(GroupAvps(deleted=tuple(sorted(self._announced))))
+        if self._announced:
+            return body + session.classes + with_deletions(self._flight, self._announced)
         return body + session.classes + (self._flight.offer.avps if self._flight else b"")
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
         session, tracker = self.session, self.tracker
+        accepted = answer is not None and codes.is_success(answer.result)
+        tracker.assignment.deletions_answered(self.target, self._announced, accepted)
         if hop is not None and answer is not None:
             got = tracker.read_answer(self.target, answer)
             tracker.update_answered(session, hop, answer, got, self._flight, NONE, False)
+            tracker.to_client.promote(session, False)  # this answer decides, and no later one
             push_policy(tracker, session, answer)
         else:
             tracker.assignment.land(session, self._flight, False, False)
-            tracker.assignment.announce_deletion(self.target, self._announced)
         if self._flight is None and (answer is None or is_transient(answer.result)):
             tracker.lifecycle.retry(session, SYNC, answer is not None)
 

@@ -8,6 +8,7 @@ Sessions are records. The rest are entries, in MessagePack:
     cohort:<number>     [application, client, server, eight lists of groups, ignored, invited, doom]
 """
 
+from collections.abc import Callable
 from typing import Final
 
 from msgspec import msgpack
@@ -81,7 +82,8 @@ def stored_cohort(cohort: Cohort) -> bytes:
 class Persistence:
     def __init__(self, tracker: Tracker, peers: PeerTable, sweeps: Sweeps) -> None:
         self._sweeps = sweeps
-        self.entries: dict[bytes, bytes | None] = {}
+        self.entries = tracker.entries
+        self.restore_verdict: Callable[[bytes, bytes], None] | None = None
         self.stopped_cleanly = True
         self._tracker = tracker
         self._peers = peers
@@ -122,7 +124,8 @@ class Persistence:
                 batch.sessions.append(record(session))
         table.dirty.clear()
         if table.dirty_cohorts or self.entries or ids.changed:
-            batch.entries, self.entries = self.entries, {}
+            batch.entries = self.entries.copy()
+            self.entries.clear()
             for cohort in table.dirty_cohorts:
                 value = stored_cohort(cohort) if cohort.number in table.cohorts else None
                 batch.entries[b"cohort:%d" % cohort.number] = value
@@ -165,7 +168,7 @@ class Persistence:
         session.personal, session.classes, session.debt = stored[9], stored[10], stored[12]
         session.repeated = tracker.assignment.policy.intern(stored[11])
         tracker.table.add(session)
-        if session.flags & OFFERING:
+        if session.flags & OFFERING or cohort.membership.unsure:
             session.flags = session.flags & ~OFFERING | SYNC
         if session.state != OPEN or session.debt or session.flags & _NEEDS_A_CHORE:
             # A client whose request was in flight gets time to send it again.
@@ -197,6 +200,8 @@ class Persistence:
             is_server, origin_state = msgpack.decode(value, type=tuple[bool, int])
             peer = self._peers.remembered(name, is_server)
             peer.capabilities = peer.capabilities._replace(origin_state=origin_state)
+        elif kind == b"verdict" and self.restore_verdict is not None:
+            self.restore_verdict(name, value)
         elif kind == b"cohort":
             binding, groups = self.decode_cohort(value)
             tracker.table.add_cohort(int(name), binding, groups)

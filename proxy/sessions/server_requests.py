@@ -34,6 +34,7 @@ class ServerRequest(Relayed):
         self._arrived = tracker.node.now
         self._was_open = False
         self._counted = False
+        self._deleted_for: list[Session] = []
         self._untold: Membership | None = None  # the client's view, should it ignore the new one
 
     def submit(self) -> None:
@@ -80,6 +81,7 @@ class ServerRequest(Relayed):
         if self._said.has_info() and binding.client.is_aware():
             self._untold = session.cohort.membership
             deleted = tracker.deletions_for_client(self._sender, self._said)
+            self._deleted_for = tracker.assignment.sessions_at(binding.client, deleted)
             body += group_avps.encode(tracker.tell_client(session, NONE, deleted))
         self.body = body + self.source.route_record
         self.send(hop)
@@ -97,6 +99,8 @@ class ServerRequest(Relayed):
         got = tracker.read_answer(binding.client, answer)
         if self._was_open:  # before its first answer, a client may not know the session yet
             tracker.lifecycle.client_answered(session, result, profile.releases(self.request))
+        if not codes.is_success(result):
+            self._doubt_deletion()
         if self._untold is not None and session.state == OPEN:
             told = session.cohort.membership
             if told.client != self._untold.client and not got.has_info():
@@ -119,6 +123,7 @@ class ServerRequest(Relayed):
             self.sent >= 0 and session.cohort.binding.profile.releases(self.request)
         ):
             tracker.lifecycle.doubt(session)
+        self._doubt_deletion()
         extra = answers.explain(refusal) + group_avps.encode(self._echo)
         self.reply(
             refusal.result, answers.answer(self.request, tracker.node.origin, refusal.result, extra)
@@ -128,6 +133,11 @@ class ServerRequest(Relayed):
     def late(self, hop: Hop, answer: Message) -> None:
         if self._was_open and answer.result == codes.UNKNOWN_SESSION_ID:
             self._tracker.lifecycle.client_lost(self._session)
+
+    def _doubt_deletion(self) -> None:
+        """The client may still have the deleted groups, with all their members."""
+        for member in self._deleted_for:
+            self._tracker.lifecycle.doubt(member)
 
     def _prompts(self) -> bool:
         return self.command == codes.RE_AUTH and self._sender.is_aware()

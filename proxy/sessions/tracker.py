@@ -42,6 +42,7 @@ class Tracker:
         self.assignment = Assignment(self.node, self.table, self.lifecycle, policy)
         self.to_client = Turns(to_server=False)
         self.to_server = Turns(to_server=True)
+        self.entries: dict[bytes, bytes | None] = {}  # for the next batch
         self.closed = ""  # why no new session is taken
         self.store_failing = False
 
@@ -62,12 +63,14 @@ class Tracker:
         bound.heard = self.node.now
         return bound
 
-    def read_answer(self, sender: Endpoint, answer: Message) -> GroupAvps:
+    def read_answer(self, sender: Endpoint, answer: Message, stale: bool = False) -> GroupAvps:
         """Any answer may advertise the capability (§4.1.2), or delete a group (§4.3)."""
         got = self.assignment.read_answer(sender, answer)
         if got is not NONE:
             self.endpoints.learn(sender, Capability.AWARE)
-            if got.deleted and sender.hop.is_server:
+            if got.deleted and stale:  # the group may have been made anew since
+                self.assignment.doubt_deletion(sender, self.assignment.owned(sender, got.deleted))
+            elif got.deleted and sender.hop.is_server:
                 self.assignment.delete_at_server(sender, self.assignment.owned(sender, got.deleted))
             elif got.deleted:
                 self.assignment.deleted_by_client(sender, got.deleted)
@@ -105,6 +108,11 @@ class Tracker:
                     self.lifecycle.mark(session, EVICT, 0.0)
                 if flight is None and wishes is not NONE and server.is_aware():
                     self.lifecycle.mark(session, SYNC, 0.0)  # another offer was in its way
+        elif flight is not None and result != codes.UNABLE_TO_DELIVER and session.state == OPEN:
+            # The server has refused the request, and with it the groups that it newly offered.
+            groups = session.cohort.membership
+            refused = frozenset(flight.offer.sent.assigned) - flight.offer.before.unsure
+            self.table.regroup(session, groups._replace(unsure=groups.unsure - refused))
         assignment.land(session, flight, settles, True)
 
     def tell_client(
@@ -119,12 +127,14 @@ class Tracker:
                 before, self.assignment.policy, wishes, restate, first
             )
             self.table.regroup(session, groups)
-            if groups.client != before.client or restate or deleted:
+            if said.has_info() or deleted:
                 session.flags = session.flags & ~(RESTATE | DOUBT) | FRESH
                 session.seen = self.node.second
                 self.table.touch(session)
         deleted -= groups.client
         if deleted:
+            for member in self.assignment.sessions_at(session.cohort.binding.client, deleted):
+                self.lifecycle.told(member)
             self.assignment.delete_at_client(session.cohort.binding.client, deleted)
             removed = tuple([group for group in said.removed if group not in deleted])
             said = said._replace(removed=removed, deleted=tuple(sorted(deleted)))
