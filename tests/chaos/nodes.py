@@ -274,6 +274,7 @@ class Pcrf(Node):
         super().__init__(identity, ledger)
         self._random = random
         self._releasing = Counter()  # groups whose release is unanswered
+        self._failures = []  # each group and session that a group answer has failed
 
     def members(self, groups):
         return [key for key, held in self.sessions.items() if not held.groups.isdisjoint(groups)]
@@ -288,7 +289,7 @@ class Pcrf(Node):
         members = self.members({group})
         if not members:
             return
-        releases = policy == m.RELEASE
+        releases, since = policy == m.RELEASE, len(self._failures)
         if releases:
             self._releasing[group] += 1
             self.ledger.may_end.update(members)
@@ -299,7 +300,9 @@ class Pcrf(Node):
             if answer is None:
                 self.ledger.wrongs.append(f"{self.identity} got no answer for {group}")
                 return
-            missed = self._missed(group, members, answer)
+            # Those that failed an earlier command had left the group before this one ran.
+            self._failures += [(group, key) for key in self._missed(group, members, answer)]
+            missed = sorted({key for name, key in self._failures[since:] if name == group})
             if not releases:
                 self.ledger.confirmed.append((policy, settled.intersection(members) - set(missed)))
             for session in missed:

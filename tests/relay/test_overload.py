@@ -141,9 +141,9 @@ def test_a_server_that_keeps_up_is_shed_nothing_for_a_burst_or_a_lost_request(de
 @pytest.mark.parametrize("offset", [0, 0.25, 0.28, 0.4])
 def test_one_pause_of_a_fast_server_sheds_nothing(offset):
     rig, pgw, pcrf = start()
-    rig.advance(offset)
+    rig.advance(offset, step=0.01)
     pgw.send(*[new(pgw) for _ in range(200)])
-    rig.advance(0.7)
+    rig.advance(0.7, step=0.01)
     for _ in range(60):
         answered, pcrf.inbox = pcrf.inbox[:20], pcrf.inbox[20:]
         pcrf.send(*map(pcrf.accept, answered))

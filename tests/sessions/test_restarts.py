@@ -71,16 +71,18 @@ def test_a_metered_session_waits_for_a_termination_that_the_client_may_replay():
     assert kind(pcrf.one()) == (S, TERMINATION, 1)
 
 
-@pytest.mark.parametrize("number", [1, 2])
-def test_a_session_that_a_restarted_client_turns_out_to_have_stays_even_across_a_crash(number):
+@pytest.mark.parametrize("served", [False, True])
+def test_a_session_that_a_restarted_client_turns_out_to_have_stays_even_across_a_crash(served):
     rig, pgw, pcrf = start()
     rig.open(pgw, pcrf, S, assign=[QUOTA])
-    pgw.send(pgw.ccr(S, UPDATE, 1))
     pgw = reconnect(pgw, origin_state=2)
-    pgw.send(pgw.ccr(S, UPDATE, number))
+    if not served:
+        pcrf.drop()
+    pgw.send(pgw.ccr(S, UPDATE, 1))
     pcrf.answer_all()
     assert rig.sessions() == {S}
     rig.restart()
+    rig.advance(0.5)
     assert rig.sessions() == {S}
 
 

@@ -8,7 +8,7 @@ import pytest
 from proxy.store.batch import FORMAT
 from proxy.store.sqlite import FILE_NAME, SqliteStore
 from proxy.wire import codes as c
-from tests.store.fixtures.make import AGENT, BEHIND, CONTEXT, SETTINGS
+from tests.store.fixtures.make import AGENT, BEHIND, CONTEXT, FAILED_COMMAND, SETTINGS
 from tests.support.faults import GRACE, TERMINATION, UPDATE, connect, kind, reconnect
 from tests.support.messages import command_for, rule, usage
 from tests.support.rig import INTERNET, PCRF, PCRF2, PGW, PGW2, PROXY, Rig
@@ -71,6 +71,11 @@ async def test_what_its_sessions_must_repeat_and_its_peers_origin_state(rig):
     ended = {request.session: request for request in pcrf.answer_all()}
     assert CONTEXT in ended["quota"].avps and ended["timed"].get(c.CLASS) == b"\0\xff"
     assert kind(ended["renumbered"]) == ("renumbered", TERMINATION, 2)
+
+
+async def test_its_answer_to_a_group_command_that_failed(rig):
+    answer = connect(rig, PCRF).ask(FAILED_COMMAND.retransmitted())
+    assert answer.result == c.UNABLE_TO_COMPLY and rig.core.node.counts["duplicate_commands"] == 1
 
 
 async def test_its_lifetimes(rig):
