@@ -24,7 +24,8 @@ from proxy.store.base import Store
 from proxy.store.usage_log import UsageLog
 
 TICK: Final = 0.02
-_YOUNG_OBJECTS: Final = 10_000  # more than the requests in flight, which are never garbage
+# Requests in flight are never garbage, and a full collection stops traffic: both can wait.
+_GC_THRESHOLDS: Final = (10_000, 10, 20)
 
 
 class Shell:
@@ -41,12 +42,13 @@ class Shell:
         self.contexts = contexts  # a reload replaces them; open links keep theirs
         self.committer = Committer(core, store, usage_log, logger, self._write)
         self.lag = Histogram(LATENCY_BOUNDS)
+        self.to_cluster: Callable[[bytes], None] | None = None  # for the link to other instances
         self._store = store
         self._connections: dict[Link, Connection] = {}
         self._pump = Pump(core, self._settle)
 
     async def run(self, listeners: list[tuple[Listen, socket.socket]]) -> None:
-        gc.set_threshold(_YOUNG_OBJECTS)
+        gc.set_threshold(*_GC_THRESHOLDS)
         sessions = self.core.tracker.table.sessions
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.committer.run)
@@ -106,6 +108,8 @@ class Shell:
                 connection.write(data)
                 if link.closed and not link.outbox:
                     connection.finish()
+            elif self.to_cluster and self.core.cluster and link is self.core.cluster.bus.link:
+                self.to_cluster(data)
 
     async def _tick(self, nursery: trio.Nursery) -> None:
         while True:

@@ -12,7 +12,8 @@ from proxy.wire.codes import TGPP
 from proxy.wire.message import HEADER_SIZE, Message
 
 MAX_RUN_SIZE: Final = 4096
-TABLE_SIZE: Final = 16384
+TABLE_SIZE: Final = 1 << 17
+MAX_CACHED_SIZE: Final = 512
 
 E164: Final = 0  # Subscription-Id-Type (RFC 8506 §8.47)
 IMSI: Final = 1
@@ -208,7 +209,8 @@ class Keeper:
             return known
         if len(self.interned) >= TABLE_SIZE:
             self.interned.clear()
-        self.interned[shared] = shared
+        if len(shared) <= MAX_CACHED_SIZE:
+            self.interned[shared] = shared
         return shared
 
     def facts(self, request: Message) -> tuple[bytes, bytes]:
@@ -235,7 +237,8 @@ class Keeper:
             if len(self._merged) >= TABLE_SIZE:
                 self._merged.clear()
             merged = self.intern(marker + _merge(shared[len(marker) :], carried))
-            self._merged[shared, carried] = merged
+            if len(shared) + len(carried) <= 2 * MAX_CACHED_SIZE:
+                self._merged[shared, carried] = merged
         return merged
 
     def _picker_for(self, marker: bytes) -> _Picker:

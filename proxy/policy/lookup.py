@@ -5,19 +5,22 @@ Only rules that read something personal are then tried for each session.
 """
 
 from collections.abc import Sequence
+from typing import Final
 
-from proxy.policy.facts import TABLE_SIZE, extras_of
+from proxy.policy.facts import MAX_CACHED_SIZE, TABLE_SIZE, extras_of
 from proxy.policy.fields import Context, Subject
 from proxy.policy.index import Index
 from proxy.policy.rules import Rule, all_hold, group_id
+
+_NO_RULES: Final[frozenset[Rule]] = frozenset()
 
 
 class _Plan:
     def __init__(self, groups: frozenset[bytes]) -> None:
         self.groups = groups
         self.settled = False  # nothing personal can add to `groups`
-        self.to_try: list[Rule] = []  # personal rules that no index finds
-        self.allowed: set[Rule] = set()  # personal, indexed rules whose shared part holds
+        self.to_try: tuple[Rule, ...] = ()  # personal rules that no index finds
+        self.allowed = _NO_RULES  # personal, indexed rules whose shared part holds
 
 
 class Lookup:
@@ -50,7 +53,9 @@ class Lookup:
         if plan is None:
             if len(self._plans) >= TABLE_SIZE:
                 self._plans.clear()
-            plan = self._plans[context, shared] = self._plan(Subject(context, b"", shared, b""))
+            plan = self._plan(Subject(context, b"", shared, b""))
+            if len(shared) <= MAX_CACHED_SIZE:
+                self._plans[context, shared] = plan
         if plan.settled:
             return plan.groups
         subject = Subject(context, session_id, shared, personal)
@@ -75,8 +80,8 @@ class Lookup:
             if not rule.personal:
                 self._try(rule, subject, groups)
         plan = _Plan(self._intern(frozenset(groups)))
-        plan.allowed = self._personal_indexed.intersection(holding)
-        plan.to_try = [rule for rule in holding if rule.personal and rule not in plan.allowed]
+        plan.allowed = frozenset(self._personal_indexed.intersection(holding)) or _NO_RULES
+        plan.to_try = tuple([r for r in holding if r.personal and r not in plan.allowed])
         plan.settled = not (plan.to_try or plan.allowed or self._only_personal)
         return plan
 

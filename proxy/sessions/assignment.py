@@ -25,7 +25,7 @@ from proxy.wire.avp import Refusal
 from proxy.wire.group_avps import NONE, GroupAvps
 from proxy.wire.message import HAS_GROUP_AVP, Message
 
-_CACHE_SIZE: Final = 16384
+_CACHE_SIZE: Final = 1 << 17
 _MAX_CACHED_RUN: Final = 1024
 
 

@@ -94,12 +94,14 @@ def settled(m: Membership, policy: Policy, sent: GroupAvps, got: GroupAvps) -> M
     new = frozenset(sent.assigned) - m.server
     refused = (new | m.server) - server - dropped - void if got.has_info() else NO_GROUPS
     asked = _asked(m, policy)
+    by_server = m.by_server & server | confirmed - new - m.server | confirmed & dropped
+    # This is what a cohort keeps, so sets that are empty or alike are not kept twice.
     return m._replace(
-        server=server,
-        by_server=m.by_server & server | confirmed - new - m.server | confirmed & dropped,
-        unsure=void if sent.has_info() else m.unsure,
-        lapsed=(m.lapsed - server) & (void | asked),
-        declined=(m.declined | refused) - server & asked,
+        server=m.wanted if server == m.wanted else server or NO_GROUPS,
+        by_server=by_server or NO_GROUPS,
+        unsure=(void if sent.has_info() else m.unsure) or NO_GROUPS,
+        lapsed=(m.lapsed - server) & (void | asked) or NO_GROUPS,
+        declined=(m.declined | refused) - server & asked or NO_GROUPS,
         ignored=m.ignored or (not got.has_info() and bool(new or sent.invites)),
     )
 

@@ -140,8 +140,7 @@ class Persistence:
     def rewrite(self, sessions: list[Session]) -> None:
         """Put a slice of these sessions into the next batch, for a store that is compacting."""
         for session in sessions[-4 * SLICE :]:
-            if session.state != GONE:
-                self._tracker.table.touch(session)
+            self._tracker.table.touch(session)
         del sessions[-4 * SLICE :]
 
     def restore(self, batch: Batch) -> None:

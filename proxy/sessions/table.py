@@ -187,7 +187,7 @@ class SessionTable:
 
     def touch(self, session: Session) -> None:
         """The store must get this session with the next batch."""
-        if not session.flags & DIRTY:
+        if not session.flags & DIRTY and session.state != GONE:  # its id may be another's by now
             session.flags |= DIRTY
             self.dirty.append(session)
 
@@ -214,8 +214,8 @@ class SessionTable:
     def remove(self, session: Session) -> None:
         if session.state != GONE:
             self.by_state[session.state] -= 1
-            session.state = GONE
             self.touch(session)
+            session.state = GONE
             del self.sessions[session.id]
             if session.flags & SUFFIXED:
                 self.suffixed -= 1
