@@ -293,6 +293,8 @@ class Pcrf(Node):
         if releases:
             self._releasing[group] += 1
             self.ledger.may_end.update(members)
+            # After a fault, the proxy may not know whether these have joined again.
+            self.ledger.may_end.update(key for name, key in self._failures if name == group)
 
         def then(answer):
             self._releasing[group] -= releases
@@ -357,8 +359,9 @@ class Pcrf(Node):
     def _missed(self, group, members, answer):
         """RFC 9390 §4.4.3."""
         if not c.is_success(answer.result):
+            missed = [*members, *self.members({group})]
             self._delete(group)
-            return members
+            return missed
         failed = sorted(answer.failed_sessions & self.sessions.keys())
         for session in failed:
             self.sessions[session].groups.discard(group)
