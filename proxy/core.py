@@ -60,7 +60,6 @@ class Core(Observer):
             else None
         )
         self.tap: Tap | None = None
-        self.stopping = False  # only terminations are still taken
         self._swept = 0
         for job in self.chores.run(), self.operations.followups.expire(), self.sweeps.patrol():
             self.tracker.jobs.start(job)
@@ -111,9 +110,15 @@ class Core(Observer):
         self.tracker.assignment.forget_deletions()
         self._forget_peers()
 
+    def wind_down(self) -> None:
+        """From now on only terminations are taken, and nothing new is begun."""
+        self.operations.stopping = self.chores.paused = True
+        for fanout in self.operations.running.values():
+            fanout.cancelled = True
+
     def stop(self) -> None:
         """Send DPR, once each request that is still pending has had its answer."""
-        self.stopping = True
+        self.wind_down()
         self.forwarder.abandon("did not answer before the proxy stopped")
         self.work()
         self.peers.stop()
@@ -177,7 +182,7 @@ class Core(Observer):
             if profile is not None:
                 self._receive_tracked(hop, link, request, profile, cluster)
             else:
-                _check_proxiable(request)
+                self._check_forwardable(request)
                 Relayed(self.forwarder, hop, link, request).start()
         except Refusal as refusal:
             if not hop.is_server and refusal.result != codes.AUTHORIZATION_REJECTED:
@@ -201,7 +206,12 @@ class Core(Observer):
                 raise Refusal(codes.LOOP_DETECTED, "the request has passed this proxy before")
         if request.origin_host != hop.identity:
             self._check_origin(hop, request.origin_host.lower())
-        if self.stopping and not codes.is_termination(request.command, request.request_type):
+
+    def _check_forwardable(self, request: Message) -> None:
+        if not request.flags & codes.PROXIABLE:  # RFC 6733 §3
+            raise Refusal(codes.UNABLE_TO_DELIVER, "the P bit is clear, so it may not be forwarded")
+        ends = codes.is_termination(request.command, request.request_type)
+        if self.operations.stopping and not ends:
             raise Refusal(codes.TOO_BUSY, "the proxy is stopping")
 
     def _check_origin(self, hop: Hop, origin: bytes) -> None:
@@ -231,7 +241,7 @@ class Core(Observer):
         if said.action and said.has_info():
             self.operations.receive(self._sender(hop, request, said), link, request, profile, said)
             return
-        _check_proxiable(request)
+        self._check_forwardable(request)
         if cluster is not None and cluster.strangers.parks(hop, link, request, profile):
             return
         if hop.is_server:
@@ -297,8 +307,3 @@ class Core(Observer):
                 self.forwarder.router.hops.pop(name, None)
                 self.persistence.entries[b"peer:" + name] = None
         self.forwarder.router.refresh(self.forwarder.router.hops.values())
-
-
-def _check_proxiable(request: Message) -> None:
-    if not request.flags & codes.PROXIABLE:  # RFC 6733 §3
-        raise Refusal(codes.UNABLE_TO_DELIVER, "the P bit is clear, so it may not be forwarded")

@@ -96,6 +96,7 @@ class Operations:
         self.sizes = Histogram((1.0, 10.0, 100.0, 1e3, 1e4, 1e5, 1e6))
         self.durations = Histogram((0.01, 0.1, 0.5, 1.0, 5.0, 10.0, 30.0, 60.0, 300.0))
         self.outcomes: dict[str, int] = {}
+        self.stopping = False
         self.conduct: Callable[[PeerCommand], Conductor] = Conductor
         self._tracker = tracker
         self._count = 0
@@ -141,6 +142,8 @@ class Operations:
         self._tracker.jobs.start(self._run_conducted(command, conductor))
 
     def no_room(self) -> Refusal | None:
+        if self.stopping:
+            return Refusal(codes.TOO_BUSY, "the proxy is stopping")
         limit = self._tracker.node.config.limits.group_commands
         if max(len(self.running), self.followups.running) < limit:
             return None

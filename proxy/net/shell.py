@@ -77,9 +77,7 @@ class Shell:
         await _until(
             lambda: not operations.running and not operations.followups.held, started + 0.5 * limit
         )
-        core.stopping = core.chores.paused = True
-        for fanout in operations.running.values():
-            fanout.cancelled = True
+        core.wind_down()
         await _until(
             lambda: not core.forwarder.pending() and not operations.running, started + 0.8 * limit
         )

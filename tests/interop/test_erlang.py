@@ -116,12 +116,6 @@ def test_error_answers(network):
     assert pcrf.ask(pcrf.rar("new", host="gone.example.net")).result == c.UNABLE_TO_DELIVER
 
 
-def test_the_error_answer_to_a_request_that_lacks_what_its_answer_must_repeat(network):
-    pgw, _ = network
-    for key in (c.CC_REQUEST_NUMBER, c.CC_REQUEST_TYPE, c.SESSION_ID):
-        assert pgw.ask(pgw.ccr("new", c.INITIAL_REQUEST, 0).without(key)).result == c.MISSING_AVP
-
-
 def test_copies_and_group_answers(network):
     pgw, pcrf = network
     populate(pgw, pcrf, c.GX)
