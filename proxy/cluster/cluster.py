@@ -49,7 +49,7 @@ class Cluster:
 
     def set_members(self, alive: frozenset[bytes], dead: frozenset[bytes]) -> None:
         node = self._tracker.node
-        self.bus.alive, self.bus.dead = alive - {node.name}, dead - {node.name}
+        self.bus.set_members(alive - {node.name}, dead - {node.name})
         node.names = {node.name, node.owner, *self.bus.others}
 
     def receive(self, data: bytes) -> None:
@@ -60,7 +60,10 @@ class Cluster:
             self._tracker.node.drop("cluster_note")
             return
         sender, note, name = envelope.sender, envelope.note, self._tracker.node.name
-        if sender == name or envelope.to not in (b"", name):
+        addressed = envelope.to in (b"", name)
+        if sender == name or not (addressed or isinstance(note, notes.Taken)):
+            return
+        if envelope.serial and not self.bus.is_new(sender, envelope.serial):
             return
         match note:
             case notes.Command():
@@ -70,7 +73,7 @@ class Cluster:
             case notes.Outcome():
                 self.shares.outcome(note)
             case notes.Taken():
-                self.strangers.let_go(sender, note)
+                self.strangers.taken_by(sender, note, addressed)
             case notes.Released():
                 self.strangers.released(sender, note.sessions)
             case notes.Relay():
@@ -81,14 +84,18 @@ class Cluster:
                 self._deleted_elsewhere(note)
             case notes.Opened():
                 self._opened_elsewhere(note)
+            case notes.Receipt():
+                self.bus.confirmed(sender, note.serial)
 
     def tick(self) -> None:
+        self.bus.tick()
         self.shares.tick()
         self.strangers.tick()
 
     def peer_opened(self, peer: Peer) -> None:
-        if not peer.is_server:
-            self.bus.send(notes.Opened(peer.name, peer.capabilities.origin_state))
+        if not peer.is_server and peer.capabilities.origin_state > 0:
+            note = notes.Opened(peer.name, peer.capabilities.origin_state)
+            self.bus.announce(note, self.bus.others)
 
     def _work(self) -> Job:
         while True:
@@ -107,17 +114,19 @@ class Cluster:
 
     def _deleted_here(self, host: Endpoint, groups: Groups, by_host: bool) -> None:
         where = host.hop.name, host.hop.is_server, host.application, host.host, host.realm
-        self.bus.send(notes.Deleted(*where, sorted(groups), by_host))
+        self.bus.announce(notes.Deleted(*where, sorted(groups), by_host), self.bus.others)
 
     def _deleted_elsewhere(self, note: notes.Deleted) -> None:
         tracker, assignment = self._tracker, self._tracker.assignment
         hop = tracker.forwarder.router.hop(self._peers.remembered(note.peer, note.is_server))
         host = tracker.endpoints.ensure(hop, note.application, note.host, note.realm)
         assignment.on_deleted = None
-        if not note.is_server:
-            assignment.deleted_by_client(host, tuple(note.groups))
-        elif note.by_host:
-            assignment.delete_at_server(host, frozenset(note.groups))
-        else:
-            assignment.fail_at_server(host, frozenset(note.groups))
-        assignment.on_deleted = self._deleted_here
+        try:
+            if not note.is_server:
+                assignment.deleted_by_client(host, tuple(note.groups))
+            elif note.by_host:
+                assignment.delete_at_server(host, frozenset(note.groups))
+            else:
+                assignment.fail_at_server(host, frozenset(note.groups))
+        finally:
+            assignment.on_deleted = self._deleted_here

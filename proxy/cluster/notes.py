@@ -10,6 +10,8 @@ from proxy.groups.verdict import Report, Verdict
 
 Key = tuple[bytes, int]
 """A group command: whose it is, and its End-to-End id."""
+SessionKey = tuple[bytes, int]
+"""A Session-Id and its application."""
 
 
 class Note(Struct, tag=True):
@@ -43,13 +45,18 @@ class Outcome(Note):
 
 
 class Taken(Note):
-    """These sessions of the addressee's now live at the sender."""
+    """The sender has copied these sessions from the addressee. Every instance reads it.
 
-    sessions: list[bytes]
+    Each has the number of the client's latest request there, which shows whose copy is the newer.
+    """
+
+    sessions: list[tuple[SessionKey, int]]
 
 
 class Released(Note):
-    sessions: list[bytes]
+    """The reply to Taken: the sender has no copy of these."""
+
+    sessions: list[SessionKey]
 
 
 class Relay(Note):
@@ -84,10 +91,17 @@ class Opened(Note):
     origin_state: int
 
 
-AnyNote = Command | Progress | Outcome | Taken | Released | Relay | Relayed | Deleted | Opened
+class Receipt(Note):
+    serial: int
+
+
+AnyNote = (
+    Command | Progress | Outcome | Taken | Released | Relay | Relayed | Deleted | Opened | Receipt
+)
 
 
 class Envelope(Struct):
     sender: bytes
     to: bytes  # or empty, for everyone
     note: AnyNote
+    serial: int = 0  # if it has one, it is repeated until it has had its Receipt

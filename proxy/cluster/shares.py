@@ -6,10 +6,7 @@ read from its store and reported as failed. If the leader dies, the instance tha
 retransmission leads on from where the others are, so that no member sees the command twice.
 """
 
-from collections import deque
-from typing import Final
-
-from proxy.cluster.bus import Bus, Scan
+from proxy.cluster.bus import REPEAT, Bus, Scan
 from proxy.cluster.notes import Command, Key, Outcome, Progress
 from proxy.groups import verdict
 from proxy.groups.command import PeerCommand
@@ -24,9 +21,6 @@ from proxy.store.batch import SessionRecord
 from proxy.wire import codes
 from proxy.wire.avp import Refusal
 from proxy.wire.message import Message
-
-_REPEAT: Final = 1.0
-_MAX_MISSED: Final = 64
 
 
 class _Part:
@@ -107,14 +101,14 @@ class Share(Conductor):
         if self.command.verdict is not None:
             return
         if not self._leads():
-            lost = self.leader not in self._bus.alive or now - self._heard > patience + _REPEAT
+            lost = self.leader not in self._bus.alive or now - self._heard > patience + REPEAT
             if lost and self.command.askers:
                 self._lead()
             return
-        if now - self._repeated >= _REPEAT:
+        if now - self._repeated >= REPEAT:
             self._repeat()
         for instance, part in self.parts.items():
-            silent = instance in self._bus.dead or now - part.heard > patience + _REPEAT
+            silent = instance not in self._bus.alive or now - part.heard > patience + REPEAT
             if silent and part.report is None and not part.scanning:
                 self._scan(instance, part)
 
@@ -166,10 +160,8 @@ class Share(Conductor):
     def _announce(self, decided: Verdict) -> None:
         command, hop = self.command, self.command.sender.hop
         note = Outcome(self.key, hop.name, hop.is_server, command.request.data, decided)
-        self._bus.send(note)
-        if decided.deleted or decided.leaving:
-            for instance in self._bus.dead:
-                self._shares.missed.setdefault(instance, deque(maxlen=_MAX_MISSED)).append(note)
+        regroups = decided.deleted or decided.leaving
+        self._bus.announce(note, self._bus.others if regroups else self._bus.alive)
         command.conclude(decided)
 
     def _scan(self, instance: bytes, part: _Part) -> None:
@@ -197,7 +189,7 @@ class Share(Conductor):
                 count, 0, count, tuple(part.ids), codes.UNABLE_TO_DELIVER, named_known=known
             )
 
-        self._bus.errands.append(Scan(instance, wanted, found, done))
+        self._bus.ask(Scan(instance, wanted, found, done))
 
 
 class Shares:
@@ -207,7 +199,6 @@ class Shares:
         self.bus = bus
         self.persistence = persistence
         self.running: dict[Key, Share] = {}
-        self.missed: dict[bytes, deque[Outcome]] = {}  # for dead instances, should they return
         self._peers = peers
         self._operations = operations
         self._tracker = operations.followups.tracker
@@ -216,9 +207,6 @@ class Shares:
     def tick(self) -> None:
         for share in list(self.running.values()):
             share.tick()
-        for instance in self.bus.alive & self.missed.keys():
-            for note in self.missed.pop(instance):
-                self.bus.send(note, instance)
 
     def command(self, leader: bytes, note: Command) -> None:
         stored = self._operations.verdicts.get(note.key)

@@ -2,38 +2,60 @@
 
 A client's request brings its session here: it is read from the other's store, which has all that
 was ever answered, and the other is told to let go. A server's request goes to the session.
+
+Where two instances have a copy, as when a client goes back and forth and a note is late, the one
+that has seen the client's later request keeps it. No note makes both let go.
 """
 
+import math
 from collections.abc import Callable
-from functools import partial
-from typing import Final
+from functools import cache, partial
+from itertools import islice, takewhile
+from typing import Final, NamedTuple
 
 from proxy.apps.base import Kind, Profile
 from proxy.cluster.bus import Bus, Erase, Fetch, Stored
-from proxy.cluster.notes import Relay, Relayed, Released, Taken
+from proxy.cluster.notes import Relay, Relayed, Released, SessionKey, Taken
 from proxy.cluster.shares import Shares
 from proxy.peers.link import Link
 from proxy.peers.table import PeerTable
 from proxy.relay.hop import Hop
 from proxy.relay.jobs import SLICE
+from proxy.sessions.membership import Membership
 from proxy.sessions.persistence import Persistence
-from proxy.sessions.table import ASKED, MOVED, SUFFIX, SUFFIXED, alias
+from proxy.sessions.table import ASKED, MOVED, SUFFIX, SUFFIXED, Binding, Session, alias
 from proxy.sessions.tracker import Tracker
 from proxy.wire import codes
 from proxy.wire.avp import Refusal
 from proxy.wire.message import Message
 
 Dispatch = Callable[[Hop, Link, Message, None], None]
-Key = tuple[bytes, int]  # Session-Id and application
 
 _PATIENCE: Final = 1.0  # for the store, and for another instance to let go
 _BATCH: Final = 4 * SLICE
+
+
+def _is_later(number: int, other: int) -> bool:
+    """Of two CC-Request-Numbers or End-to-End ids, which wrap around. -1 is no request."""
+    return number >= 0 and (other < 0 or 0 < (number - other) % (1 << 32) < 1 << 31)
 
 
 class _Parked:
     def __init__(self, now: float) -> None:
         self.since = now
         self.requests: list[tuple[Hop, Link, Message]] = []
+
+
+class _Claim(NamedTuple):
+    """A session here, of which another instance still has a copy."""
+
+    session: Session
+    stored_id: bytes  # of that copy, if it has been read
+    number: int  # of the request that brought it, which may still be parked
+    since: float
+
+    def latest(self) -> int:
+        return self.number if _is_later(self.number, self.session.number) else self.session.number
 
 
 class Strangers:
@@ -46,8 +68,8 @@ class Strangers:
         persistence: Persistence,
         dispatch: Dispatch,
     ) -> None:
-        self.parked: dict[Key, _Parked] = {}  # oldest first
-        self.taken: dict[bytes, dict[bytes, Key]] = {}  # that each instance has yet to let go of
+        self.parked: dict[SessionKey, _Parked] = {}  # oldest first
+        self.taken: dict[bytes, dict[SessionKey, _Claim]] = {}  # by that instance, oldest first
         self.relays: dict[int, tuple[float, Hop, Link, Message]] = {}  # oldest first
         self._tracker = tracker
         self._node = tracker.node
@@ -57,12 +79,12 @@ class Strangers:
         self._persistence = persistence
         self._dispatch = dispatch
         self._waiting = 0
-        self._unfetched: list[Key] = []
+        self._unfetched: list[SessionKey] = []
         self._relay_number = self._node.random.getrandbits(48)
         self._answered: list[Link] = []  # stand-ins for the links that relayed requests came by
         self._askers: dict[Link, tuple[bytes, int]] = {}
         self._reminded = 0.0
-        self._erasing = False
+        self._erasing: set[bytes] = set()
 
     def parks(self, hop: Hop, link: Link, request: Message, profile: Profile) -> bool:
         """Whether the request must wait until its session has been looked for."""
@@ -88,7 +110,7 @@ class Strangers:
         while self._unfetched:
             keys, self._unfetched = self._unfetched[:_BATCH], self._unfetched[_BATCH:]
             ids = [name for key in keys for name in (key[0], alias(*key))]
-            self._bus.errands.append(Fetch(ids, partial(self._fetched, keys)))
+            self._bus.ask(Fetch(ids, partial(self._fetched, keys)))
         for link in self._answered:
             instance, number = self._askers.pop(link)
             self._bus.send(Relayed(number, link.outbox[0]), instance)
@@ -108,33 +130,34 @@ class Strangers:
         if now - self._reminded > _PATIENCE:
             self._reminded = now
             for instance in self._bus.alive & self.taken.keys():
-                self._bus.send(Taken(list(self.taken[instance])[: 16 * _BATCH]), instance)
-        # While a command runs, its leader may be reading a dead instance's sessions.
-        if not self._erasing and not self._shares.running:
-            for instance in list(self._bus.dead & self.taken.keys())[:1]:
-                ids = list(self.taken[instance])[: 16 * _BATCH]
-                self._erasing = True
-                self._bus.errands.append(Erase(instance, ids, partial(self._erased, instance, ids)))
+                self._tell(instance, list(islice(self.taken[instance], 4 * _BATCH)))
+        for instance in (self._bus.dead & self.taken.keys()) - self._erasing:
+            self._erase(instance)
+        for instance in self.taken.keys() - self._bus.others:  # it has been forgotten
+            self.released(instance, list(islice(self.taken[instance], 4 * _BATCH)))
 
     # Notes
 
-    def let_go(self, instance: bytes, note: Taken) -> None:
-        table = self._tracker.table
-        for name in note.sessions:
-            session = table.sessions.get(name)
-            if session is not None:
-                session.flags |= MOVED
-                self._tracker.assignment.in_flight.pop(session, None)
-                table.remove(session)
-        self._bus.send(Released(note.sessions), instance)
+    def taken_by(self, instance: bytes, note: Taken, from_here: bool) -> None:
+        released, disputed = [], []
+        for key, number in note.sessions:
+            session = self._tracker.table.find(*key)
+            if session is None or self._yields(instance, key, session, number, from_here):
+                self._let_go(key, session)
+                released.append(key)
+            elif key not in self.taken.get(instance, ()):
+                claim = _Claim(session, b"", self._number(key, session), self._node.now)
+                self.taken.setdefault(instance, {})[key] = claim
+                disputed.append(key)
+        if disputed:
+            self._tell(instance, disputed)
+        if released and from_here:
+            self._bus.send(Released(released), instance)
 
-    def released(self, instance: bytes, ids: list[bytes]) -> None:
-        taken = self.taken.get(instance, {})
-        for name in ids:
-            if name in taken:
-                self._resume(taken.pop(name))
-        if not taken:
-            self.taken.pop(instance, None)
+    def released(self, instance: bytes, keys: list[SessionKey]) -> None:
+        for key in keys:
+            if self._drop_claim(instance, key):
+                self._resume(key)
 
     def relay(self, instance: bytes, note: Relay) -> None:
         hop = self._tracker.forwarder.router.hop(self._peers.remembered(note.peer, True))
@@ -162,78 +185,147 @@ class Strangers:
         )
         return not first or request.flags & codes.RETRANSMITTED != 0
 
-    def _fetched(self, keys: list[Key], found: list[Stored] | None) -> None:
+    def _fetched(self, keys: list[SessionKey], found: list[Stored] | None) -> None:
         by_id: dict[bytes, list[Stored]] = {}
         for stored in found or ():
-            if stored.record[0] not in self.taken.get(stored.instance, ()):
-                by_id.setdefault(stored.record[0].partition(SUFFIX)[0], []).append(stored)
-        taken: dict[bytes, list[bytes]] = {}
+            by_id.setdefault(stored.record[0].partition(SUFFIX)[0], []).append(stored)
+        decode = cache(self._persistence.decode_cohort)
+        taken: dict[bytes, list[SessionKey]] = {}
         for key in keys:
-            # Of two copies, the one that was used last is the true one.
-            copies = sorted(by_id.get(key[0], ()), key=lambda stored: -stored.record[6])
-            if key in self.parked and not any(self._claim(key, stored, taken) for stored in copies):
+            if key not in self.parked:
+                continue
+            copies = [
+                stored
+                for stored in by_id.get(key[0], ())
+                if decode(stored.cohort)[0].profile.application == key[1]
+                and key not in self.taken.get(stored.instance, ())
+            ]
+            if not copies or self._tracker.table.find(*key) is not None:
                 self._resume(key)
-        for instance, ids in taken.items():
-            self._bus.send(Taken(ids), instance)
+                continue
+            # The true copy is the one that was used last.
+            numbered = decode(copies[0].cohort)[0].profile.numbered
+            best = max(copies, key=lambda stored: (numbered * stored.record[3], stored.record[6]))
+            session = self._take(key, best, *decode(best.cohort))
+            if session is not None:
+                number = self._number(key, session)
+                for stored in copies:
+                    claim = _Claim(session, stored.record[0], number, self._node.now)
+                    self.taken.setdefault(stored.instance, {})[key] = claim
+                    taken.setdefault(stored.instance, []).append(key)
+            if session is None or best.instance not in self._bus.alive:
+                self._resume(key)
+        for instance, claimed in taken.items():
+            self._tell(instance, claimed)
 
-    def _claim(self, key: Key, stored: Stored, taken: dict[bytes, list[bytes]]) -> bool:
-        """Returns whether this is the session, and its requests are seen to."""
+    def _take(
+        self, key: SessionKey, stored: Stored, binding: Binding, groups: Membership
+    ) -> Session | None:
+        """Bring the session here, unless its requests are passed on, refused or left alone."""
         tracker, instance = self._tracker, stored.instance
-        binding, groups = self._persistence.decode_cohort(stored.cohort)
-        if binding.profile.application != key[1] or tracker.table.find(*key) is not None:
-            return False
         # If a client is among those that ask, it decides: the session comes here.
         hop, _, request = min(self.parked[key].requests, key=lambda asker: asker[0].is_server)
         if hop.is_server and instance in self._bus.alive:
-            if len(self.relays) >= self._node.max_pending:
-                return False
-            self._pass_on(key, instance)
-            return True
+            if len(self.relays) < self._node.max_pending:
+                self._pass_on(key, instance)
+            return None
         if hop.is_server:
             # Its instance is dead. It comes here if its client has, or the request fails anyway.
             if not binding.server.accepts_server(hop, request.origin_host.lower()):
-                return self._forbid(key, "the session belongs to another server")
+                self._forbid(key, "the session belongs to another server")
+                return None
             if tracker.endpoints.route(binding.client) is None:
-                return False
+                return None
         elif not binding.client.accepts_client(hop):
-            return self._forbid(key, "the session belongs to another client")
-        name, cohort, flags = stored.record[:3]
+            self._forbid(key, "the session belongs to another client")
+            return None
+        if len(tracker.table.sessions) >= self._node.max_sessions:
+            return None
         own = alias(*key) if key[0] in tracker.table.sessions else key[0]
-        flags = flags & ~SUFFIXED | (SUFFIXED if own != key[0] else 0)
+        flags = stored.record[2] & ~SUFFIXED | (SUFFIXED if own != key[0] else 0)
         if instance not in self._bus.alive:
             flags |= ASKED  # a command may have failed for it, unknown to its instance
-        record = (own, cohort, flags, *stored.record[3:])
+        record = (own, stored.record[1], flags, *stored.record[3:])
         session = self._persistence.restore_session(record, tracker.table.cohort(binding, groups))
         tracker.table.touch(session)
         self._node.count("sessions_taken")
-        self.taken.setdefault(instance, {})[name] = key
-        if instance in self._bus.alive:
-            taken.setdefault(instance, []).append(name)
-        else:
-            self._resume(key)
-        return True
+        return session
 
-    def _pass_on(self, key: Key, instance: bytes) -> None:
+    # One copy
+
+    def _number(self, key: SessionKey, session: Session) -> int:
+        """That of the client's latest request here, parked or not."""
+        numbered, number = session.cohort.binding.profile.numbered, session.number
+        for hop, _, request in self.parked[key].requests if key in self.parked else ():
+            own = request.request_number if numbered else request.end_to_end
+            if not hop.is_server and _is_later(own, number):
+                number = own
+        return number
+
+    def _tell(self, instance: bytes, keys: list[SessionKey]) -> None:
+        claims = self.taken[instance]
+        self._bus.send(Taken([(key, claims[key].latest()) for key in keys]), instance)
+
+    def _yields(
+        self, instance: bytes, key: SessionKey, session: Session, theirs: int, from_here: bool
+    ) -> bool:
+        ours = self._number(key, session)
+        if ours != theirs:
+            return _is_later(theirs, ours)
+        # Both have seen one request. If each may be telling the other to let go, one must not.
+        contested = not from_here or key in self.taken.get(instance, ())
+        return not contested or instance < self._node.name
+
+    def _let_go(self, key: SessionKey, session: Session | None) -> None:
+        """The instance that has the session now has seen the other copies, and sees to them."""
+        if session is not None:
+            session.flags |= MOVED
+            self._tracker.assignment.in_flight.pop(session, None)
+            self._tracker.table.remove(session)
+            for instance in list(self.taken):
+                self._drop_claim(instance, key)
+            if key in self.parked:
+                self._unfetched.append(key)
+
+    def _drop_claim(self, instance: bytes, key: SessionKey) -> bool:
+        claims = self.taken.get(instance, {})
+        claim = claims.pop(key, None)
+        if not claims:
+            self.taken.pop(instance, None)
+        return claim is not None
+
+    def _erase(self, instance: bytes) -> None:
+        # A command that came before the session did counts it among the dead instance's.
+        began = min([s.command.started for s in self._shares.running.values()], default=math.inf)
+        oldest = islice(self.taken[instance].items(), 2 * _BATCH)
+        claims = dict(takewhile(lambda item: item[1].since < began, oldest))
+        if claims:
+            self._erasing.add(instance)
+            ids = [claim.stored_id for claim in claims.values()]
+            self._bus.ask(Erase(instance, ids, partial(self._erased, instance, list(claims))))
+
+    def _erased(self, instance: bytes, keys: list[SessionKey], gone: bool) -> None:
+        self._erasing.remove(instance)
+        if gone:
+            self.released(instance, keys)
+
+    # Parked requests
+
+    def _pass_on(self, key: SessionKey, instance: bytes) -> None:
         for hop, link, request in self._unpark(key):
             self._relay_number += 1
             self.relays[self._relay_number] = self._node.now, hop, link, request
             self._bus.send(Relay(self._relay_number, hop.name, request.data), instance)
 
-    def _forbid(self, key: Key, reason: str) -> bool:
+    def _forbid(self, key: SessionKey, reason: str) -> None:
         for hop, link, request in self._unpark(key):
             self._tracker.forwarder.refuse(hop, link, request, self._tracker.forbid(hop, reason))
-        return True
 
-    def _erased(self, instance: bytes, ids: list[bytes], gone: bool) -> None:
-        self._erasing = False
-        if gone:
-            self.released(instance, ids)
-
-    def _resume(self, key: Key) -> None:
+    def _resume(self, key: SessionKey) -> None:
         for hop, link, request in self._unpark(key):
             self._dispatch(hop, link, request, None)
 
-    def _unpark(self, key: Key) -> list[tuple[Hop, Link, Message]]:
+    def _unpark(self, key: SessionKey) -> list[tuple[Hop, Link, Message]]:
         parked = self.parked.pop(key, None)
         requests = parked.requests if parked else []
         self._waiting -= len(requests)

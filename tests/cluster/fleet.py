@@ -1,6 +1,9 @@
 """Several cores on virtual time, joined by a stream and stores in memory."""
 
+from msgspec import msgpack
+
 from proxy.cluster.bus import Erase, Fetch, Stored
+from proxy.cluster.notes import Envelope
 from tests.support.rig import BY_APN, Rig
 
 CLUSTER = "proxies.example.net"
@@ -12,6 +15,7 @@ class Instance(Rig):
         self.fleet, self.name = fleet, name.encode()
         self.alive = True
         self.hears = True
+        self.backlog = None  # a list, while it is behind with the stream
         super().__init__(policy, identity=name, cluster=CLUSTER, **settings)
 
     def settle(self):
@@ -25,8 +29,15 @@ class Instance(Rig):
         link.unsent -= len(data)
         while data:
             end = 4 + int.from_bytes(data[:4])
-            self.fleet.stream.append(data[4:end])
+            if not self.fleet.lost(msgpack.decode(data[4:end], type=Envelope)):
+                self.fleet.stream.append(data[4:end])
             data = data[end:]
+
+    def catch_up(self):
+        notes, self.backlog = self.backlog or [], None
+        for note in notes:
+            self.core.cluster.receive(note)
+        self.settle()
 
     def cohort_of(self, record):
         return self.stored_entries[b"cohort:%d" % record[1]]
@@ -36,6 +47,7 @@ class Fleet:
     def __init__(self, count=3, policy=BY_APN, **settings):
         self.instances, self.stream = [], []
         self.store_is_up = True
+        self.lost = lambda envelope: False  # whether a note is lost on the way
         self._settling = False
         for n in range(count):
             self.instances.append(Instance(self, f"proxy{n}.example.net", policy, **settings))
@@ -75,7 +87,9 @@ class Fleet:
         while self.stream or any(i.core.cluster.bus.errands for i in self.living()):
             notes, self.stream = self.stream, []
             for instance in self.living():
-                for note in notes if instance.hears else ():
+                if instance.backlog is not None:
+                    instance.backlog += notes
+                for note in notes if instance.hears and instance.backlog is None else ():
                     instance.core.cluster.receive(note)
                 errands = instance.core.cluster.bus.errands
                 while errands:

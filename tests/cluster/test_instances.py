@@ -1,7 +1,10 @@
 """What active instances do for each other, on virtual time."""
 
+import random
+
 import pytest
 
+from proxy.cluster import notes
 from proxy.wire import codes as c
 from tests.cluster.fleet import CLUSTER, INTERNET, Fleet
 from tests.support.messages import (
@@ -269,3 +272,130 @@ def test_a_clients_group_command_covers_its_sessions_at_every_instance():
     assert [[m.session for m in pcrf.answer_all()] for pcrf in pcrfs] == [["s0"], ["s1"]]
     assert pgws[0].one().result == c.SUCCESS
     assert not any(rig.table.sessions for rig in fleet)
+
+
+def test_an_outcome_and_a_deletion_are_repeated_until_they_are_heard():
+    gold = f"{PCRF};gold"
+    scene = Scene(assign=[info(gold)])
+    scene.command()
+    scene.fleet.lost = lambda sent: isinstance(sent.note, notes.Outcome | notes.Deleted)
+    for pgw in scene.pgws:
+        pgw.answer_all(5003)
+    scene.pcrfs[0].send(scene.pcrfs[0].rar("0.0", info(gold, DELETE)))
+    assert scene.rigs[2].groups("2.0") == {INTERNET, gold}
+    scene.fleet.lost = lambda sent: False
+    scene.fleet.advance(2.1)
+    assert scene.rigs[2].groups("2.0") == set()
+    assert not any(rig.core.cluster.bus.owed for rig in scene.rigs)
+
+
+def test_a_repeated_deletion_spares_the_sessions_that_have_joined_since():
+    gold = f"{PCRF};gold"
+    scene = Scene(assign=[info(gold)])
+    scene.fleet.lost = lambda sent: isinstance(sent.note, notes.Receipt)
+    scene.pcrfs[0].send(scene.pcrfs[0].rar("0.0", info(gold, DELETE)))
+    scene.rigs[2].open(scene.pgws[2], scene.pcrfs[2], "new", assign=[info(gold)])
+    scene.fleet.advance(3)
+    assert gold in scene.rigs[2].groups("new")
+
+
+def test_a_session_that_has_left_a_dead_instance_is_erased_while_later_commands_run():
+    scene = Scene()
+    scene.fleet.kill(scene.rigs[1])
+    scene.command()
+    pgw = scene.fail_over(1, to=2)
+    pgw.send(pgw.ccr("1.0", 2, 1))
+    scene.fleet.advance(0.2)
+    assert b"1.0" in scene.rigs[1].stored_sessions, "the leader may not have listed it yet"
+    scene.pcrfs[2].answer_all()
+    scene.reached(0, 2)
+    scene.command()
+    scene.fleet.advance(0.2)
+    assert b"1.0" not in scene.rigs[1].stored_sessions
+
+
+class Roamer:
+    """A client with a link to every instance, and one session."""
+
+    def __init__(self, application=c.GX):
+        self.fleet, self.application, self.number = Fleet(), application, 0
+        self.rigs = self.fleet.instances
+        self.pgws = [rig.connect("pgw1.example.net") for rig in self.rigs]
+        self.pcrfs = [rig.connect(PCRF) for rig in self.rigs]
+        self.rigs[0].open(self.pgws[0], self.pcrfs[0], "s", application=application)
+
+    def update(self, at, again=False):
+        if again:
+            self.last = self.last.retransmitted()
+        else:
+            self.number += 1
+            pgw = self.pgws[at]
+            self.last = pgw.ccr("s", 2, self.number) if self.application == c.GX else pgw.aar("s")
+        self.pgws[at].send(self.last)
+        self.wait(0)
+
+    def wait(self, seconds):
+        for _ in range(round(seconds * 10) + 1):
+            for pcrf in self.pcrfs:
+                for request in pcrf.take():
+                    pcrf.send(pcrf.accept(request))
+            self.fleet.advance(0.1 if seconds else 0)
+
+    def holders(self):
+        """Once all notes get through again."""
+        self.fleet.lost = lambda sent: False
+        for rig in self.rigs:
+            rig.catch_up()
+        self.wait(3.5)
+        assert not any(rig.core.cluster.strangers.taken for rig in self.rigs)
+        holders = [n for n, rig in enumerate(self.rigs) if rig.sessions()]
+        assert all(self.rigs[n].groups("s") == {INTERNET} for n in holders), "it was adopted"
+        return holders
+
+
+@pytest.mark.parametrize("application", [c.GX, c.NASREQ])
+@pytest.mark.parametrize("lost", [notes.Taken, notes.Released, (notes.Taken, notes.Released)])
+@pytest.mark.parametrize("path", [(1, 0), (1, 0, 1), (1, 2), (1, 2, 0), (2, 1, 2, 0)])
+def test_a_client_that_goes_back_and_forth_keeps_its_session(application, lost, path):
+    client = Roamer(application)
+    client.fleet.lost = lambda sent: isinstance(sent.note, lost)
+    for at in path:
+        client.update(at)
+        client.wait(1.2)
+    assert client.holders() == [path[-1]]
+
+
+def test_an_old_taken_does_not_drop_a_session_that_has_come_back():
+    client, sent = Roamer(), []
+    client.fleet.lost = sent.append
+    client.update(1)
+    client.update(0)
+    old = next(envelope for envelope in sent if isinstance(envelope.note, notes.Taken))
+    client.rigs[1].core.cluster.bus.send(old.note, old.to)
+    assert client.holders() == [0]
+
+
+@pytest.mark.parametrize("again", [False, True])
+def test_of_two_instances_that_take_a_session_at_once_one_keeps_it(again):
+    client = Roamer()
+    for rig in client.rigs:
+        rig.backlog = []
+    client.update(1)
+    client.update(2, again)
+    assert client.holders() in ([1], [2])
+    assert [client.pgws[n].one().result for n in (1, 2)] == [c.SUCCESS] * 2
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_with_lost_and_late_notes_a_session_ends_up_where_its_client_is(seed):
+    client, dice = Roamer(), random.Random(seed)
+    client.fleet.lost = lambda sent: dice.random() < 0.3
+    for _ in range(12):
+        rig = dice.choice(client.rigs)
+        if rig.backlog is None:
+            rig.backlog = []
+        else:
+            rig.catch_up()
+        client.update(at := dice.randrange(3))
+        client.wait(1.2)  # for the answer
+    assert client.holders() == [at]
