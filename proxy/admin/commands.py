@@ -5,6 +5,7 @@ from typing import Final
 import trio
 
 from proxy.admin.control import Handler
+from proxy.admin.everywhere import Everywhere
 from proxy.admin.operations import Operations
 from proxy.admin.reload import Reloader
 from proxy.admin.running import Running
@@ -35,6 +36,7 @@ class Commands:
             "enable": operations.enable,
             "trace": Tracer(running).trace,
         }
+        self.handlers |= Everywhere(running, self.handlers).handlers
 
     async def run(self) -> None:
         """Handles SIGHUP, and holds the work that outlives a caller."""

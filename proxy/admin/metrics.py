@@ -8,6 +8,7 @@ import contextlib
 import itertools
 import platform
 import traceback
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Final, NamedTuple
 
@@ -37,6 +38,7 @@ _SLICE: Final = 100  # samples written between two turns of the event loop
 DROP_REASONS: Final = (
     "broken_frame",
     "chore_abandoned",
+    "cluster_note",
     "connection_refused",
     "forbidden",
     "group_limit",
@@ -60,6 +62,7 @@ COUNTERS: Final = {
     "merged_follow_ups": ("merged_follow_ups", "Follow-ups that a group request stood in for."),
     "messages_saved": ("messages_saved", "Messages that senders of group commands were spared."),
     "peer_restarts": ("peer_restarts", "Peers that returned with a higher Origin-State-Id."),
+    "sessions_taken": ("cluster_sessions_taken", "Sessions that came here from another instance."),
     "timeouts": ("request_timeouts", "Requests that a peer did not answer in time."),
     "usage_rejected": ("rejected_usage_reports", "Usage reports that no server accepted."),
 }
@@ -72,6 +75,7 @@ OWN_REQUESTS: Final = {
 }
 _OUTCOMES: Final = ("succeeded", "partly_failed", "failed", "refused")
 _PHASES: Final = ("starting", "standby", "serving", "stopping")
+_INSTANCE_STATES: Final = ("alive", "dead", "stopped")
 _APPLICATIONS: Final = {codes.GX: "gx", codes.GY: "gy", codes.NASREQ: "nasreq"}
 
 Labels = dict[str, str]
@@ -112,7 +116,13 @@ class Collector:
         """The parts of one family follow each other."""
         shell = self._running.shell
         # All read at one moment, so that they agree with each other.
-        yield from [*self._node(), *_sessions(shell), *_counters(shell), *_work(shell)]
+        yield from [
+            *self._node(),
+            *self._cluster(),
+            *_sessions(shell),
+            *_counters(shell),
+            *_work(shell),
+        ]
         if shell is not None:
             yield from _peers(list(shell.core.forwarder.router.hops.values()))
         yield from self._process.collect()
@@ -149,6 +159,25 @@ class Collector:
         )
         yield _counter(
             "suppressed_log_lines", "Lines left out of a flood.", running.logger.suppressed
+        )
+
+    def _cluster(self) -> Iterator[Metric]:
+        member = self._running.member
+        states = Counter(["alive", *map(member.state_of, member.roster.rows)] if member else [])
+        yield _gauge(
+            "cluster_instances",
+            "The cluster's instances, as this one sees them.",
+            _by("state", _INSTANCE_STATES, states),
+        )
+        yield _gauge(
+            "cluster_policy_differs",
+            "Whether an instance that is alive has another policy.",
+            member is not None and member.policy_differs(),
+        )
+        yield _gauge(
+            "cluster_unreachable",
+            "Whether the cluster's keys in Redis cannot be reached.",
+            member is not None and bool(member.problem),
         )
 
     def _read_certificates(self) -> None:

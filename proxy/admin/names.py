@@ -6,6 +6,7 @@ from itertools import islice
 from typing import Final
 
 from proxy.admin.client import ControlError
+from proxy.config.checks import group_owner
 from proxy.config.errors import nearest
 from proxy.core import Core
 from proxy.peers.peer import Peer
@@ -34,18 +35,24 @@ def spellings(name: str) -> list[bytes]:
 
 
 def group_ids(core: Core, name: str) -> list[bytes]:
-    """A group's name is its id, or for a policy group what follows the proxy's identity."""
+    """A group's name is its id, or for a policy group what follows its owner."""
     forms = spellings(name)
-    return forms + [core.node.identity + b";" + form for form in forms]
+    return forms + [_own_prefix(core) + form for form in forms]
 
 
-def group(core: Core, name: str) -> bytes:
-    """Raises ControlError unless the group has a session."""
+def has_sessions(core: Core, group: bytes) -> bool:
+    return any(cohort.sessions for cohort in core.tracker.table.groups.get(group, ()))
+
+
+def group(core: Core, name: str | bytes) -> bytes:
+    """Raises ControlError unless the group has a session. Bytes are an id that the cluster has."""
+    if isinstance(name, bytes):
+        return name
     table = core.tracker.table
     for candidate in group_ids(core, name):
-        if any(cohort.sessions for cohort in table.groups.get(candidate, ())):
+        if has_sessions(core, candidate):
             return candidate
-    own = core.node.identity + b";"
+    own = _own_prefix(core)
     known = [text(known.removeprefix(own)) for known in islice(table.listed, _SUGGESTED)]
     others = [other for other in known if other != name]
     alike = [other for other in others if other.partition(";")[2] == name]
@@ -61,6 +68,10 @@ def peer(core: Core, name: str) -> Peer:
             return peers[candidate.lower()]
     known = [known.label for known in islice(peers.values(), _SUGGESTED)]
     raise ControlError(f'there is no peer "{text(_encoded(name))}"{nearest(name, known)}')
+
+
+def _own_prefix(core: Core) -> bytes:
+    return group_owner(core.node.config).encode() + b";"
 
 
 def _encoded(name: str) -> bytes:

@@ -26,14 +26,14 @@ class Operations:
     def __init__(self, running: Running) -> None:
         self._running = running
 
-    async def preview(self, groups: list[str], ends: bool) -> AsyncGenerator[Items, None]:
+    async def preview(self, groups: list[str | bytes], ends: bool) -> AsyncGenerator[Items, None]:
         """Whom `command` would reach."""
         core = self._running.serving().core
         for items in slices(_preview(core, _ids(core, groups), ends)):
             yield items
 
     async def command(
-        self, groups: list[str], ends: bool, rate: float = 0.0
+        self, groups: list[str | bytes], ends: bool, rate: float = 0.0
     ) -> AsyncGenerator[Items, None]:
         """Its summary until it is over, and then each failure. It goes on without its caller."""
         shell = self._running.serving()
@@ -66,7 +66,7 @@ class Operations:
         for items in slices(failures):
             yield items
 
-    async def delete(self, name: str) -> AsyncGenerator[Items, None]:
+    async def delete(self, name: str | bytes) -> AsyncGenerator[Items, None]:
         group = names.group(self._running.serving().core, name)
         sessions = self._running.change(lambda core: delete_group(core.tracker, group))
         self._running.logger.log("audit", "group deleted", group=text(group), sessions=sessions)
@@ -77,9 +77,11 @@ class Operations:
         found = [*operations.recent, *map(summary, operations.running.values())]
         yield [line._asdict() for line in sorted(found, key=lambda line: line.id)]
 
-    async def cancel(self, id: int) -> AsyncGenerator[Items, None]:
+    async def cancel(self, id: int, instance: str | None = None) -> AsyncGenerator[Items, None]:
         """What has been sent still gets its answer. The other members are left alone."""
         operations = self._running.serving().core.operations
+        if instance is not None and instance.lower() != self._running.config.identity.lower():
+            raise ControlError(f"only {self._running.config.identity} is asked, and no other")
         fanout = operations.running.get(id)
         if fanout is None:
             over = any(line.id == id for line in operations.recent)
@@ -105,7 +107,7 @@ class Operations:
         yield [{"identity": peer.label, "state": peer_state(peer)}]
 
 
-def _ids(core: Core, groups: list[str]) -> tuple[bytes, ...]:
+def _ids(core: Core, groups: list[str | bytes]) -> tuple[bytes, ...]:
     return tuple(dict.fromkeys([names.group(core, name) for name in groups]))
 
 

@@ -5,9 +5,10 @@ import hashlib
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from proxy.admin.client import ControlError
+from proxy.admin.control import Handler
 from proxy.config.schema import Config, Tls
 from proxy.core import Core
 from proxy.net.logs import Logger
@@ -15,6 +16,9 @@ from proxy.net.shell import Shell
 from proxy.net.tls import Contexts
 from proxy.policy.policy import Policy
 from proxy.wire.avp import Refusal
+
+if TYPE_CHECKING:
+    from proxy.admin.member import Member
 
 T = TypeVar("T")
 
@@ -44,6 +48,8 @@ class Running:
         self.reload_succeeded = True
         self.reload_problems: list[str] = []
         self.needs_restart: list[str] = []  # keys that have another value in the file
+        self.member: Member | None = None  # while it serves in a cluster
+        self.for_others: dict[str, Handler] = {}  # the commands that other instances may give
         self._shell: Shell | None = None
         self._reloaded_unserved = False
 

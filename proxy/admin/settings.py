@@ -32,10 +32,9 @@ def read(path: Path, old: Config, old_certificates: bytes) -> Settings:
     written, policy = reader.load(path)
     kept = {key: getattr(old, key) for key in _differing(old, written) if key not in RELOADABLE}
     config = structs.replace(written, **kept)
-    if config.identity != written.identity:  # it is part of each group's id
-        policy = Policy(config.identity)
-        if config.policy:
-            policy = policy_file.load(config.policy, config.identity)
+    owner = checks.group_owner(config)
+    if owner != policy.identity:  # it is part of each group's id
+        policy = policy_file.load(config.policy, owner) if config.policy else Policy(owner)
 
     problems, warnings = [], checks.warnings(config)
     if config.tls is None and any(listen.tls for listen in config.listen):

@@ -10,7 +10,7 @@ import socket
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Final
+from typing import TYPE_CHECKING, Final
 
 import msgspec
 import trio
@@ -26,6 +26,9 @@ from proxy.net.shell import Shell
 from proxy.store.base import Store, StoreError, Unreachable
 from proxy.store.usage_log import UsageLog
 
+if TYPE_CHECKING:
+    from proxy.admin.member import Member
+
 _LAST_COMMIT: Final = 2.0  # more than the committer waits between tries
 
 
@@ -39,6 +42,8 @@ class Instance(Running):
         found = super().problems()
         if self.phase == "standby":
             found.append(self.waiting)
+        elif self.shell is None and self.member is not None and self.member.problem:
+            found.append(f"it cannot join the cluster: {self.member.problem}")
         elif self.shell is not None and self.store is not None and not self.store.may_send():
             found.append("output is held until Redis confirms the lease")
         return found
@@ -129,8 +134,13 @@ class Terms:
         with contextlib.ExitStack() as held:
             listeners = [(s, x) for s in running.config.listen for x in listen(held, s, "listen")]
             shell = Shell(core, store, self._usage_log, running.logger, running.contexts)
+            member = await self._join(held, shell, store)
+            if self._stopping.is_set():
+                return
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(shell.run, listeners)
+                if member is not None:
+                    nursery.start_soon(member.run)
                 running.shell, running.phase = shell, "serving"
                 running.logger.log(
                     "info",
@@ -142,7 +152,23 @@ class Terms:
                 notify("READY=1\nSTATUS=serving")
                 await self._until_stopped(shell, store)
                 await self._drain(shell, store)
+                if member is not None:
+                    await member.leave()
                 nursery.cancel_scope.cancel()
+
+    async def _join(
+        self, held: contextlib.ExitStack, shell: Shell, store: Store
+    ) -> "Member | None":
+        if shell.core.cluster is None:
+            return None
+        from proxy.admin.member import Member  # it needs the extra for Redis
+
+        member = self._running.member = Member(self._running, shell, store)
+        held.callback(member.close)
+        held.callback(setattr, self._running, "member", None)
+        with trio.CancelScope() as self._idle:
+            await member.join()
+        return member
 
     async def _until_stopped(self, shell: Shell, store: Store) -> None:
         while not self._stopping.is_set():

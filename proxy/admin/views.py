@@ -24,7 +24,7 @@ from proxy.sessions.endpoints import Capability, Endpoint
 from proxy.sessions.table import DROPPED, GONE, OPEN, OWED, STATE_NAMES, Cohort, Session
 from proxy.wire import group_avps
 
-_MAX_SORTED: Final = 2000  # sorting cannot be done in slices
+MAX_SORTED: Final = 2000  # sorting cannot be done in slices
 
 
 class Views:
@@ -42,6 +42,7 @@ class Views:
         problems = running.problems()
         status: Item = {
             "identity": running.config.identity,
+            "cluster": running.config.cluster and running.config.cluster.lower(),
             "version": self._version,
             "pid": os.getpid(),
             "phase": running.phase,
@@ -67,11 +68,11 @@ class Views:
     async def groups(self) -> AsyncGenerator[Items, None]:
         core = self._core
         listed = core.tracker.table.listed
-        ids = sorted(listed) if len(listed) <= _MAX_SORTED else snapshot(listed)
+        ids = sorted(listed) if len(listed) <= MAX_SORTED else snapshot(listed)
         for items in slices(row for group in ids for row in _group(core, group)):
             yield [row for row in items if row["sessions"]]
 
-    async def group(self, name: str) -> AsyncGenerator[Items, None]:
+    async def group(self, name: str | bytes) -> AsyncGenerator[Items, None]:
         core = self._core
         for items in slices(_group(core, names.group(core, name), detailed=True)):
             yield items
@@ -82,7 +83,7 @@ class Views:
         imsi: str | None = None,
         msisdn: str | None = None,
         address: str | None = None,
-        group: str | None = None,
+        group: str | bytes | None = None,
     ) -> AsyncGenerator[Items, None]:
         core = self._core
         table = core.tracker.table

@@ -8,12 +8,13 @@ from proxy.cli.common import config_option, fail, load_or_exit
 from proxy.config import checks
 from proxy.config.schema import Config, Listen, PeerSettings
 from proxy.net import certificates
+from proxy.store import opening
 
 
 @click.command()
 @config_option
 def check(config_path: Path) -> None:
-    """Check the configuration, the policy and the certificates.
+    """Check the configuration, the policy, the certificates and the files for Redis.
 
     It changes nothing and opens no connection. Warnings alone leave the exit status 0.
 
@@ -22,7 +23,9 @@ def check(config_path: Path) -> None:
       dgproxy check --config /etc/dgproxy/dgproxy.toml
     """
     config, policy = load_or_exit(config_path)
-    problems = certificates.problems(config) + _transport_problems(config)
+    problems = (
+        certificates.problems(config) + opening.problems(config) + _transport_problems(config)
+    )
     warnings = checks.warnings(config) + ([] if problems else certificates.warnings(config))
     if config.policy and not (policy.rules or policy.translations or policy.permits):
         warnings.append(f"the policy in {config.policy} is empty")
@@ -39,7 +42,8 @@ def check(config_path: Path) -> None:
         "permit": len(policy.permits),
     }
     summary = "".join(f", {n} {noun}{'s' * (n != 1)}" for noun, n in counts.items() if n)
-    click.echo(f"{config_path} is valid: {config.identity}{summary}")
+    cluster = f" in the cluster {config.cluster}" if config.cluster else ""
+    click.echo(f"{config_path} is valid: {config.identity}{cluster}{summary}")
 
 
 def _transport_problems(config: Config) -> list[str]:

@@ -15,11 +15,11 @@ from proxy.cli.output import counted
 from proxy.cli.remote import (
     Item,
     Remote,
+    cluster_command,
     complete_group,
     confirm,
     has_subcommand,
     rate_option,
-    remote_command,
 )
 
 _FAILURES_SHOWN: Final = 20
@@ -34,7 +34,7 @@ _yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask for con
 
 
 @click.group(invoke_without_command=True, subcommand_metavar="[COMMAND [ARGS]...]")
-@remote_command
+@cluster_command
 def groups(remote: Remote) -> None:
     """List the groups, or act on one.
 
@@ -50,7 +50,7 @@ def groups(remote: Remote) -> None:
 
 
 @groups.command("list")
-@remote_command
+@cluster_command
 def list_(remote: Remote) -> None:
     """List the groups. This is the default.
 
@@ -78,7 +78,7 @@ def _list(remote: Remote) -> None:
 
 @groups.command()
 @click.argument("group", shell_complete=complete_group)
-@remote_command
+@cluster_command
 def show(remote: Remote, group: str) -> None:
     """Show where a GROUP's sessions are.
 
@@ -108,7 +108,7 @@ def show(remote: Remote, group: str) -> None:
 @groups.command()
 @click.argument("group", shell_complete=complete_group)
 @_yes_option
-@remote_command
+@cluster_command
 def delete(remote: Remote, group: str, yes: bool) -> None:
     """Delete a GROUP of the proxy's own. Its sessions go on.
 
@@ -121,16 +121,19 @@ def delete(remote: Remote, group: str, yes: bool) -> None:
     if not yes:
         found = remote.one("group", name=group)
         confirm(f"Delete {found['id']}, which has {counted(found['sessions'], 'session')}?")
+    remote.gaps.clear()
     result = remote.one("delete", name=group)
     if remote.as_json:
         output.print_json(result)
     else:
         click.echo(f"Deleted {result['id']}, which had {counted(result['sessions'], 'session')}.")
+    if remote.gaps:
+        raise click.exceptions.Exit(1)
 
 
 def _fan_out(function: Callable[..., None]) -> Callable[..., None]:
     for decorate in (
-        remote_command,
+        cluster_command,
         rate_option("Send N requests"),
         _yes_option,
         click.option("--dry-run", is_flag=True, help="Count the sessions, and send nothing."),
@@ -151,7 +154,8 @@ def terminate(
 
     Each client is told to end its sessions (on Gx by a RAR with Session-Release-Cause, elsewhere
     by an ASR), and its terminations go to the server as usual. No peer needs to know of groups.
-    Ctrl-C cancels what has not been sent. The exit status is 1 if any session failed.
+    Ctrl-C cancels what has not been sent. The exit status is 1 if any session failed, or an
+    instance of a cluster was left out.
 
     \b
     Example:
@@ -167,7 +171,7 @@ def reauth(remote: Remote, names: tuple[str, ...], dry_run: bool, yes: bool, rat
 
     Each client gets a RAR for each session, and its follow-up goes to the server as usual. Gx
     has no re-authorization, so Gx sessions are left out. Ctrl-C cancels what has not been sent.
-    The exit status is 1 if any session failed.
+    The exit status is 1 if any session failed, or an instance of a cluster was left out.
 
     \b
     Example:
@@ -201,6 +205,7 @@ def _command(
     else:
         if not yes:
             confirm(f"{verb} {what} at {counted(len(plan['clients']), 'client')}?")
+        remote.gaps.clear()  # only what the command itself leaves out counts
         reply = remote.call("command", groups=names, ends=ends, rate=rate)
         _report(remote, _follow(remote, verb, reply), reply)
 
@@ -215,22 +220,36 @@ def _follow(remote: Remote, title: str, reply: Iterator[Item]) -> Item:
                 show_progress(title, done, operation["sessions"])
                 operation = next(reply)
     except KeyboardInterrupt:
-        with contextlib.suppress(ControlError):  # it has just ended
-            operation = remote.one("cancel", id=operation["id"])
+        _cancel(remote, operation)
         done = f"{operation['succeeded']:,} of {counted(operation['sessions'], 'session')}"
-        fail([f"operation {operation['id']} was cancelled after {done}"])
+        which = "the operation" if "parts" in operation else f"operation {operation['id']}"
+        fail([f"{which} was cancelled after {done}"])
     return operation
+
+
+def _cancel(remote: Remote, operation: Item) -> None:
+    """Brings its count of sessions that succeeded up to date."""
+    parts = [{"instance": name, "id": id} for name, id in operation.get("parts", {}).items()]
+    succeeded = 0
+    for part in parts or [{"id": operation["id"]}]:
+        with contextlib.suppress(ControlError):  # it has just ended
+            succeeded += remote.one("cancel", **part)["succeeded"]
+    operation["succeeded"] = max(operation["succeeded"], succeeded)
 
 
 def _report(remote: Remote, operation: Item, failures: Iterator[Item]) -> None:
     if remote.as_json:
-        output.print_json(operation | {"failures": list(failures)})
+        output.print_json(
+            operation | {"failures": list(failures), "unreached": sorted(remote.gaps)}
+        )
     else:
         counts = ", ".join(
             f"{operation[key]:,} {key}" for key in ("succeeded", "failed", "skipped")
         )
         took = f"{operation['state']} in {operation['seconds']:.1f} s"
-        click.echo(f"Operation {operation['id']} {took}: {counts}.")
+        instances = len(operation.get("parts", ()))
+        which = f"on {counted(instances, 'instance')}" if instances else operation["id"]
+        click.echo(f"Operation {which} {took}: {counts}.")
         rows = (
             (failure["session"], f"{failure['result']} {_RESULTS.get(failure['result'], '')}")
             for failure in itertools.islice(failures, _FAILURES_SHOWN)
@@ -238,7 +257,7 @@ def _report(remote: Remote, operation: Item, failures: Iterator[Item]) -> None:
         output.print_table(("failed session", "result"), rows)
         for result, count in Counter(failure["result"] for failure in failures).most_common():
             click.echo(f"and {count:,} more with result {result}")
-    if operation["failed"] or operation["state"] != "done":
+    if operation["failed"] or operation["state"] != "done" or remote.gaps:
         raise click.exceptions.Exit(1)
 
 

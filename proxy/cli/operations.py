@@ -4,14 +4,14 @@ import click
 
 from proxy.cli import output
 from proxy.cli.output import Cell
-from proxy.cli.remote import Item, Remote, has_subcommand, remote_command
+from proxy.cli.remote import Item, Remote, cluster_command, has_subcommand, remote_command
 
 _COUNTS = ("sessions", "succeeded", "failed", "skipped")
-_TITLES = ("id", "began", "sender", "command", "state", *_COUNTS, "result", "took", "groups")
+_TITLES = ("began", "sender", "command", "state", *_COUNTS, "result", "took", "groups")
 
 
 @click.group(invoke_without_command=True, subcommand_metavar="[COMMAND [ARGS]...]")
-@remote_command
+@cluster_command
 def operations(remote: Remote) -> None:
     """List running and recent group commands, or cancel one.
 
@@ -24,7 +24,7 @@ def operations(remote: Remote) -> None:
 
 
 @operations.command("list")
-@remote_command
+@cluster_command
 def list_(remote: Remote) -> None:
     """List the running group commands and the last 100. This is the default.
 
@@ -37,8 +37,11 @@ def list_(remote: Remote) -> None:
 
 @operations.command()
 @click.argument("number", metavar="ID", type=int)
+@click.option(
+    "--instance", metavar="IDENTITY", help="In a cluster, whose ID it is.  [default: this one's]"
+)
 @remote_command
-def cancel(remote: Remote, number: int) -> None:
+def cancel(remote: Remote, number: int, instance: str | None) -> None:
     """Send no more requests for a running group command.
 
     What has been sent is not undone. If a peer gave the command, its answer reports the
@@ -48,7 +51,7 @@ def cancel(remote: Remote, number: int) -> None:
     Example:
       dgproxy operations cancel 7
     """
-    operation = remote.one("cancel", id=number)
+    operation = remote.one("cancel", id=number, instance=instance)
     if remote.as_json:
         output.print_json(operation)
     else:
@@ -61,17 +64,19 @@ def _list(remote: Remote) -> None:
     if remote.as_json:
         output.print_json_list(found)
         return
-    output.print_table(_TITLES, map(_row, found), "No group command has run yet.")
-    reasons = [(str(line["id"]), line["reason"]) for line in found if line["reason"]]
+    keys = ("instance", "id") if found and "instance" in found[0] else ("id",)
+    names = [[str(line[key]) for key in keys] for line in found]
+    rows = [[*name, *_row(line)] for name, line in zip(names, found, strict=True)]
+    output.print_table((*keys, *_TITLES), rows, "No group command has run yet.")
+    reasons = [[*n, line["reason"]] for n, line in zip(names, found, strict=True) if line["reason"]]
     if reasons:
         click.echo()
-        output.print_table(("id", "reason"), reasons)
+        output.print_table((*keys, "reason"), reasons)
 
 
 def _row(operation: Item) -> list[Cell]:
     seconds = operation["seconds"]
     return [
-        str(operation["id"]),
         output.ago(operation["started"]),
         operation["sender"],
         operation["command"],

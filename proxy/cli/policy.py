@@ -61,9 +61,9 @@ def test(
     Example:
       dgproxy policy test capture.pcap --policy draft.toml
     """
-    config, rules = load_or_exit(config_path)
+    _, rules = load_or_exit(config_path)
     try:
-        rules = policy_file.load(draft, config.identity) if draft else rules
+        rules = policy_file.load(draft, rules.identity) if draft else rules
         with click.open_file(sample, "rb") as file:
             messages = samples.messages(file.read(samples.MAX_SIZE + 1))
     except ConfigError as error:

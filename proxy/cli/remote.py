@@ -4,8 +4,9 @@ import functools
 import math
 import re
 from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import click
 from click.core import ParameterSource
@@ -17,14 +18,24 @@ from proxy.cli.common import config_option, control_path, fail
 Item = dict[str, Any]
 
 
-class Remote(NamedTuple):
+@dataclass
+class Remote:
     config_path: Path
     as_json: bool
+    local: bool = False
+    gaps: set[str] = field(default_factory=set)  # instances that a reply has left out
 
     def call(self, command: str, /, **arguments: object) -> Generator[Item, None, None]:
         """Raises ControlError."""
+        if self.local:
+            arguments["local"] = True
         try:
-            yield from client.call(control_path(self.config_path), command, **arguments)
+            for item in client.call(control_path(self.config_path), command, **arguments):
+                if "gap" not in item:
+                    yield item
+                elif item["gap"] not in self.gaps:
+                    self.gaps.add(item["gap"])
+                    click.echo(f"warning: {item['gap']} is left out: {item['reason']}", err=True)
         except NotRunning as error:
             if self.config_path.is_file():
                 raise
@@ -35,6 +46,11 @@ class Remote(NamedTuple):
         [item] = self.call(command, **arguments)
         return item
 
+    def group_owner(self) -> str:
+        """What the ids of the policy's groups begin with."""
+        [status] = Remote(self.config_path, False, local=True).call("status")
+        return str(status["cluster"] or status["identity"])
+
 
 def remote_command(function: Callable[..., None]) -> Callable[..., None]:
     """Adds --config and --json, which a subcommand inherits, and passes a Remote first."""
@@ -42,19 +58,27 @@ def remote_command(function: Callable[..., None]) -> Callable[..., None]:
     @config_option
     @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
     @functools.wraps(function)
-    def command(config_path: Path, as_json: bool, **parameters: object) -> None:
+    def command(
+        config_path: Path, as_json: bool, local: bool = False, **parameters: object
+    ) -> None:
         context = click.get_current_context()
         if outer := context.find_object(Remote):
-            as_json = as_json or outer.as_json
+            as_json, local = as_json or outer.as_json, local or outer.local
             if context.get_parameter_source("config_path") is not ParameterSource.COMMANDLINE:
                 config_path = outer.config_path
-        context.obj = Remote(config_path, as_json)
+        context.obj = Remote(config_path, as_json, local)
         try:
             function(context.obj, **parameters)
         except ControlError as error:
             fail(error.problems)
 
     return command
+
+
+def cluster_command(function: Callable[..., None]) -> Callable[..., None]:
+    """As `remote_command`, with --local."""
+    text = "In a cluster, leave out the other instances."
+    return click.option("--local", is_flag=True, help=text)(remote_command(function))
 
 
 def has_subcommand() -> bool:
@@ -96,8 +120,9 @@ def short(group: str) -> str:
 
 
 def _own_groups(remote: Remote) -> list[Item]:
-    identity = remote.one("status")["identity"].lower()
-    return [row for row in remote.call("groups") if row["owner"] == identity]
+    owner = remote.group_owner().lower()
+    remote.local = True  # completion must not wait for other instances
+    return [row for row in remote.call("groups") if row["owner"] == owner]
 
 
 def _complete(

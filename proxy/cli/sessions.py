@@ -9,7 +9,7 @@ import click
 from proxy.cli import output
 from proxy.cli.common import fail
 from proxy.cli.output import Cell
-from proxy.cli.remote import Item, Remote, complete_group, remote_command
+from proxy.cli.remote import Item, Remote, cluster_command, complete_group
 
 _TITLES = ("session", "app", "state", "imsi", "address", "groups")
 _SUBSCRIBER = {
@@ -31,7 +31,7 @@ _SUBSCRIBER = {
 @click.option("--address", metavar="IP", help="The sessions with this IPv4 or IPv6 address.")
 @click.option("--group", metavar="GROUP", shell_complete=complete_group, help="A group's members.")
 @click.option("--limit", type=click.IntRange(1), metavar="N", help="Stop after N sessions.")
-@remote_command
+@cluster_command
 def sessions(remote: Remote, group: str | None, limit: int | None, **sought: str | None) -> None:
     """List or find sessions.
 
@@ -52,7 +52,7 @@ def sessions(remote: Remote, group: str | None, limit: int | None, **sought: str
         elif is_search:
             _print_each(found)
         else:
-            own = remote.one("status")["identity"] + ";"
+            own = remote.group_owner() + ";"
             output.print_table(_TITLES, (_row(item, own) for item in found), "No sessions.")
     if is_search and not first:
         fail(["no session matches"])
@@ -77,6 +77,7 @@ def _print_each(found: Iterable[Item]) -> None:
             click.echo()
         fields: Item = {
             "Session": session["id"],
+            "Instance": session.get("instance"),
             "Application": session["application"],
             "State": f"{session['state']}, last active {output.ago(session['seen'])}",
             **{title: session["subscriber"].get(key) for key, title in _SUBSCRIBER.items()},

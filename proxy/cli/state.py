@@ -8,7 +8,9 @@ import click
 import trio
 
 from proxy.admin.client import ControlError, call
+from proxy.cli import output
 from proxy.cli.common import config_option, fail, load_or_exit
+from proxy.cli.remote import Remote, remote_command
 from proxy.config.schema import Config
 from proxy.store import archive, transfer
 from proxy.store.base import StoreError
@@ -73,6 +75,28 @@ def import_(file: Path, replace: bool, config_path: Path) -> None:
     except StoreError as error:
         fail([str(error)])
     click.echo(f"imported {_counted(source.sessions)} from {file}")
+
+
+@state.command()
+@click.argument("identity")
+@remote_command
+def forget(remote: Remote, identity: str) -> None:
+    """Take an instance that is gone for good out of the cluster.
+
+    Run it beside an instance that serves. Group commands no longer report the sessions of
+    IDENTITY as failed, and clients no longer find them. They stay in Redis, and the instance
+    joins with them if it is started again.
+
+    \b
+    Example:
+      dgproxy state forget proxy3.example.net
+    """
+    gone = remote.one("forget", instance=identity)
+    if remote.as_json:
+        output.print_json(gone)
+    else:
+        left = f"its keys {gone['keys']} stay in Redis, with {_counted(gone['sessions'])}"
+        click.echo(f"forgot {gone['identity']}; {left}")
 
 
 def _from_proxy(config: Config, file: Path) -> int | None:

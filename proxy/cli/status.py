@@ -3,15 +3,17 @@
 import click
 
 from proxy.cli import output
-from proxy.cli.remote import Item, Remote, remote_command
+from proxy.cli.output import Cell
+from proxy.cli.remote import Item, Remote, cluster_command
 
 
 @click.command()
-@remote_command
+@cluster_command
 def status(remote: Remote) -> None:
     """Show whether the proxy is ready, and what it holds.
 
-    The exit status is 0 whenever the proxy answers, ready or not.
+    The exit status is 0 whenever the proxy answers, ready or not. In a cluster, a table of all
+    instances follows.
 
     \b
     Example:
@@ -25,6 +27,7 @@ def status(remote: Remote) -> None:
     output.print_fields(
         {
             "Identity": found["identity"],
+            "Cluster": found["cluster"] and _cluster(found),
             "Version": found["version"],
             "Phase": f"{found['phase']}, up {output.duration(found['uptime'])}, pid {found['pid']}",
             "Ready": [f"no: {problem}" for problem in found["problems"]] or "yes",
@@ -35,6 +38,28 @@ def status(remote: Remote) -> None:
             **(_serving(found) if "sessions" in found else {}),
         }
     )
+    if "instances" in found:
+        click.echo()
+        titles = "instance", "state", "sessions", "version", "policy", "ready"
+        output.print_table(titles, map(_instance, found["instances"]))
+
+
+def _cluster(found: Item) -> str:
+    if "instances" not in found:
+        return str(found["cluster"])
+    instances = found["instances"]
+    alive = sum(instance["state"] == "alive" for instance in instances)
+    sessions = output.counted(sum(instance["sessions"] or 0 for instance in instances), "session")
+    return f"{found['cluster']}: {sessions}, {alive} of {len(instances)} instances alive"
+
+
+def _instance(instance: Item) -> list[Cell]:
+    policy, problems = instance["policy"], "; ".join(instance["problems"])
+    return [
+        *[instance[key] for key in ("identity", "state", "sessions", "version")],
+        f"{policy} (differs)" if instance["policy_differs"] else policy,
+        "yes" if instance["ready"] else f"no: {problems}" if problems else "no",
+    ]
 
 
 def _serving(found: Item) -> Item:

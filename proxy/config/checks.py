@@ -30,6 +30,11 @@ def is_url(state: str) -> bool:
     return re.match(r"[\w+.-]+:/|redis[\w+]*(:|//)|[^/]*:.*@", state, re.IGNORECASE) is not None
 
 
+def group_owner(config: Config) -> str:
+    """What the policy's group ids begin with. It is the same however instances spell `cluster`."""
+    return config.cluster.lower() if config.cluster else config.identity
+
+
 def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback
@@ -49,6 +54,8 @@ class Checker:
         self._name(("identity",), config.identity, glob=False)
         self._name(("realm",), config.realm, glob=False)
         self._state(config.state)
+        if config.cluster is not None:
+            self._cluster(config.cluster)
         self._unique("identity", [(peer, peer.identity.lower()) for peer in peers])
         self._unique("id", [(application, application.id) for application in config.application])
         self._listeners()
@@ -83,6 +90,14 @@ class Checker:
             except ValueError as error:
                 cause = str(error)
         self._document.report(("state",), cause)
+
+    def _cluster(self, name: str) -> None:
+        self._name(("cluster",), name, glob=False)
+        if not is_url(self._config.state):
+            self._document.report(("cluster",), 'needs a state such as "redis://host:6379/0"')
+        if name.lower() == self._config.identity.lower():
+            cause = "must differ from identity: the instances share this name, and not that one"
+            self._document.report(("cluster",), cause)
 
     def _redis(self, url: redis_url.RedisUrl) -> None:
         redis = self._config.redis
@@ -149,6 +164,8 @@ class Checker:
             self._name((*self._key(peer), "realms"), realm, glob=True)
         if peer.identity.lower() == self._config.identity.lower():
             self._report(peer, "identity", "is the proxy's own identity")
+        elif self._config.cluster and peer.identity.lower() == self._config.cluster.lower():
+            self._report(peer, "identity", "is the cluster's name")
         if peer.connect and _GLOB.search(peer.identity):
             self._report(peer, "identity", "a peer with connect needs one name, not a pattern")
         if peer.connect and not peer.connect.port:

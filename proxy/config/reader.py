@@ -21,9 +21,7 @@ def load(path: Path) -> tuple[Config, Policy]:
     converter = Converter(document, folder)
     config = converter.root(Config)
     checks.Checker(config, document, converter.key).run()
-    owner = (
-        config.cluster or config.identity
-    )  # a cluster's instances give their groups the same ids
+    owner = checks.group_owner(config)
     policy = Policy(owner)
     if config.policy:
         try:

@@ -53,6 +53,15 @@ def test_shows_the_updates_that_regroup(run):
     ]
 
 
+@pytest.mark.parametrize("options", ["", "--policy policy.toml"])
+def test_a_cluster_owns_the_groups(run, options):
+    Path("dgproxy.toml").write_text(
+        'identity = "a"\nrealm = "r"\npolicy = "policy.toml"\n'
+        'state = "redis://localhost"\ncluster = "Proxies"'
+    )
+    assert "groups: proxies;internet, " in run(ONE, options)
+
+
 def test_a_draft_policy_and_another_peer(run):
     Path("draft.toml").write_text('[[group]]\nname = "{peer}"')
     assert "groups: proxy.example.net;a.pgw.example.net\n" in run(ONE, "--policy draft.toml")

@@ -121,12 +121,12 @@ def test_a_failed_reload_keeps_all_the_old_settings(lab):
 
 def test_keys_that_need_a_restart_are_named_and_keep_their_values(lab):
     port, lab.port, lab.identity = lab.port, free_port(), "renamed.example.net"
-    lab.write(top='state = "elsewhere"', policy=WEB)
+    lab.write(top='state = "redis://localhost"\ncluster = "proxies"', policy=WEB)
     lab.port = port
     for _ in range(2):
-        assert lab.json("reload")["needs_restart"] == ["identity", "state", "listen"]
+        assert lab.json("reload")["needs_restart"] == ["identity", "state", "cluster", "listen"]
     assert "listen needs a restart" in lab.run("reload").stderr
-    assert "identity, state, listen" in lab.run("status").stdout
+    assert "identity, state, cluster, listen" in lab.run("status").stdout
     lab.pgw.open("internet")
     assert lab.sizes() == {own("web"): 1}
     lab.connect(PGW2).close()

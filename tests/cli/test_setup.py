@@ -72,6 +72,15 @@ def test_check_fails_with_the_cause():
     )
 
 
+def test_check_reads_the_files_for_redis():
+    run("init")
+    edit("dgproxy.toml", r"(?m)^#?state = .*", 'state = "redis://localhost"\ncluster = "all"')
+    edit("dgproxy.toml", r"\Z", '[redis]\npassword_file = "secret"\n')
+    assert "redis.password_file: cannot read" in run("check", 1)
+    Path("secret").write_text("word")
+    assert "is valid: proxy.example.net in the cluster all," in run("check")
+
+
 def test_check_reports_a_kernel_without_sctp(monkeypatch):
     monkeypatch.setattr("proxy.net.sctp.problem", lambda: "this kernel has no SCTP")
     run("init")

@@ -34,6 +34,7 @@ groups = "aware"
 """
 POLICY = '# Zürich\n[[group]]\nname = "zürich"\nmatch = { RAT-Type = 1004 }\n'
 SERVER = '[[server]]\nidentity = "s"\n'
+REDIS = 'state = "redis://localhost"\n'
 LISTEN = '[[listen]]\naddress = "127.0.0.1:3868"\n'
 
 
@@ -136,6 +137,12 @@ def test_all_problems_of_both_files_at_once(problems):
         ('[[server]]\nidentity = "*"\nconnect = "[::1]:1"', 4, "needs one name"),
         ('[[client]]\nidentity = "a b"', 4, "not a Diameter identity"),
         ('[[client]]\nidentity = "PROXY.example.net"', 4, "the proxy's own identity"),
+        ('cluster = "proxies"', 3, "needs a state such as"),
+        (REDIS + 'cluster = "a;b"', 4, "not a Diameter identity"),
+        (REDIS + 'cluster = "*.example.net"', 4, "not a pattern"),
+        (REDIS + 'cluster = ""', 4, "empty"),
+        (REDIS + 'cluster = "Proxy.example.net"', 4, "must differ from identity"),
+        (REDIS + 'cluster = "S"\n' + SERVER, 6, "is the cluster's name"),
         (LISTEN + LISTEN, 6, "taken by the listener on line 3"),
         ('metrics = "0.0.0.0:3868"\n' + LISTEN, 5, "taken by metrics"),
         (LISTEN + 'transport = "sctp"\nextra_addresses = "192.0.2.1"', 4, "192.0.2.1 is not loop"),

@@ -16,3 +16,17 @@ class Keys(NamedTuple):
 def of(identity: str) -> Keys:
     names = "meta", "sessions", "entries", "sessions:new", "entries:new"
     return Keys(*(f"dgproxy:{{{identity.lower()}}}:{name}".encode() for name in names))
+
+
+class ClusterKeys(NamedTuple):
+    """What the instances of a cluster share. These too have one hash tag."""
+
+    instances: bytes
+    turn: bytes  # counts the slots that were given out
+    notes: bytes
+    inboxes: bytes  # each instance's identity follows this
+
+
+def of_cluster(name: str) -> ClusterKeys:
+    names = "instances", "turn", "notes", "inbox:"
+    return ClusterKeys(*(f"dgproxy:{{{name.lower()}}}:{key}".encode() for key in names))

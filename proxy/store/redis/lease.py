@@ -36,6 +36,50 @@ def shown(holder: str) -> str:
     return "".join(filter(str.isprintable, holder.partition(" #")[0]))[:300]
 
 
+class Vigil:
+    """Watches a lease. Call `look` many times in each."""
+
+    def __init__(self, channel: Channel, keys: Keys, lease: float) -> None:
+        self.renewed = False  # by its holder, between the last two looks
+        self._channel = channel
+        self._keys = keys
+        self._lease = lease
+        self._last: reading.Meta | None = None
+        self._looked = self._silence = self._grace = 0.0
+        self._connections = channel.connections or 1
+
+    async def look(self) -> reading.Meta:
+        try:
+            meta = await reading.look(self._channel, self._keys)
+        except Unreachable:
+            self._connections = -1
+            raise
+        last, term = self._last, max(self._lease, meta.lease)
+        # A long gap between two looks may be Redis's own standstill.
+        watched, self._looked = min(now() - self._looked, term / 4), now()
+        same = last is not None and last[:3] == meta[:3]
+        lost = last is not None and (meta.epoch, meta.beat) < (last.epoch, last.beat)
+        self.renewed = last is not None and not same and not lost and bool(meta.holder)
+        if lost or self._channel.connections != self._connections:
+            # After a restart or a failover the holder needs time to find Redis again, and even a
+            # release may be old news.
+            self._connections, self._grace, self._silence = self._channel.connections, 2 * term, 0.0
+        elif same:
+            self._grace, self._silence = self._grace - watched, self._silence + watched
+        else:
+            self._grace = self._silence = 0.0
+        self._last = meta
+        return meta
+
+    def is_vacant(self) -> bool:
+        """At the last look."""
+        meta = self._last
+        if meta is None or self._grace > 0:
+            return False
+        released = meta.epoch and not meta.holder
+        return bool(released) or self._silence >= max(self._lease, meta.lease)
+
+
 Watcher = Callable[[reading.Meta, bool], None]
 """Sees the lease at each look, and whether its holder has just shown that it is alive."""
 
@@ -49,39 +93,21 @@ async def take(
     unreachable: Callable[[Unreachable], None],
 ) -> int:
     """Wait for the lease, and return its new epoch. Either callback may raise, to give up."""
-    last: reading.Meta | None = None
-    looked = silence = grace = 0.0
-    connections = 1
+    vigil = Vigil(channel, keys, lease)
     while True:
         try:
             await channel.follow()
-            meta = await reading.look(channel, keys)
+            meta = await vigil.look()
             if meta.holder == me:
                 return meta.epoch
-            term = max(lease, meta.lease)
-            # A long gap between two looks may be Redis's own standstill.
-            watched, looked = min(now() - looked, term / 4), now()
-            same = last is not None and last[:3] == meta[:3]
-            lost = last is not None and (meta.epoch, meta.beat) < (last.epoch, last.beat)
-            watch(meta, last is not None and not same and not lost and bool(meta.holder))
-            if lost or channel.connections != connections:
-                # After a restart or a failover the holder needs time to find Redis again, and
-                # even a release may be old news.
-                connections, grace, silence = channel.connections, 2 * term, 0.0
-            elif same:
-                grace, silence = grace - watched, silence + watched
-            else:
-                grace, silence = 0.0, 0.0
-            last = meta
-            released = meta.epoch and not meta.holder
-            if grace <= 0 and (released or silence >= term):
+            watch(meta, vigil.renewed)
+            if vigil.is_vacant():
                 arguments = me, meta.epoch, meta.beat, round(lease * 1000)
                 await channel.run(scripts.ACQUIRE, keys, *arguments)
                 continue
         except Unreachable as error:
             if isinstance(error, LoginFailed) and not channel.connections:
                 raise
-            connections = -1
             unreachable(error)
         await trio.sleep(lease / _LOOKS)
 

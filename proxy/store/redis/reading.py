@@ -68,6 +68,30 @@ async def look(channel: Channel, keys: Keys) -> Meta:
     return Meta(holder, epoch, beat, lease / 1000, batch, sessions, entries, damage)
 
 
+def strings(data: bytes) -> list[memoryview]:
+    """A list that a script has packed. Redis packs each item as text, which it is not."""
+    items = [memoryview(raw) for raw in _split(data)]
+    return [item[_HEADERS.get(item[0], 1) :] for item in items]
+
+
+def records(data: bytes) -> list[SessionRecord]:
+    """Raises msgspec.DecodeError."""
+    return list(map(_decode, strings(data)))
+
+
+def cohort_number(name: bytes) -> int | None:
+    return int(name[7:]) if name[:7] == b"cohort:" and name[7:].isdigit() else None
+
+
+async def entries(
+    channel: Channel, keys: Keys, page: int
+) -> AsyncGenerator[dict[bytes, bytes], None]:
+    cursor = None
+    while cursor != b"0":
+        cursor, flat = await channel.call(b"HSCAN", keys.entries, cursor or 0, b"COUNT", page)
+        yield dict(zip(flat[::2], flat[1::2], strict=True))
+
+
 async def read(channel: Channel, keys: Keys) -> AsyncGenerator[Batch, None]:
     """As `Store.load`. Raises Changed if a batch is written or lost meanwhile."""
     before = await look(channel, keys)
@@ -81,12 +105,10 @@ async def read(channel: Channel, keys: Keys) -> AsyncGenerator[Batch, None]:
             raise Changed(f"the state in {channel.url} changed while it was being read")
 
     first = Batch()
-    cursor = None
-    while cursor != b"0":
-        cursor, flat = await channel.call(b"HSCAN", keys.entries, cursor or 0, b"COUNT", _PAGE)
-        first.entries.update(zip(flat[::2], flat[1::2], strict=True))
+    async for some in entries(channel, keys, _PAGE):
+        first.entries.update(some)
     await check_unchanged()
-    cohorts = {int(key[7:]) for key in first.entries if key[:7] == b"cohort:" and key[7:].isdigit()}
+    cohorts = set(map(cohort_number, first.entries))
     yield first
 
     seen: set[bytes] = set()
@@ -99,15 +121,13 @@ async def read(channel: Channel, keys: Keys) -> AsyncGenerator[Batch, None]:
             request = await channel.send(*page, cursor, _PAGE)
         batch = Batch()
         try:
-            # Redis packs each record as text, which it is not.
-            strings = [memoryview(raw) for raw in _split(data)]
-            records = [_decode(string[_HEADERS.get(string[0], 1) :]) for string in strings]
+            found = records(data)
         except msgspec.DecodeError:
             raise damaged(channel, keys, "a session's record cannot be read") from None
-        if not cohorts.issuperset(map(itemgetter(1), records)):
+        if not cohorts.issuperset(map(itemgetter(1), found)):
             await check_unchanged()
             raise damaged(channel, keys, "a session's cohort is missing")
-        new = {record[0]: record for record in records if record[0] not in seen}  # HSCAN may repeat
+        new = {record[0]: record for record in found if record[0] not in seen}  # HSCAN may repeat
         batch.sessions = list(new.values())
         seen.update(new)
         yield batch

@@ -121,3 +121,55 @@ for i = 2, #found, 2 do records[i / 2] = found[i] end
 return {cursor, cmsgpack.pack(records)}
 """
 )
+
+_IDS: Final = """
+local function ids(data)
+    local at = 1
+    return function()
+        if at > #data then return nil end
+        local id
+        id, at = struct.unpack('<I4c0', data, at)
+        return id
+    end
+end
+"""
+
+FETCH: Final = Script(
+    _KEYS
+    + _IDS
+    + """
+if tonumber(redis.call('HGET', meta, 'format') or FORMAT) ~= FORMAT then return {} end
+local rewriting = redis.call('HEXISTS', meta, 'sessions:new') == 1
+local records, cohorts = {}, {}
+local function find(id, sessions, entries)
+    local record = redis.call('HGET', sessions, id)
+    if not record then return false end
+    -- The cohort's number follows the array's header and the id, which is bin 8, 16 or 32.
+    local width = 2 ^ (record:byte(2) - 0xc4)
+    local size, at = struct.unpack('>I' .. width, record, 3)
+    local _, number = cmsgpack.unpack_one(record, at + size - 1)
+    local cohort = redis.call('HGET', entries, string.format('cohort:%.0f', number))
+    if cohort then records[#records + 1], cohorts[#cohorts + 1] = record, cohort end
+    return cohort
+end
+for id in ids(ARGV[1]) do
+    if not (rewriting and find(id, new_sessions, new_entries)) then find(id, sessions, entries) end
+end
+return {cmsgpack.pack(records), cmsgpack.pack(cohorts)}
+"""
+)
+
+ERASE: Final = Script(
+    _KEYS
+    + _IDS
+    + """
+local epoch, beat, count = unpack(redis.call('HMGET', meta, 'epoch', 'beat', 'sessions'))
+if (epoch or '0') ~= ARGV[1] or (beat or '0') ~= ARGV[2] then return -1 end
+if not count then return 0 end
+redis.call('HSET', meta, 'holder', '')
+local erased = 0
+for id in ids(ARGV[3]) do erased = erased + redis.call('HDEL', sessions, id) end
+redis.call('HSET', meta, 'sessions', count - erased)
+return count - erased
+"""
+)
