@@ -84,6 +84,7 @@ def _check_commands(world):
         in_scope = host not in clients or session.startswith(host)
         named = {group for each in command.infos for group in [each, *ORIGINALS.get(each, ())]}
         joined = any((session, group) in ledger.joined for group in named)
+        joined = joined or excuses.offer_went_unanswered(ledger, session, named)
         require(in_scope and joined, "only members", f"command {tag} ran for {session}")
     for server in world.servers:
         for session in server.sessions.values():
@@ -99,6 +100,7 @@ def _check_policy(world):
             fine = (
                 policy >= session.policy
                 or excuses.policy_was_lost(world.ledger, session)
+                or excuses.policy_was_refused(world.ledger, session)
                 or excuses.policy_was_repeated(session, policy)
                 or excuses.command_overtook_assignment(world.ledger, session, policy)
             )
@@ -114,8 +116,10 @@ def _check_usage(world):
     )
     for number in ledger.reports:
         if ledger.arrivals[number]:
-            fine = not logged[number] or excuses.a_copy_went_unanswered(
-                ledger, ledger.carriers[number]
+            fine = (
+                not logged[number]
+                or excuses.a_copy_went_unanswered(ledger, ledger.carriers[number])
+                or excuses.report_was_replayed(ledger, number)
             )
             require(fine, "usage", f"report {number} was accepted, and is in the log too")
         else:

@@ -1,7 +1,8 @@
 """The cases in which a check cannot hold, whatever the proxy does. Each is one function."""
 
+from proxy.wire import codes as c
 from tests.model import applications as apps
-from tests.support.messages import DELETE
+from tests.support.messages import DELETE, JOIN
 
 
 def answer_was_lost(ledger, request):
@@ -55,3 +56,36 @@ def command_overtook_assignment(ledger, session, policy):
     first = session.carrier is not None and apps.is_first(session.carrier)
     copies = ledger.copies_of(session.carrier) if first else []
     return any(policy in exchange.overtaken_by for exchange in copies)
+
+
+def policy_was_refused(ledger, session):
+    """It was in the answer to the proxy's own CCR-U, and the client refused the RAR with it.
+
+    Gx has no way to tell the server, so the proxy logs it.
+    """
+    return session.carrier is not None and any(
+        exchange.request.session == session.id
+        and apps.policy_of(exchange.request) == session.policy
+        and exchange.answer is not None
+        and exchange.answer.result == c.UNABLE_TO_COMPLY
+        for exchange in ledger.exchanges.values()
+    )
+
+
+def offer_went_unanswered(ledger, session_id, groups):
+    """The server may have accepted an offer of these groups, so its command must count that."""
+    return any(
+        exchange.request.session == session_id
+        and not exchange.in_time
+        and not apps.is_group_command(exchange.request)
+        and any(exchange.request.infos.get(group) == JOIN for group in groups)
+        for exchange in ledger.exchanges.values()
+    )
+
+
+def report_was_replayed(ledger, number):
+    """The client sent it again after the session had ended, and the server refused that copy."""
+    return any(
+        exchange.after_end and number in apps.reports_in(exchange.request)
+        for exchange in ledger.exchanges.values()
+    )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from proxy.wire import codes as c
 from tests.model import applications as apps
 from tests.model.transcript import require
-from tests.support.messages import Msg
+from tests.support.messages import JOIN, Msg
 
 
 @dataclass
@@ -30,7 +30,7 @@ class Ledger:
         self.carriers = {}  # the request in which a server accepted each report
         self.commands = {}  # the nodes' group commands, by tag
         self.changes = []  # to groups, that a server made of its own in its answer to a request
-        self.joined = set()  # each session and group that a node has ever had it in
+        self.joined = set()  # each session and group that a node has ever had it in, or been told
         self.reached = set()  # each group command's tag, and session that it ran for
         self.crashes = 0
         self.lost = set()  # sessions that one side dropped without a word
@@ -63,7 +63,8 @@ class Ledger:
             self.reached.add((tag, session))
         if tag:
             # A group command that is retransmitted after a crash of the proxy runs again.
-            again = self._runs.get((tag, session)) == self.crashes
+            last = self._runs.get((tag, session))
+            again = last == self.crashes if tag in self.commands else last is not None
             require(not again, "commands run once", f"command {tag} ran twice for {session}")
             self._runs[tag, session] = self.crashes
 
@@ -77,6 +78,8 @@ class Ledger:
             )
         elif message.result == c.UNABLE_TO_DELIVER:
             self.undeliverable.add(message.end_to_end)
+        elif node in self.world.clients:
+            self.joined |= {(message.session, g) for g, v in message.infos.items() if v == JOIN}
 
     def proxy_got(self, node, message):
         if not message.is_request:

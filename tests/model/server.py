@@ -31,7 +31,7 @@ class Server(Node):
     def __init__(self, *arguments):
         super().__init__(*arguments)
         self.offer_answered_on = None  # the link on which the proxy last saw that
-        self._numbers = {}  # the highest CC-Request-Number of each session
+        self._numbers = {}  # the CC-Request-Numbers that each session has used
         self._ended = set()
 
     def inspect(self, message):
@@ -79,10 +79,12 @@ class Server(Node):
     def _check_number(self, request):
         number = request.number(c.CC_REQUEST_NUMBER)
         if number is not None:
-            last = self._numbers.get(request.session, -1)
-            fine = number > last or excuses.numbering_was_forgotten(self.world.ledger, request)
-            require(fine, "request numbers", f"{self} got {number} after {last}")
-            self._numbers[request.session] = number
+            used = self._numbers.setdefault(request.session, set())
+            in_order = number > max(used, default=-1) or request.flags & c.RETRANSMITTED
+            fine = in_order and number not in used
+            fine = fine or excuses.numbering_was_forgotten(self.world.ledger, request)
+            require(fine, "request numbers", f"{self} got {number} after {sorted(used)}")
+            used.add(number)
 
     def _run(self, session, request):
         self.world.ledger.ran(apps.tag_of(request), session.id)

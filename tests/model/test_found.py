@@ -14,8 +14,9 @@ from tests.support.messages import (
     command_for,
     info,
     rule,
+    usage,
 )
-from tests.support.rig import INTERNET, PCRF, PGW, PROXY, Rig
+from tests.support.rig import INTERNET, PCRF, PGW, PGW2, PROXY, Rig
 
 A, B = f"{PGW};a", f"{PGW};b"
 DAY, GOLD = f"{PCRF};day", f"{PGW};gold"
@@ -93,6 +94,44 @@ def test_a_session_whose_first_request_got_3002_and_then_2001_is_audited():
     assert [(request.command, request.session) for request in at_client] == [(c.RE_AUTH, A)]
 
 
+def refused_termination():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A)
+    request = pgw.send(pgw.ccr(A, c.TERMINATION_REQUEST, 1, usage(7)))
+    pcrf.answer_all(c.TOO_BUSY)
+    rig.advance(3)
+    return rig, pgw, pcrf, request, pcrf.one()
+
+
+def test_a_second_try_at_a_termination_is_retransmitted_if_it_times_out():
+    rig, _, pcrf, _, second = refused_termination()
+    rig.advance(9)
+    third = pcrf.one()
+    assert third.end_to_end == second.end_to_end and third.flags & c.RETRANSMITTED
+
+
+def test_usage_that_a_second_try_delivered_is_not_logged():
+    rig, pgw, pcrf, request, second = refused_termination()
+    pgw.send(request.retransmitted())
+    pcrf.send(pcrf.answer(second), pcrf.answer(pcrf.one(), c.TOO_BUSY))
+    rig.advance(10)
+    assert pcrf.take() == rig.rejected_usage == []
+
+
+def test_a_debt_is_not_written_off_on_the_stored_failure_of_a_group_termination():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, INVITE)
+    pgw.send(pgw.ccr(A, c.TERMINATION_REQUEST, 1, *command_for(INTERNET)))
+    failure = pcrf.answer(pcrf.one(), c.UNABLE_TO_COMPLY, info(INTERNET))
+    rig.restart()
+    rig, pgw, pcrf = linked(rig)
+    rig.advance(11)
+    failure.hop_by_hop = pcrf.one().hop_by_hop
+    pcrf.send(failure)
+    _, at_server = quiet(rig, pgw, pcrf)
+    assert [r.number(c.CC_REQUEST_TYPE) for r in at_server] == [c.TERMINATION_REQUEST]
+
+
 # Who a command reaches, and in which order
 
 
@@ -161,6 +200,44 @@ def test_a_group_termination_spares_a_member_that_the_client_may_not_know_of():
     assert [(request.session, request.infos) for request in pcrf.take()] == [(A, {})]
 
 
+def test_policy_from_the_proxys_own_update_survives_a_crash():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A)
+    pcrf.send(pcrf.rar(A, host=PGW))
+    pgw.answer_all()
+    rig.advance(1)
+    pcrf.send(pcrf.accept(pcrf.take()[-1], rule("new")))
+    rig.restart()
+    at_client, _ = quiet(*linked(rig))
+    assert rule("new") in at_client[0].avps
+
+
+def test_a_request_after_a_group_re_authorization_is_not_answered_from_an_older_one():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, INVITE, application=c.NASREQ)
+    other = rig.connect(PGW2)
+    rig.open(other, pcrf, f"{PGW2};c", application=c.NASREQ)
+    pcrf.send(pcrf.rar(A, *command_for(INTERNET, action=ALL_GROUPS), application=c.NASREQ))
+    pgw.send(pgw.accept(pgw.one()))
+    other.answer_all()
+    other.send(other.aar(f"{PGW2};c"))
+    rig.advance(1)
+    pcrf.send(pcrf.accept(pcrf.take()[-1], avp(c.FILTER_ID, "old")))
+    pgw.send(pgw.aar(A, *command_for(INTERNET)))
+    pcrf.answer_all(c.SUCCESS, avp(c.FILTER_ID, "new"))
+    pgw.send(pgw.aar(A))
+    pcrf.answer_all(c.SUCCESS, avp(c.FILTER_ID, "new"))
+    assert [answer.text(c.FILTER_ID) for answer in pgw.take()] == ["new", "new"]
+
+
+def test_the_answer_to_a_rar_that_told_nothing_takes_nothing_back():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, INVITE, assign=[info(DAY)])
+    pcrf.send(pcrf.rar(A, info(DAY), host=PGW), pcrf.rar(A, info(DAY, DELETE), host=PGW))
+    pgw.send(*map(pgw.accept, pgw.take()))
+    assert rig.groups(A, "client") == {INTERNET}
+
+
 # Late and stored answers
 
 
@@ -191,6 +268,39 @@ def test_a_deletion_in_a_stored_answer_is_checked_with_the_server():
     pcrf.send(pcrf.accept(again, info(DAY, DELETE)))
     _, at_server = quiet(rig, pgw, pcrf)
     assert (DAY in rig.groups(B)) == (told(at_server, B).get(DAY, JOIN) == JOIN)
+
+
+def test_groups_added_to_a_retransmitted_rar_are_told_again():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, INVITE)
+    pcrf.send(pcrf.rar(A, info(DAY), host=PGW).retransmitted())
+    pgw.send(pgw.answer(pgw.one(), c.SUCCESS, info(INTERNET)))  # stored, from the first copy
+    at_client, _ = quiet(rig, pgw, pcrf)
+    assert told(at_client, A) == {None: 0, INTERNET: JOIN, DAY: JOIN}
+
+
+def test_a_command_waits_for_the_stored_answer_that_may_assign_a_member():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A)
+    rig.open(pgw, pcrf, B, assign=[info(DAY)])
+    request = update(pgw, A, 1)
+    rig.restart()
+    rig, pgw, pcrf = linked(rig)
+    pgw.send(request.retransmitted())
+    stored = pcrf.accept(pcrf.one(), info(DAY))
+    pcrf.send(pcrf.rar(B, RELEASE, *command_for(DAY)).retransmitted(), stored)
+    assert sorted(copy.session for copy in pgw.answer_all()) == [A, B]
+
+
+def test_no_command_goes_whole_while_any_members_groups_are_in_doubt():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, INVITE, assign=[info(DAY)])
+    rig.advance(30)
+    rig.open(pgw, pcrf, B, INVITE, apn="ims")
+    pgw.drop()
+    pgw = rig.connect(PGW)
+    pcrf.send(pcrf.rar(A, rule("slow"), *command_for(DAY, IMS)))
+    assert {copy.session: copy.infos for copy in pgw.take()} == {A: {}, B: {}}
 
 
 def fail_for_all(pgw, pcrf):
@@ -256,6 +366,18 @@ def test_a_deletion_that_the_client_refuses_is_told_to_each_member():
     pgw.answer_all(c.UNKNOWN_SESSION_ID)
     at_client, _ = quiet(rig, pgw, pcrf)
     assert told(at_client, B) == {None: 0, INTERNET: JOIN}
+
+
+def test_a_retransmitted_deletion_is_checked_with_the_server():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, assign=[info(DAY)])
+    deletion = pcrf.send(pcrf.rar(A, info(DAY, DELETE), host=PGW))
+    pgw.answer_all()
+    pcrf.take()
+    rig.open(pgw, pcrf, B, assign=[info(DAY)])
+    pcrf.send(deletion.retransmitted())
+    _, at_server = quiet(rig, pgw, pcrf)
+    assert (DAY in rig.groups(B)) == (told(at_server, B).get(DAY, JOIN) == JOIN)
 
 
 def deleting_gold():

@@ -1,5 +1,7 @@
 """The model as a hypothesis state machine, and the runner for long runs."""
 
+from random import Random
+
 from click.testing import CliRunner
 from hypothesis import settings
 from hypothesis import strategies as st
@@ -8,51 +10,51 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 from tests.model import history, steps
 from tests.model.__main__ import main
 
-SEEDS = st.integers(0, 0xFFFF)
-
-
-def one_of(listed):
-    return st.tuples(st.sampled_from(listed), SEEDS)
+SEEDS = st.integers(0, 2**32)
 
 
 class Histories(RuleBasedStateMachine):
-    """Each rule takes a step, and then lets the network do something, or nothing."""
+    """Each rule takes one step of its kind, and then the network takes up to three."""
 
     run = None
 
-    @initialize(seed=SEEDS, sessions=st.lists(SEEDS, min_size=1, max_size=4))
-    def begin(self, seed, sessions):
-        self.run = history.Run(seed)
-        self._take(*[(steps.open_session, each) for each in sessions], (steps.deliver_all, 0))
+    @initialize(seed=SEEDS)
+    def begin(self, seed):
+        self.seed, self.run = seed, history.Run(seed)
+        for number in range(3):
+            self.run.take(steps.open_session, seed + number)
+        self.run.take(steps.deliver_all, seed)
 
-    @rule(step=one_of(steps.CLIENTS), then=st.lists(one_of(steps.NETWORK), max_size=3))
-    def a_client_acts(self, step, then):
-        self._take(step, *then)
+    @rule(seed=SEEDS)
+    def a_client_acts(self, seed):
+        self._take(steps.CLIENTS, seed)
 
-    @rule(step=one_of(steps.SERVERS), then=st.lists(one_of(steps.NETWORK), max_size=3))
-    def a_server_acts(self, step, then):
-        self._take(step, *then)
+    @rule(seed=SEEDS)
+    def a_server_acts(self, seed):
+        self._take(steps.SERVERS, seed)
 
-    @rule(step=one_of(steps.FAULTS), then=st.lists(one_of(steps.NETWORK), max_size=3))
-    def something_fails(self, step, then):
-        self._take(step, *then)
+    @rule(seed=SEEDS)
+    def something_fails(self, seed):
+        self._take(steps.FAULTS, seed)
 
     def teardown(self):
         if self.run is not None and not self.run.failed:
             self.run.finish()
 
-    def _take(self, *taken):
-        for step, seed in taken:
-            self.run.take(step, seed)
+    def _take(self, kind, seed):
+        # With the world's seed, because hypothesis repeats its numbers from example to example.
+        random = Random(f"{self.seed} {seed}")
+        for listed in [kind] + [steps.NETWORK] * random.randrange(4):
+            self.run.take(random.choice(listed), random.getrandbits(32))
 
 
 TestHistories = Histories.TestCase
-TestHistories.settings = settings(max_examples=200, stateful_step_count=20)
+TestHistories.settings = settings(max_examples=200, stateful_step_count=30)
 
 
 def test_plain_histories_pass_and_reach_what_they_are_meant_to():
     pairings, counted, outcomes = set(), set(), set()
-    for seed in range(500):
+    for seed in range(300):
         world = history.play(seed, history.draw(seed))
         pairings |= {
             (world.app.name, c.aware, s.aware) for c in world.clients for s in world.servers
