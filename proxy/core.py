@@ -249,6 +249,8 @@ class Core(Observer):
             if said.deleted and (session is None or session.state != OPEN):
                 sender = self._sender(hop, request, said)  # a deletion outlives its carrier
                 deleted = tracker.assignment.owned(sender, said.deleted)
+                if request.flags & codes.RETRANSMITTED:
+                    tracker.assignment.doubt_deletion(sender, deleted)
                 tracker.assignment.delete_at_server(sender, deleted)
             if session is not None:
                 sender = self._sender(hop, request, said)

@@ -136,7 +136,11 @@ class PeerCommand(Fanout):
 
     def decide_some(self) -> bool:
         decided = False
-        while self.undecided and self._decide(next(reversed(self.undecided))):
+        while self.undecided:
+            session, flight = self.undecided.popitem()  # the only cheap way to the last one
+            self.undecided[session] = flight
+            if not self._decide(session):
+                break
             decided = True
         return decided
 

@@ -1,6 +1,6 @@
 """Group commands, running and past: admission, retransmissions and the audit line."""
 
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Callable
 from typing import Final, NamedTuple
 
@@ -101,7 +101,7 @@ class Operations:
         self._tracker = tracker
         self._count = 0
         self.by_origin: dict[tuple[bytes, int], PeerCommand] = {}
-        self.verdicts: dict[tuple[bytes, int], tuple[float, Verdict]] = {}
+        self.verdicts: OrderedDict[tuple[bytes, int], tuple[float, Verdict]] = OrderedDict()
         self._verdict_bytes = 0
 
     def receive(
@@ -128,6 +128,10 @@ class Operations:
 
     def launch(self, command: PeerCommand, conductor: Conductor) -> None:
         command.gather()
+        if command.to_server and self.followups.expected:  # its answer is newer than a merged one
+            for lane in command.each_lane():
+                for session in lane.waiting:
+                    self.followups.forget(session, None)
         self._number(command)
         conductor.open(self.no_room())
         if command.verdict is not None:

@@ -108,6 +108,8 @@ def cover(
     groups = NO_GROUPS
     covered: Members = {}
     turns = tracker.to_server if target.hop.is_server else tracker.to_client
+    if not target.hop.is_server and any(session.flags & RESTATE for session in members):
+        return groups, covered  # the client may have that one in other groups than the proxy has
     for group in candidates:
         cohorts = known_cohorts(tracker, target, group)
         if target.hop.is_server:
@@ -123,8 +125,6 @@ def cover(
             and any(_is_moving(s) for c in cohorts for s in c.sessions)
         ):
             continue
-        if not target.hop.is_server and any(s.flags & RESTATE for c in cohorts for s in c.sessions):
-            continue  # the client may not have heard that these are members
         queued = {session.cohort for session in turns.queues}
         if (
             cohorts

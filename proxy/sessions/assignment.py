@@ -46,6 +46,7 @@ class Flight:
     def __init__(self, offer: Offer, wishes: GroupAvps) -> None:
         self.offer = offer
         self.wishes = wishes
+        self.told = NONE  # by a request of the server's that has overtaken a first answer
         self.voided = NO_GROUPS  # deleted by a failed command since the request left
 
 
@@ -233,14 +234,20 @@ class Assignment:
             self._table.regroup(session, groups)
             self._lifecycle.mark(session, SYNC, 0.0)
 
-    def told_by_server(self, session: Session, sender: Endpoint, said: GroupAvps) -> GroupAvps:
+    def told_by_server(
+        self, session: Session, sender: Endpoint, said: GroupAvps, repeated: bool
+    ) -> GroupAvps:
         """Apply the Session-Group-Info of a server's request at once. Returns the echo."""
         deleted = self.owned(sender, said.deleted)
+        if repeated:  # the server may have undone all this since it first sent it
+            self.doubt_deletion(sender, deleted)
         self.delete_at_server(sender, deleted)
         before = session.cohort.membership
         groups = membership.told_by_server(before, said)
         if not self.fits(groups.server):
             groups = membership.told_by_server(before, said._replace(assigned=()))
+        if repeated:
+            groups = groups._replace(unsure=groups.unsure | groups.server ^ before.server)
         self.commit(session, session.cohort.binding, groups)
         echo = membership.echo(groups, said)
         removed = tuple([group for group in echo.removed if group not in deleted])

@@ -62,6 +62,7 @@ class ClientRequest(Relayed):
         self._deleted = NO_GROUPS
         self._announced = NO_GROUPS  # the deletions that it carries to the server
         self._counted = False
+        self._replay: Flight | None = None  # commands wait for its answer as for an assignment
         self._deleted_for: list[Session] = []
 
     def submit(self) -> None:
@@ -160,6 +161,7 @@ class ClientRequest(Relayed):
                     return
             elif self.kind is not Kind.OTHER:
                 self._updated(hop, answer, got)
+        tracker.assignment.land(session, self._replay, True, False)
         self.deliver(hop, answer, got, behind_commands=not opening)
         if opening and tracker.to_client.backlogs:
             tracker.to_client.promote(session, False)  # this answer decides, and no later one
@@ -178,7 +180,7 @@ class ClientRequest(Relayed):
         tracker, session = self.tracker, self.session
         if self._counted:
             session.to_server -= 1
-        tracker.assignment.land(session, self._flight, False, False)
+        tracker.assignment.land(session, self._flight or self._replay, False, False)
         tracker.assignment.deletions_answered(session.cohort.binding.server, self._announced, False)
         if self.kind is Kind.ENDS:
             self._ended(refusal.result, False)
@@ -249,6 +251,9 @@ class ClientRequest(Relayed):
                 assignment.refresh(session, request)
             if not self._repeat:
                 self._flight = assignment.begin_update(session, self.wishes, server.is_aware())
+            elif server.is_aware() and session not in assignment.in_flight:
+                assignment.await_retransmission(session)
+                self._replay = assignment.in_flight[session]
         if deleting:
             assignment.freeze(deleting, -1)
             self._announced |= deleting
@@ -330,6 +335,8 @@ class ClientRequest(Relayed):
             return Refusal(codes.RESOURCES_EXCEEDED, reason)
         table.set_state(session, OPEN)
         assignment.commit(session, binding, groups)
+        if flight.told is not NONE:
+            assignment.note_stale(session, flight.told)
         if self._repeat or (self.first and self.request.flags & codes.RETRANSMITTED):
             # The answer may be a stored one: the session, or a group, may have ended since.
             tracker.lifecycle.mark(session, SYNC, tracker.lifecycle.grace)

@@ -216,9 +216,18 @@ class Termination(OwnRequest):
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
         session = self.session
-        if session.flags & ENDED and session.to_server:
-            return  # the client's own has come meanwhile, and its answer decides
         result = answer.result if answer else codes.UNABLE_TO_DELIVER
+        got = self.tracker.assignment.read_answer(self.target, answer) if answer else NONE
+        if got.names_a_group() and result != codes.SUCCESS:
+            result = codes.TOO_BUSY  # the stored failure of the group command that it was
+        if self._debt and codes.is_success(result):
+            self._debt = session.debt  # a retransmission of it has nothing more to report
+        elif session.flags & ENDED and session.to_server:
+            return  # the client's own has come meanwhile, and its answer decides
+        if answer is None and self._debt and session.debt is self._debt:
+            # The server may have this very request, so the next try is a retransmission of it.
+            session.debt = self._debt[:16] + self.end_to_end.to_bytes(4) + self._debt[20:]
+            session.flags &= TRY - 1
         if answer is not None and session.debt is not self._debt and codes.is_success(result):
             result = codes.UNKNOWN_SESSION_ID  # the client's came too late, and was not delivered
         self.tracker.lifecycle.termination_answered(session, result, answer is not None)
@@ -280,14 +289,16 @@ class Prompt(OwnRequest):
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
         session, lifecycle = self.session, self.tracker.lifecycle
-        again = session.state == OPEN and (answer is None or is_transient(answer.result))
+        result = answer.result if answer else codes.UNABLE_TO_DELIVER
+        refused = result > codes.UNKNOWN_SESSION_ID and self._reasons & RESTATE != 0
+        again = session.state == OPEN and (refused or is_transient(result))
         if again and lifecycle.retry(session, self._reasons & ~SYNC, answer is not None):
             return
         reauthorizes = session.cohort.binding.profile.reauthorizes
         session.flags &= ~(DOUBT | SYNC if reauthorizes and session.flags & ASKED else DOUBT)
         session.seen = self.tracker.node.second
         self.tracker.table.touch(session)
-        lifecycle.client_answered(session, answer.result if answer else 0, False)
+        lifecycle.client_answered(session, result, False)
         if session.flags & SYNC:
             lifecycle.mark(session, SYNC, 0.0)
 
@@ -323,7 +334,8 @@ class Push(OwnRequest):
 
     def __init__(self, tracker: Tracker, session: Session, policy: bytes) -> None:
         super().__init__(tracker, session, False, codes.RE_AUTH)
-        self._policy = policy
+        self._policy = session.pushing = policy
+        tracker.table.touch(session)
 
     def compose(self, hop: Hop) -> bytes:
         return envelope(self.session, hop) + AUTHORIZE_ONLY + self._policy
@@ -331,6 +343,9 @@ class Push(OwnRequest):
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
         session, tracker = self.session, self.tracker
         result = answer.result if answer else codes.UNABLE_TO_DELIVER
+        if session.pushing is self._policy:
+            session.pushing = b""
+            tracker.table.touch(session)
         releases = scan(self._policy).marks & HAS_RELEASE_CAUSE != 0
         tracker.lifecycle.client_answered(session, result, releases)
         if session.state != OPEN:
@@ -371,6 +386,7 @@ def note_passing(session: Session, answer: Message) -> None:
     """An answer does not wait for an own request's result, and must not be undone by its retry."""
     if session.flags & OWN_TO_CLIENT and has_policy(session, answer):
         session.flags |= OVERTAKEN
+        session.pushing = b""
 
 
 def has_policy(session: Session, message: Message) -> bool:

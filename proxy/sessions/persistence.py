@@ -60,7 +60,7 @@ def record(session: Session) -> SessionRecord:
         session.personal,
         session.classes,
         session.repeated,
-        session.debt,
+        session.debt or (session.pushing if session.state == OPEN else b""),
     )
 
 

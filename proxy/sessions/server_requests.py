@@ -34,6 +34,7 @@ class ServerRequest(Relayed):
         self._arrived = tracker.node.now
         self._was_open = False
         self._counted = False
+        self._told: frozenset[bytes] = frozenset()
         self._deleted_for: list[Session] = []
         self._untold: Membership | None = None  # the client's view, should it ignore the new one
 
@@ -56,7 +57,10 @@ class ServerRequest(Relayed):
             raise Refusal(codes.TOO_BUSY, "too many requests wait for this session")
         tracker.lifecycle.note_terms(session, self.request)
         if session.state == OPEN and self._said.has_info():
-            self._echo = tracker.assignment.told_by_server(session, sender, self._said)
+            repeated = self.flags & codes.RETRANSMITTED != 0
+            self._echo = tracker.assignment.told_by_server(session, sender, self._said, repeated)
+        elif self._said.has_info() and session in tracker.assignment.in_flight:
+            tracker.assignment.in_flight[session].told = self._said
         own_requests.make_way(tracker, session, self.request)
         tracker.to_client.submit(session, RELAYED, self.start)
 
@@ -83,6 +87,7 @@ class ServerRequest(Relayed):
             deleted = tracker.deletions_for_client(self._sender, self._said)
             self._deleted_for = tracker.assignment.sessions_at(binding.client, deleted)
             body += group_avps.encode(tracker.tell_client(session, NONE, deleted))
+            self._told = session.cohort.membership.client
         self.body = body + self.source.route_record
         self.send(hop)
 
@@ -101,10 +106,14 @@ class ServerRequest(Relayed):
             tracker.lifecycle.client_answered(session, result, profile.releases(self.request))
         if not codes.is_success(result):
             self._doubt_deletion()
+        if self._untold is not None and self.flags & codes.RETRANSMITTED:
+            tracker.lifecycle.doubt(session)  # as a duplicate, it has told the client nothing
         if self._untold is not None and session.state == OPEN:
             told = session.cohort.membership
-            if told.client != self._untold.client and not got.has_info():
-                tracker.table.regroup(session, told._replace(client=self._untold.client))
+            if self._told != self._untold.client and not got.has_info():
+                if told.client == self._told:
+                    tracker.table.regroup(session, told._replace(client=self._untold.client))
+                tracker.lifecycle.doubt(session)  # later messages took this one as read
         if self._prompts() and not profile.reauthorizes:
             # There is no follow-up to wait for, so the proxy sends one.
             if codes.is_success(result) and not own_requests.has_policy(session, self.request):

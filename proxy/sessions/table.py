@@ -92,6 +92,7 @@ class Session:
         "classes",
         "repeated",
         "debt",
+        "pushing",
     )
 
     def __init__(self, session_id: bytes, cohort: Cohort, seen: int) -> None:
@@ -113,6 +114,7 @@ class Session:
         self.classes = b""  # the server's Class AVPs
         self.repeated = b""  # AVPs that each of its requests must have
         self.debt = b""  # owed: the client's termination; open: policy that the client must get
+        self.pushing = b""  # such policy on its way: after a crash, it is a debt again
 
     def wire_id(self) -> bytes:
         return self.id.partition(SUFFIX)[0] if self.flags & SUFFIXED else self.id
