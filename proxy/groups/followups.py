@@ -277,7 +277,7 @@ class Followups:
         if not hop.masked:
             body += request.only(answers.PROXY_INFO)
         own = Message(build(answer.flags, answer.command, answer.application, 0, 0, body))
-        session.expires = 0
+        self.tracker.lifecycle.renew(session)
         self.tracker.lifecycle.note_terms(session, own)
         self.tracker.node.count("merged_follow_ups")
         transaction.deliver(hop, own, NONE, behind_commands=True)

@@ -60,7 +60,7 @@ class ServerCommand(PeerCommand):
             sent = flight.offer.sent
             may_join = sent.has_info() and (foreign or not groups.isdisjoint(sent.assigned))
             if (
-                may_join
+                (may_join or flight.blind)
                 and groups.isdisjoint(session.cohort.membership.server)
                 and may_reach(session, self.sender)
                 and self._in_scope(session.cohort)

@@ -46,6 +46,7 @@ class Flight:
     def __init__(self, offer: Offer, wishes: GroupAvps) -> None:
         self.offer = offer
         self.wishes = wishes
+        self.blind = False  # it repeats a request whose offer nobody remembers
         self.told = NONE  # by a request of the server's that has overtaken a first answer
         self.voided = NO_GROUPS  # deleted by a failed command since the request left
 
@@ -160,6 +161,7 @@ class Assignment:
         """After a crash: the server may have put it in any group, and its client may ask again."""
         sent = GroupAvps(assigned=tuple(self.wanted(session)), invites=True)
         self.in_flight[session] = Flight(Offer(membership.EMPTY, sent), NONE)
+        self.in_flight[session].blind = True
 
     def begin_update(self, session: Session, wishes: GroupAvps, aware: bool) -> Flight | None:
         """What a request in mid-session should carry, if anything."""

@@ -361,7 +361,7 @@ class ClientRequest(Relayed):
             if got.has_info() and frozenset(got.assigned) != groups.server:
                 tracker.lifecycle.mark(session, SYNC, 0.0)
             if self.kind is Kind.OPENS:
-                session.flags |= FRESH
+                tracker.lifecycle.told(session)
             tracker.lifecycle.note_terms(session, answer)
             return
         numbered = session.cohort.binding.profile.numbered
@@ -369,7 +369,7 @@ class ClientRequest(Relayed):
             session.flags &= ~EVICT  # such a server takes an update for a new session
             tracker.table.set_state(session, OPEN)
         if accepted and not numbered:
-            session.expires = 0
+            tracker.lifecycle.renew(session)
         if not accepted and (result != codes.PENDING_TRANSACTION or self._deleted_for):
             self._update_failed()
         tracker.update_answered(session, hop, answer, got, self._flight, self.wishes, True)
@@ -427,4 +427,6 @@ def forget_stray(tracker: Tracker, session: Session) -> None:
     if tracker.table.suffixed:
         stray = tracker.table.sessions.get(stray_id(session, session.cohort.binding.server))
         if stray is not None:
+            if stray.spent:  # its termination has used a number, and may have ended it
+                session.number, session.spent = stray.number, stray.spent
             tracker.table.remove(stray)

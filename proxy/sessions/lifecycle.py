@@ -94,6 +94,8 @@ class Lifecycle:
 
     def note_terms(self, session: Session, message: Message) -> None:
         """From a server's message: what later requests must repeat, and what to wait for."""
+        if not message.marks & (HAS_UNITS | HAS_CLASS | HAS_LIFETIME):
+            return
         if message.marks & HAS_UNITS:
             session.flags |= METERED
         if message.marks & HAS_CLASS:
@@ -101,6 +103,11 @@ class Lifecycle:
             session.classes = classes if len(classes) <= _MAX_CLASS_SIZE else b""
         if message.marks & HAS_LIFETIME:
             session.expires = expiry(message, self._node.second)
+        self._table.touch(session)
+
+    def renew(self, session: Session) -> None:
+        """A re-authorization's answer replaces the session's lifetimes, also if it has none."""
+        session.expires = 0
         self._table.touch(session)
 
     def note_usage(self, report: Message, result: int) -> None:

@@ -90,6 +90,8 @@ class Ledger:
             request = exchange.request
             if apps.is_termination(request) and message.result // 1000 != 3:
                 self._ended.add(request.session)
+                if apps.is_group_command(request) and node in self.world.servers:
+                    self._ended |= node.ended
             offered = apps.is_first(request) and request.group_avps
             if offered and exchange.in_time and apps.succeeded(message):
                 node.offer_answered_on = node.wire

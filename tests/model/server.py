@@ -32,7 +32,7 @@ class Server(Node):
         super().__init__(*arguments)
         self.offer_answered_on = None  # the link on which the proxy last saw that
         self._numbers = {}  # the CC-Request-Numbers that each session has used
-        self._ended = set()
+        self.ended = set()
 
     def inspect(self, message):
         super().inspect(message)
@@ -55,7 +55,7 @@ class Server(Node):
         ends = apps.is_termination(request)
         if mood in (Mood.BUSY, Mood.RACING):
             return self.reply(request, mood.refusal)
-        opens = session is None and apps.is_first(request) and request.session not in self._ended
+        opens = session is None and apps.is_first(request) and request.session not in self.ended
         if session is None and not opens:
             return self.reply(request, c.UNKNOWN_SESSION_ID)
         if mood is Mood.UNABLE:
@@ -94,7 +94,7 @@ class Server(Node):
 
     def forget(self, session):
         super().forget(session)
-        self._ended.add(session.id)
+        self.ended.add(session.id)
 
     def _authorize(self, session, request, opens):
         avps = []

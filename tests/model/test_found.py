@@ -409,3 +409,45 @@ def test_a_deletion_that_a_crash_loses_still_reaches_the_server():
     _, at_server = quiet(rig, pgw, pcrf)
     deleted = any(request.infos.get(GOLD) == DELETE for request in at_server)
     assert deleted or told(at_server, B).get(GOLD, JOIN) != JOIN
+
+
+def test_groups_are_told_again_if_the_client_refuses_the_rar_that_restates_them():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, CAPABLE, INVITE)
+    pgw.drop()
+    pgw = rig.connect(PGW)
+    rig.advance(10.5)
+    pgw.send(pgw.answer(pgw.one(), c.UNABLE_TO_COMPLY))
+    assert told(quiet(rig, pgw, pcrf)[0], A) == {None: DELETE, INTERNET: JOIN}
+
+
+def test_an_assignment_in_a_rar_that_overtakes_the_first_answer_is_kept():
+    rig, pgw, pcrf = linked()
+    pgw.send(pgw.ccr(A, c.INITIAL_REQUEST, 0, APN))
+    first = pcrf.one()
+    pcrf.send(pcrf.rar(A, rule("day"), info(DAY), host=PGW), pcrf.accept(first))
+    quiet(rig, pgw, pcrf)
+    assert rig.groups(A) == {INTERNET, DAY}
+
+
+def test_a_session_that_returns_does_not_use_its_terminations_number_again():
+    rig, pgw, pcrf = linked()
+    first = pgw.send(pgw.ccr(A, c.INITIAL_REQUEST, 0, APN))
+    rig.advance(5.1)
+    pcrf.send(pcrf.accept(pcrf.one()))
+    pgw.send(first.retransmitted())
+    numbers = [request.number(c.CC_REQUEST_NUMBER) for request in quiet(rig, pgw, pcrf)[1]]
+    assert numbers == [1, 0, 2]
+
+
+def test_after_a_crash_a_command_waits_for_an_offer_of_an_earlier_policy():
+    rig, pgw, pcrf = linked()
+    first = pgw.send(pgw.ccr(A, c.INITIAL_REQUEST, 0, APN))
+    stored = pcrf.accept(pcrf.one())
+    rig.reload(policy="")
+    rig.restart()
+    rig, pgw, pcrf = linked(rig)
+    pgw.send(first.retransmitted())
+    stored.hop_by_hop = pcrf.one().hop_by_hop
+    pcrf.send(pcrf.rar(A, RELEASE, *command_for(INTERNET)), stored)
+    assert [message.command for message in pgw.take()] == [c.CREDIT_CONTROL, c.RE_AUTH]
