@@ -14,6 +14,7 @@ from setuptools.errors import BaseError, CCompilerError
 
 CORE = [
     "core.py",
+    "dispatch.py",
     "wire/avp.py",
     "wire/answers.py",
     "wire/codes.py",

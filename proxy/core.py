@@ -8,32 +8,26 @@ from collections.abc import Callable
 from typing import Final
 
 from proxy.apps import registry
-from proxy.apps.base import Profile
 from proxy.cluster.cluster import Cluster
 from proxy.config.schema import Config
+from proxy.dispatch import Dispatcher
 from proxy.groups.operations import Operations
 from proxy.peers.link import Link
 from proxy.peers.node import Node
 from proxy.peers.peer import Observer, Peer, State
-from proxy.peers.table import MAX_IDENTITY_SIZE, PeerTable
+from proxy.peers.table import PeerTable
 from proxy.policy.policy import Policy
-from proxy.relay.forwarder import Forwarder, Relayed
+from proxy.relay.forwarder import Forwarder
 from proxy.relay.hop import Hop
 from proxy.relay.jobs import SLICE
-from proxy.sessions import admission
-from proxy.sessions.admission import Sessionless
 from proxy.sessions.chores import Chores
-from proxy.sessions.endpoints import Capability, Endpoint
 from proxy.sessions.persistence import Persistence
-from proxy.sessions.server_requests import ServerRequest
 from proxy.sessions.sweeps import Sweeps
-from proxy.sessions.table import HELD, OPEN
 from proxy.sessions.tracker import Tracker
 from proxy.store.batch import Batch
-from proxy.wire import answers, avp, codes
+from proxy.wire import answers, codes
 from proxy.wire.avp import Refusal
-from proxy.wire.group_avps import NONE, GroupAvps
-from proxy.wire.message import HAS_GROUP_AVP, HAS_ROUTE_RECORD, Message
+from proxy.wire.message import Message
 
 _PEER_COMMANDS: Final = frozenset(
     {codes.CAPABILITIES_EXCHANGE, codes.DEVICE_WATCHDOG, codes.DISCONNECT_PEER}
@@ -54,8 +48,11 @@ class Core(Observer):
         self.sweeps = Sweeps(self.tracker)
         self.persistence = Persistence(self.tracker, self.peers, self.sweeps)
         self.persistence.restore_verdict = self.operations.restore
+        self._dispatcher = Dispatcher(self.peers, self.operations, self.sweeps)
         self.cluster = (
-            Cluster(self.peers, self.operations, self.persistence, self.sweeps, self.dispatch)
+            Cluster(
+                self.peers, self.operations, self.persistence, self.sweeps, self._dispatcher.receive
+            )
             if self.node.clustered
             else None
         )
@@ -93,7 +90,8 @@ class Core(Observer):
                 self.peers.receive(link, message)
                 hop = self._hop_of(link)
             elif message.flags & codes.REQUEST:
-                self._receive_request(hop, link, message)
+                hop.received.add(message.application, message.command, 0)
+                self._dispatcher.receive(hop, link, message, self.cluster)
             else:
                 self.forwarder.receive_answer(hop, message)
         if link.framer.broken and not link.closed:
@@ -167,117 +165,6 @@ class Core(Observer):
         self.forwarder.failover(hop)
         if peer.link is None and not peer.is_server and not self.peers.stopping:
             self.sweeps.client_link_lost(hop)
-
-    # Requests
-
-    def _receive_request(self, hop: Hop, link: Link, request: Message) -> None:
-        hop.received.add(request.application, request.command, 0)
-        self.dispatch(hop, link, request, self.cluster)
-
-    def dispatch(self, hop: Hop, link: Link, request: Message, cluster: Cluster | None) -> None:
-        """With a cluster, a session that is unknown here is first looked for there."""
-        profile = self.tracker.profiles.get(request.application)
-        try:
-            self._check(hop, request)
-            if profile is not None:
-                self._receive_tracked(hop, link, request, profile, cluster)
-            else:
-                self._check_forwardable(request)
-                Relayed(self.forwarder, hop, link, request).start()
-        except Refusal as refusal:
-            if not hop.is_server and refusal.result != codes.AUTHORIZATION_REJECTED:
-                self.tracker.lifecycle.note_usage(request, refusal.result)
-            self.forwarder.refuse(hop, link, request, refusal)
-
-    def _check(self, hop: Hop, request: Message) -> None:
-        if request.fault is not None:
-            self.node.drop("malformed_request")
-            # A copy: the traceback of what is raised would tie the message into a cycle.
-            raise Refusal(request.fault.result, request.fault.reason, request.fault.failed_avp)
-        if request.flags & codes.ERROR:
-            raise Refusal(codes.INVALID_HDR_BITS, "a request has the E bit set")
-        if not request.application:
-            raise Refusal(
-                codes.COMMAND_UNSUPPORTED, f"command {request.command} is not a common one"
-            )
-        if request.marks & HAS_ROUTE_RECORD:  # RFC 6733 §6.1.3
-            passed = [name.lower() for name in request.values(codes.ROUTE_RECORD)]
-            if self.node.name in passed:
-                raise Refusal(codes.LOOP_DETECTED, "the request has passed this proxy before")
-        if request.origin_host != hop.identity:
-            self._check_origin(hop, request.origin_host.lower())
-
-    def _check_forwardable(self, request: Message) -> None:
-        if not request.flags & codes.PROXIABLE:  # RFC 6733 §3
-            raise Refusal(codes.UNABLE_TO_DELIVER, "the P bit is clear, so it may not be forwarded")
-        ends = codes.is_termination(request.command, request.request_type)
-        if self.operations.stopping and not ends:
-            raise Refusal(codes.TOO_BUSY, "the proxy is stopping")
-
-    def _check_origin(self, hop: Hop, origin: bytes) -> None:
-        if origin == self.node.name:
-            raise Refusal(codes.LOOP_DETECTED, "the request began at this proxy")
-        if len(origin) > MAX_IDENTITY_SIZE:
-            reason = f"Origin-Host is longer than {MAX_IDENTITY_SIZE} bytes"
-            raise Refusal(codes.INVALID_AVP_VALUE, reason, avp.encode(codes.ORIGIN_HOST, b""))
-        if not hop.is_server and self.peers.names_a_server(origin):
-            raise self.tracker.forbid(hop, "a client may not send under a server's Origin-Host")
-
-    def _receive_tracked(
-        self, hop: Hop, link: Link, request: Message, profile: Profile, cluster: Cluster | None
-    ) -> None:
-        tracker = self.tracker
-        if not request.origin_host:
-            raise answers.missing(codes.ORIGIN_HOST, "Origin-Host")
-        if not request.origin_realm:
-            raise answers.missing(codes.ORIGIN_REALM, "Origin-Realm")
-        if not hop.is_server and request.command in (codes.RE_AUTH, codes.ABORT_SESSION):
-            raise tracker.forbid(
-                hop, f"only a server may send {codes.request_name(request.command)}"
-            )
-        said = NONE
-        if request.marks & HAS_GROUP_AVP and hop.aware is not False:
-            said = tracker.assignment.read(request)
-        if said.action and said.has_info():
-            self.operations.receive(self._sender(hop, request, said), link, request, profile, said)
-            return
-        self._check_forwardable(request)
-        if cluster is not None and cluster.strangers.parks(hop, link, request, profile):
-            return
-        if hop.is_server:
-            session = tracker.table.find(request.session_id, request.application)
-            if said.deleted and (session is None or session.state != OPEN):
-                sender = self._sender(hop, request, said)  # a deletion outlives its carrier
-                deleted = tracker.assignment.owned(sender, said.deleted)
-                if request.flags & codes.RETRANSMITTED:
-                    tracker.assignment.doubt_deletion(sender, deleted)
-                tracker.assignment.delete_at_server(sender, deleted)
-            if session is not None:
-                sender = self._sender(hop, request, said)
-                ServerRequest(tracker, link, request, sender, session, said).submit()
-                return
-        else:
-            transaction = admission.admit(tracker, hop, link, request, profile, said)
-            if transaction is not None:
-                if request.origin_state > transaction.client.origin_state:
-                    self.sweeps.note_origin_state(transaction.client, request.origin_state)
-                followups = self.operations.followups
-                merging = followups.running or transaction.session.flags & HELD
-                if not merging or not followups.absorb(transaction):
-                    transaction.submit()
-                return
-        Sessionless(tracker, hop, link, request).start()
-
-    def _sender(self, hop: Hop, request: Message, said: GroupAvps) -> Endpoint:
-        host, realm = request.origin_host, request.origin_realm
-        sender = self.tracker.endpoints.get(hop, request.application, host, realm)
-        sender.ids.own = request.end_to_end
-        sender.heard = self.node.now
-        if said is not NONE:
-            self.tracker.endpoints.learn(sender, Capability.AWARE)
-        if request.origin_state > sender.origin_state:
-            self.sweeps.note_origin_state(sender, request.origin_state)
-        return sender
 
     # Links
 

@@ -6,7 +6,8 @@ from proxy.apps.base import Profile
 from proxy.relay.hop import Hop
 from proxy.relay.jobs import SLICE, Job
 from proxy.sessions.endpoints import Endpoint
-from proxy.sessions.own_requests import OwnRequest, resume_push
+from proxy.sessions.own_requests import OwnRequest
+from proxy.sessions.own_to_client import resume_push
 from proxy.sessions.pace import Bucket
 from proxy.sessions.table import MOVED, OPEN, RELEASED, Cohort, Session
 from proxy.sessions.tracker import Tracker

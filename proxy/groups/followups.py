@@ -11,7 +11,7 @@ from proxy.groups.fanout import Members
 from proxy.groups.whole import WholeCommand
 from proxy.relay.hop import Hop
 from proxy.relay.jobs import SLICE, Job
-from proxy.sessions import addressing, membership, own_requests
+from proxy.sessions import addressing, membership, own_to_server
 from proxy.sessions.client_requests import ClientRequest
 from proxy.sessions.endpoints import Endpoint
 from proxy.sessions.membership import Groups
@@ -101,7 +101,7 @@ class Merge:
         command = WholeCommand(
             tracker, self._server, groups, named, self._profile.termination_command
         )
-        body = own_requests.termination(named, hop) + self._group_avps(groups)
+        body = own_to_server.termination(named, hop) + self._group_avps(groups)
         tracker.table.touch(named)
         yield from command.exchange(hop, named.cohort.binding.client.ids.next(), body)
 

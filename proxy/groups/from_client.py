@@ -6,7 +6,7 @@ from proxy.groups.command import PeerCommand
 from proxy.groups.fanout import Copy, Lane, result_of
 from proxy.relay.hop import Hop
 from proxy.relay.jobs import Job
-from proxy.sessions import membership, own_requests
+from proxy.sessions import membership, own_to_client
 from proxy.sessions.endpoints import Endpoint
 from proxy.sessions.membership import NO_GROUPS, Groups, Membership
 from proxy.sessions.sweeps import visit_each
@@ -221,7 +221,7 @@ class ClientCommand(PeerCommand):
         if not codes.is_success(answer.result):
             return False
         if profile.proxy_may_update and (alone or self.passed is None):
-            own_requests.push_policy(tracker, session, answer)
+            own_to_client.push_policy(tracker, session, answer)
             return True
         if session is self.named:
             self.personal = answer.only(self._private)

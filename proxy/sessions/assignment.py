@@ -328,8 +328,8 @@ class Assignment:
         clients = [c for c in cohorts if c.binding.client.name == name]
         return [c for c in clients if c.binding.client.accepts_client(hop)]
 
-    def sessions_at(self, endpoint: Endpoint, groups: Iterable[bytes]) -> list[Session]:
-        return [session for cohort in self.at(endpoint, groups) for session in cohort.sessions]
+    def sessions_at(self, endpoint: Endpoint, groups: Iterable[bytes]) -> tuple[Session, ...]:
+        return tuple([s for cohort in self.at(endpoint, groups) for s in cohort.sessions])
 
     # Towards the client
 

@@ -3,9 +3,10 @@
 from typing import Final
 
 from proxy.relay.jobs import SLICE, Job
-from proxy.sessions import membership, own_requests
+from proxy.sessions import membership, own_to_client
 from proxy.sessions.endpoints import Endpoint
-from proxy.sessions.own_requests import Prompt, Release, Termination, Update
+from proxy.sessions.own_to_client import Prompt, Release
+from proxy.sessions.own_to_server import Termination, Update
 from proxy.sessions.table import (
     ADOPTING,
     DOUBT,
@@ -111,7 +112,7 @@ class Chores:
         elif session.flags & EVICT:
             Release(tracker, session).submit()
         elif session.debt:
-            own_requests.resume_push(tracker, session)
+            own_to_client.resume_push(tracker, session)
             tracker.agenda.add(session, _BUSY_DELAY)  # for whatever else is due
         else:
             Prompt(tracker, session).submit()

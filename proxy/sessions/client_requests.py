@@ -7,7 +7,7 @@ from proxy.peers.link import Link
 from proxy.relay import overload
 from proxy.relay.forwarder import Relayed
 from proxy.relay.hop import Hop
-from proxy.sessions import addressing, own_requests
+from proxy.sessions import addressing, own_to_client
 from proxy.sessions.assignment import Flight, with_deletions
 from proxy.sessions.endpoints import Capability, Endpoint
 from proxy.sessions.lifecycle import stray_id
@@ -63,7 +63,7 @@ class ClientRequest(Relayed):
         self._announced = NO_GROUPS  # the deletions that it carries to the server
         self._counted = False
         self._replay: Flight | None = None  # commands wait for its answer as for an assignment
-        self._deleted_for: list[Session] = []
+        self._deleted_for: tuple[Session, ...] = ()  # whose view a deletion in it changes
 
     def submit(self) -> None:
         turns, session = self.tracker.to_server, self.session
@@ -170,7 +170,7 @@ class ClientRequest(Relayed):
     def deliver(self, hop: Hop, answer: Message, got: GroupAvps, behind_commands: bool) -> None:
         tracker, session = self.tracker, self.session
         if behind_commands and session.state == OPEN:
-            own_requests.make_way(tracker, session, answer)
+            own_to_client.make_way(tracker, session, answer)
             if not tracker.to_client.is_free(session, ANSWER):
                 tracker.to_client.submit(session, ANSWER, lambda: self._write(hop, answer, got))
                 return
@@ -389,7 +389,7 @@ class ClientRequest(Relayed):
 
     def _write(self, hop: Hop, answer: Message, got: GroupAvps) -> None:
         tracker, session = self.tracker, self.session
-        own_requests.note_passing(session, answer)
+        own_to_client.note_passing(session, answer)
         body = answer.plain_body()
         # Also for a stored answer to a session that is gone, whose numbers nobody remembers.
         if answer.request_number != self.request.request_number >= 0:

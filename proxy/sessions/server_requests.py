@@ -3,7 +3,7 @@
 from proxy.peers.link import Link
 from proxy.relay.forwarder import Relayed
 from proxy.relay.hop import Hop
-from proxy.sessions import addressing, own_requests
+from proxy.sessions import addressing, own_to_client
 from proxy.sessions.endpoints import Endpoint
 from proxy.sessions.membership import Membership
 from proxy.sessions.table import ASKED, HELD, OPEN, OPENING, OWED, SYNC, Session
@@ -35,7 +35,7 @@ class ServerRequest(Relayed):
         self._was_open = False
         self._counted = False
         self._told: frozenset[bytes] = frozenset()
-        self._deleted_for: list[Session] = []
+        self._deleted_for: tuple[Session, ...] = ()  # whose view a deletion in it changes
         self._untold: Membership | None = None  # the client's view, should it ignore the new one
 
     def submit(self) -> None:
@@ -61,7 +61,7 @@ class ServerRequest(Relayed):
             self._echo = tracker.assignment.told_by_server(session, sender, self._said, repeated)
         elif self._said.has_info() and session in tracker.assignment.in_flight:
             tracker.assignment.in_flight[session].told = self._said
-        own_requests.make_way(tracker, session, self.request)
+        own_to_client.make_way(tracker, session, self.request)
         tracker.to_client.submit(session, RELAYED, self.start)
 
     def start(self) -> None:
@@ -116,7 +116,7 @@ class ServerRequest(Relayed):
                 tracker.lifecycle.doubt(session)  # later messages took this one as read
         if self._prompts() and not profile.reauthorizes:
             # There is no follow-up to wait for, so the proxy sends one.
-            if codes.is_success(result) and not own_requests.has_policy(session, self.request):
+            if codes.is_success(result) and not own_to_client.has_policy(session, self.request):
                 tracker.lifecycle.mark(session, SYNC, 0.0)
         elif result > codes.UNKNOWN_SESSION_ID and not profile.numbered:
             tracker.lifecycle.doubt(session)  # RFC 6733 §8.1: either side may have dropped it
