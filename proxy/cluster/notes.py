@@ -29,7 +29,7 @@ class Command(Note):
 
 
 class Progress(Note):
-    """The reply to each Command. It has the report once all the members here have been tried."""
+    """The reply to a repeated Command. It has the report once all members here have been tried."""
 
     key: Key
     members: int
@@ -40,7 +40,7 @@ class Outcome(Note):
     key: Key
     peer: bytes
     from_server: bool
-    request: bytes
+    request: bytes  # empty in a reply to Progress
     verdict: Verdict
 
 

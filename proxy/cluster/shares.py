@@ -104,6 +104,9 @@ class Share(Conductor):
             lost = self.leader not in self._bus.alive or now - self._heard > patience + REPEAT
             if lost and self.command.askers:
                 self._lead()
+            elif self._report is not None and now - max(self._heard, self._repeated) > 2 * REPEAT:
+                self._repeated = now  # the leader has stopped asking, so its outcome was lost
+                self._tell_leader()
             return
         if now - self._repeated >= REPEAT:
             self._repeat()
@@ -119,7 +122,8 @@ class Share(Conductor):
         if permitted and not self.command.permitted:
             self.command.permitted = True
             self.command.cancelled = self._no_room
-        self._tell_leader()
+        else:  # every instance reads every note, so a quick command gets only the report
+            self._tell_leader()
 
     def progress(self, instance: bytes, note: Progress) -> None:
         part = self.parts.get(instance)
@@ -160,8 +164,10 @@ class Share(Conductor):
     def _announce(self, decided: Verdict) -> None:
         command, hop = self.command, self.command.sender.hop
         note = Outcome(self.key, hop.name, hop.is_server, command.request.data, decided)
-        regroups = decided.deleted or decided.leaving
-        self._bus.announce(note, self._bus.others if regroups else self._bus.alive)
+        if decided.result == codes.SUCCESS:  # it changes no group
+            self._bus.send(note)
+        else:
+            self._bus.announce(note, self._bus.others)
         command.conclude(decided)
 
     def _scan(self, instance: bytes, part: _Part) -> None:
@@ -228,11 +234,17 @@ class Shares:
     def progress(self, instance: bytes, note: Progress) -> None:
         if note.key in self.running:
             self.running[note.key].progress(instance, note)
+        elif (stored := self._operations.verdicts.get(note.key)) and stored[
+            1
+        ].result == codes.SUCCESS:
+            self.bus.send(Outcome(note.key, b"", False, b"", stored[1]), instance)
 
     def outcome(self, note: Outcome) -> None:
         if note.key in self._operations.verdicts:
             return
         share = self.running.get(note.key)
+        if share is None and not note.request:
+            return
         command = self._make(note) if share is None else share.command
         if command is not None and command.verdict is None:
             command.cancelled = True  # if any are left, they have been reported as failed

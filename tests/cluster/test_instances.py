@@ -399,3 +399,14 @@ def test_with_lost_and_late_notes_a_session_ends_up_where_its_client_is(seed):
         client.update(at := dice.randrange(3))
         client.wait(1.2)  # for the answer
     assert client.holders() == [at]
+
+
+def test_a_quick_command_costs_one_note_for_each_instance_and_a_lost_outcome_is_asked_for():
+    scene, sent = Scene(), []
+    scene.fleet.lost = lambda e: sent.append(type(e.note)) or isinstance(e.note, notes.Outcome)
+    scene.command()
+    scene.reached()
+    assert sent == [notes.Command, notes.Progress, notes.Progress, notes.Outcome]
+    scene.fleet.lost = lambda envelope: False
+    scene.fleet.advance(2.2)
+    assert not any(rig.core.operations.running for rig in scene.rigs)
