@@ -77,19 +77,19 @@ class Calls:
         self._inbox = inbox
         self._me = me
         self._running = running
-        self._unsent, self._outgoing = trio.open_memory_channel[tuple[bytes, Letter]](_MAX_UNSENT)
+        self._unsent, self._outgoing = trio.open_memory_channel[tuple[bytes, bytes]](_MAX_UNSENT)
         self._made: dict[bytes, trio.MemorySendChannel[Page]] = {}
         self._served: dict[bytes, trio.MemorySendChannel[Ask | Close]] = {}
 
     async def send(self) -> None:
         """The next letter. Raises Unreachable."""
         instance, letter = await self._outgoing.receive()
-        await self._inbox.send(instance, msgpack.encode(letter))
+        await self._inbox.send(instance, letter)
 
     async def receive(self, nursery: trio.Nursery) -> None:
         """The next letter, if one comes. Raises Unreachable."""
         data = await self._inbox.receive()
-        with contextlib.suppress(msgspec.DecodeError, trio.WouldBlock):
+        with contextlib.suppress(msgspec.DecodeError, UnicodeError, trio.WouldBlock):
             letter = _decode(data) if data else None
             if isinstance(letter, Open) and letter.call not in self._served:
                 if len(self._served) >= MAX_CALLERS:
@@ -108,8 +108,11 @@ class Calls:
     ) -> AsyncGenerator[tuple[Items, bool], None]:
         """As `pages`. Raises ControlError."""
         call = os.urandom(12)
+        try:
+            self._post(instance, Open(self._me, call, command, arguments))
+        except (OverflowError, UnicodeError):
+            raise ControlError("an argument is out of range") from None
         self._made[call], replies = trio.open_memory_channel[Page](_QUEUED)
-        self._post(instance, Open(self._me, call, command, arguments))
         reply = None
         try:
             for number in itertools.count():
@@ -168,4 +171,4 @@ class Calls:
 
     def _post(self, instance: bytes, letter: Letter) -> None:
         with contextlib.suppress(trio.WouldBlock):  # the caller's patience runs out
-            self._unsent.send_nowait((instance, letter))
+            self._unsent.send_nowait((instance, msgpack.encode(letter)))

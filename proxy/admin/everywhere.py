@@ -89,9 +89,11 @@ class Everywhere:
         yield [*await canvass.gaps(), _sum(found.values())]
 
     async def _sessions(
-        self, canvass: Canvass, group: str | None = None, **sought: object
+        self, canvass: Canvass, group: str | None = None, **sought: str | None
     ) -> Reply:
         within = None if group is None else (await self._resolve(canvass, [group]))[0]
+        # An id need not be UTF-8. Escaped, it can be sent, and means the same.
+        sought = {k: v and v.encode(errors="backslashreplace").decode() for k, v in sought.items()}
         yield await canvass.gaps()  # now, since a list with a limit is not read to its end
         told = set(canvass.unreached)
         async with contextlib.aclosing(
@@ -153,7 +155,7 @@ class Everywhere:
         name = canvass.me if instance is None else instance.lower()
         if name not in canvass.instances:
             hint = nearest(name, canvass.instances)
-            raise ControlError(f'no instance "{names.text(name.encode())}" is alive{hint}')
+            raise ControlError(f'no instance "{_shown(name)}" is alive{hint}')
         canvass.instances = [name]
         found = await canvass.ask("cancel", id=id)
         if not found:
@@ -172,8 +174,9 @@ class Everywhere:
             raise ControlError("the proxy is in no cluster")
         name, known = instance.lower(), [name.decode() for name in member.roster.rows]
         if name not in (*known, member.name.decode()):
-            shown = names.text(name.encode(errors="replace"))
-            raise ControlError(f'the cluster has no instance "{shown}"{nearest(name, known)}')
+            raise ControlError(
+                f'the cluster has no instance "{_shown(name)}"{nearest(name, known)}'
+            )
         store = member.errands.store(name.encode())
         try:
             sessions = (await store.look()).sessions
@@ -205,6 +208,10 @@ class Everywhere:
         except ControlError as error:
             gaps = [f"{gap['gap']} is left out: {gap['reason']}" for gap in await canvass.gaps()]
             raise ControlError(*error.problems, *gaps) from None
+
+
+def _shown(name: str) -> str:
+    return names.text(name.encode(errors="replace"))
 
 
 def _sum(items: Iterable[Item]) -> Item:

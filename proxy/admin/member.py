@@ -1,6 +1,7 @@
 """An instance as a member of its cluster, for one term: the I/O that `proxy.cluster` asks for."""
 
 import contextlib
+import traceback
 from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Final
@@ -95,6 +96,12 @@ class Member:
             try:
                 await step()
             except StoreError:  # signing reports the outage
+                await trio.sleep(self._interval)
+            except Exception:  # whatever is in Redis, the instance's own traffic must go on
+                self._shell.core.node.drop("internal_error")
+                self._running.logger.log(
+                    "error", "internal error", traceback=traceback.format_exc()
+                )
                 await trio.sleep(self._interval)
 
     # The roster

@@ -24,6 +24,7 @@ class Remote:
     as_json: bool
     local: bool = False
     gaps: set[str] = field(default_factory=set)  # instances that a reply has left out
+    warned: set[str] = field(default_factory=set)
 
     def call(self, command: str, /, **arguments: object) -> Generator[Item, None, None]:
         """Raises ControlError."""
@@ -33,8 +34,10 @@ class Remote:
             for item in client.call(control_path(self.config_path), command, **arguments):
                 if "gap" not in item:
                     yield item
-                elif item["gap"] not in self.gaps:
-                    self.gaps.add(item["gap"])
+                    continue
+                self.gaps.add(item["gap"])
+                if item["gap"] not in self.warned:
+                    self.warned.add(item["gap"])
                     click.echo(f"warning: {item['gap']} is left out: {item['reason']}", err=True)
         except NotRunning as error:
             if self.config_path.is_file():
