@@ -5,7 +5,7 @@ metadata:
   labels:
     app.kubernetes.io/name: dgproxy
 spec:
-  # A second replica would have the same identity and sessions of its own. See docs/cluster.md.
+  # A second replica would have the same identity and sessions of its own. See deploy/cluster.
   replicas: 1
   serviceName: dgproxy-pods
   selector:

@@ -248,3 +248,35 @@ tests:
           - exp_labels: {severity: warning, instance: bad, reason: internal_error}
             exp_annotations:
               summary: The proxy met a fault of its own. The log has the traceback.
+
+  - interval: 1m
+    input_series:
+      - {series: 'dgproxy_cluster_instances{instance="a", state="alive"}', values: 3 3 2x14}
+      - {series: 'dgproxy_cluster_instances{instance="a", state="dead"}', values: 0 0 1x14}
+      - {series: 'dgproxy_cluster_instances{instance="b", state="dead"}', values: 0 0 1x14}
+      - {series: 'dgproxy_cluster_unreachable{instance="a"}', values: 0 0 1x14}
+      - {series: 'dgproxy_cluster_unreachable{instance="b"}', values: 0x16}
+      - {series: 'dgproxy_cluster_policy_differs{instance="a"}', values: 0 0 1x14}
+      - {series: 'dgproxy_cluster_policy_differs{instance="b"}', values: 0 0 1x14}
+    alert_rule_test:
+      - {alertname: DgproxyInstanceMissing, eval_time: 2m, exp_alerts: []}
+      - alertname: DgproxyInstanceMissing
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: critical, state: dead}
+            exp_annotations:
+              summary: An instance of the cluster is dead. Group commands fail for its sessions.
+      - {alertname: DgproxyClusterUnreachable, eval_time: 2m, exp_alerts: []}
+      - alertname: DgproxyClusterUnreachable
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations:
+              summary: An instance cannot reach the others through Redis.
+      - {alertname: DgproxyPolicyDiffers, eval_time: 10m, exp_alerts: []}
+      - alertname: DgproxyPolicyDiffers
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: The instances of the cluster have different policies. `dgproxy status` shows which.

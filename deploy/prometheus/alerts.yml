@@ -23,6 +23,27 @@ groups:
         annotations:
           summary: No instance serves, and no standby has taken over.
 
+      - alert: DgproxyInstanceMissing
+        expr: max without (instance, pod) (dgproxy_cluster_instances{state!="alive"}) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "An instance of the cluster is {{ $labels.state }}. Group commands fail for its sessions."
+
+      - alert: DgproxyClusterUnreachable
+        expr: dgproxy_cluster_unreachable == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: An instance cannot reach the others through Redis.
+
+      - alert: DgproxyPolicyDiffers
+        expr: max without (instance, pod) (dgproxy_cluster_policy_differs) == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The instances of the cluster have different policies. `dgproxy status` shows which.
+
       - alert: DgproxyPeerDown
         expr: dgproxy_peer_up == 0 unless ignoring (state) dgproxy_peer_state{state=~"disabled|removed"}
         for: 2m
