@@ -143,6 +143,8 @@ class Merge:
         )
         body += self._group_avps(groups) + model.source.route_record
         yield from command.exchange(hop, model.client.ids.next(), body)
+        if command.answer is None:  # it may have failed, and so have taken them out of the groups
+            yield from visit_each(list(covered), lambda s: tracker.lifecycle.mark(s, SYNC, 0.0))
         verdicts.append((command, covered if command.understood else {model.session: None}))
 
 

@@ -398,6 +398,11 @@ class ClientRequest(Relayed):
             said = NONE
             if codes.is_success(answer.result) and self.client is session.cohort.binding.client:
                 deleted = tracker.deletions_for_client(session.cohort.binding.server, got)
+                if self._repeat:  # the client may drop this answer, or act on it only now
+                    for member in tracker.assignment.sessions_at(
+                        self.client, deleted | self._deleted
+                    ):
+                        tracker.lifecycle.doubt(member)
                 said = tracker.tell_client(
                     session, self.wishes, deleted | self._deleted, self._opens
                 )

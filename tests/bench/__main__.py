@@ -88,8 +88,7 @@ def run_row(bench, row):
 @click.option("--json", "report", type=click.File("w", lazy=False), help="Also write the figures.")
 @click.option("--no-peers", is_flag=True, help="Leave out freeDiameter and Erlang/OTP.")
 @click.option("--wrap", metavar="COMMAND", default="", help="Run each proxy under this command.")
-@click.option("--state", metavar="URL", help="An empty Redis database, for the redis row.")
-def main(selected, quick, report, no_peers, wrap, state):
+def main(selected, quick, report, no_peers, wrap):
     """Measure dgproxy, freeDiameter and an Erlang/OTP relay under the same load.
 
     Figures are medians of several rounds. The exit status is 1 if a message was lost or wrong;
@@ -108,7 +107,7 @@ def main(selected, quick, report, no_peers, wrap, state):
     os.sched_setaffinity(0, agents.CORES[:1])
     gc.disable()  # a collection would be taken for the agent's latency
     sizes = rows.QUICK if quick else rows.FULL
-    with rows.Bench(sizes, shlex.split(wrap), state, peers=not no_peers) as bench:
+    with rows.Bench(sizes, shlex.split(wrap), peers=not no_peers) as bench:
         for row in rows.ROWS:
             if row in selected or not selected:
                 results["rows"][row] = run_row(bench, row)

@@ -4,7 +4,8 @@ import contextlib
 import functools
 import itertools
 import os
-import pkgutil
+import re
+import shutil
 import signal
 import statistics
 import tempfile
@@ -17,6 +18,7 @@ from proxy.wire import codes
 from tests.bench import agents, load
 from tests.bench.agents import Agent, Proxy, Skip
 from tests.bench.generator import Failure, Generator
+from tests.support import redis
 
 PROBES_A_SECOND = 1000
 SMALL_GROUP = 3
@@ -167,11 +169,10 @@ class Rig:
 class Bench(contextlib.ExitStack):
     """Each method named in ROWS is a row. What rows share is measured once."""
 
-    def __init__(self, sizes, wrapper=(), state=None, peers=True):
+    def __init__(self, sizes, wrapper=(), peers=True):
         super().__init__()
         self.sizes = sizes
         self._wrapper = wrapper
-        self._state = state
         self._peers = agents.PEERS if peers else {}
         self._plain_rounds = None
         self._held_rounds = None
@@ -315,13 +316,30 @@ class Bench(contextlib.ExitStack):
         yield from self._variant(f"dgproxy, {len(apns):,} groups", rounds)
         yield per_cpu_second("one RAR for each group, 64 in flight", [commands], "commands")
 
+    @contextlib.contextmanager
+    def _on_redis(self):
+        if not shutil.which("redis-server"):
+            raise Skip("needs the system package redis-server")
+        with (
+            tempfile.TemporaryDirectory(prefix="bench-") as folder,
+            redis.Server(Path(folder) / "redis") as server,
+            self._proxy(state=server.url) as rig,
+        ):
+            yield rig
+
+    def takeover(self):
+        """Loading many sessions from Redis, as a standby does once the lease has run out"""
+        with self._on_redis() as rig:
+            rig.hold(self.sizes.many)
+            rig.agent.stop(signal.SIGKILL)
+            rig.agent.start()
+            rig.verify_held()
+            seconds = re.findall(r"load_seconds=([\d.]+)", rig.agent.log.read_text())[-1]
+        yield Figure(f"{rig.held:,} sessions", float(seconds), "s")
+
     def redis(self):
         """State in Redis, whose own CPU is not counted"""
-        if not self._state:
-            raise Skip("needs --state URL")
-        if not any("redis" in module.name for module in pkgutil.iter_modules([_STORES])):
-            raise Skip("the proxy has no Redis store")
-        with self._proxy(state=self._state) as rig:
+        with self._on_redis() as rig:
             rounds = rig.transactions()
         yield per_cpu_second("dgproxy", rounds)
         own = per_second("dgproxy, by the clock", rounds)
@@ -390,8 +408,6 @@ class Bench(contextlib.ExitStack):
         yield Figure(f"{rig.held:,} sessions", seconds, "s", 10, 1, True)
 
 
-_STORES = str(Path(__file__).parents[2] / "proxy" / "store")
-
 # The last four share one proxy. They come last so that it is not left idle, its watchdog unheard.
 ROWS = (
     "generator",
@@ -403,6 +419,7 @@ ROWS = (
     "rules",
     "groups",
     "redis",
+    "takeover",
     "scale",
     "memory",
     "pauses",

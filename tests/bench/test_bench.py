@@ -23,9 +23,9 @@ def bench(tmp_path, *arguments):
 
 
 def test_every_row_runs(tmp_path):
+    needs.program("redis-server", "redis-server")
     results = bench(tmp_path, "--no-peers")
     assert list(results) == list(rows.ROWS)
-    assert results.pop("redis")["skipped"] == "needs --state URL"
     assert [row for row, result in results.items() if not result["figures"]] == []
 
 

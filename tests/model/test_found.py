@@ -451,3 +451,26 @@ def test_after_a_crash_a_command_waits_for_an_offer_of_an_earlier_policy():
     stored.hop_by_hop = pcrf.one().hop_by_hop
     pcrf.send(pcrf.rar(A, RELEASE, *command_for(INTERNET)), stored)
     assert [message.command for message in pgw.take()] == [c.CREDIT_CONTROL, c.RE_AUTH]
+
+
+def test_a_session_that_joins_between_a_deletion_and_its_duplicate_is_told_its_groups():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, info(GOLD))
+    deletion = update(pgw, A, 1, info(GOLD, DELETE))
+    pgw.send(pgw.ccr(B, c.INITIAL_REQUEST, 0, APN, info(GOLD)), deletion.retransmitted())
+    pcrf.send(*map(pcrf.accept, pcrf.take()))
+    restated = told(quiet(rig, pgw, pcrf)[0], B)
+    assert {g for g, flags in restated.items() if flags == JOIN} == rig.groups(B, "client")
+    assert restated[None] == DELETE
+
+
+def test_groups_are_checked_if_the_answer_to_a_merged_request_is_lost():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, application=c.NASREQ)
+    pcrf.send(pcrf.rar(A, *command_for(INTERNET, action=ALL_GROUPS), application=c.NASREQ))
+    pgw.answer_all()
+    pgw.send(pgw.aar(A))
+    pcrf.drop()
+    pcrf = rig.connect(PCRF)
+    pgw.send(pgw.aar(A))
+    assert pcrf.one().infos == {INTERNET: JOIN}
