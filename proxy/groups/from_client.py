@@ -166,6 +166,10 @@ class ClientCommand(PeerCommand):
             return earlier.sender is self.sender and not earlier.claimed
         return earlier.passed is not None and earlier.passed.done and self.sender in earlier.lanes
 
+    def _is_unheard(self, session: Session) -> bool:
+        flight = self.tracker.assignment.in_flight.get(session)
+        return session.flags & RESTATE != 0 or (flight is not None and flight.blind)
+
     def _must_report_singly(self, session: Session) -> bool:
         return self.profile.numbered and session.flags & METERED != 0 and session is not self.named
 
@@ -176,7 +180,7 @@ class ClientCommand(PeerCommand):
             if session not in lane.waiting:
                 return
             # If the client has not heard that it is a member, its audit settles whether it lives.
-            unheard = self.ends and session.flags & RESTATE and session is not self.named
+            unheard = self.ends and session is not self.named and self._is_unheard(session)
             if session.state != OPEN or unheard:
                 del lane.waiting[session]
                 self.skip(session)

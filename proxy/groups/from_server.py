@@ -62,6 +62,7 @@ class ServerCommand(PeerCommand):
             if (
                 (may_join or flight.blind)
                 and groups.isdisjoint(session.cohort.membership.server)
+                and groups.isdisjoint(membership.at_server(flight.offer.before))
                 and may_reach(session, self.sender)
                 and self._in_scope(session.cohort)
             ):

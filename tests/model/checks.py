@@ -118,7 +118,7 @@ def _check_usage(world):
         if ledger.arrivals[number]:
             fine = (
                 not logged[number]
-                or excuses.a_copy_went_unanswered(ledger, ledger.carriers[number])
+                or excuses.a_copy_went_unanswered(ledger, number)
                 or excuses.report_was_replayed(ledger, number)
             )
             require(fine, "usage", f"report {number} was accepted, and is in the log too")

@@ -15,10 +15,13 @@ def was_given_up(ledger, request):
     return request.end_to_end in ledger.undeliverable or answer_was_lost(ledger, request)
 
 
-def a_copy_went_unanswered(ledger, request):
-    """The proxy had to log the usage of one copy, though the server took that or another."""
-    copies = ledger.copies_of(request)
-    return request.end_to_end in ledger.undeliverable or not all(e.in_time for e in copies)
+def a_copy_went_unanswered(ledger, number):
+    """The proxy had to log one copy of this report, though the server took that or another."""
+    return any(
+        exchange.request.end_to_end in ledger.undeliverable or not exchange.in_time
+        for exchange in ledger.exchanges.values()
+        if number in apps.reports_in(exchange.request)
+    )
 
 
 def numbering_was_forgotten(ledger, request):

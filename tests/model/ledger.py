@@ -27,7 +27,6 @@ class Ledger:
         self.world = world
         self.reports = {}  # each usage report that a client made, and its session
         self.arrivals = Counter()
-        self.carriers = {}  # the request in which a server accepted each report
         self.commands = {}  # the nodes' group commands, by tag
         self.changes = []  # to groups, that a server made of its own in its answer to a request
         self.joined = set()  # each session and group that a node has ever had it in, or been told
@@ -49,7 +48,6 @@ class Ledger:
     def accepted(self, request):
         for number in apps.reports_in(request):
             self.arrivals[number] += 1
-            self.carriers[number] = request
             require(self.arrivals[number] == 1, "usage", f"report {number} arrived twice")
             own = self.reports[number] == request.session
             require(own, "usage", f"report {number} arrived for another session")

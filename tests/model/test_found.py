@@ -474,3 +474,26 @@ def test_groups_are_checked_if_the_answer_to_a_merged_request_is_lost():
     pcrf = rig.connect(PCRF)
     pgw.send(pgw.aar(A))
     assert pcrf.one().infos == {INTERNET: JOIN}
+
+
+def test_a_command_counts_a_lost_offer_until_its_withdrawal_is_answered():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, INVITE)
+    update(pgw, A, 1, info(GOLD))
+    rig.advance(16)
+    pgw.answer_all()
+    pgw.take()
+    assert pcrf.take()[-1].infos[GOLD] != JOIN
+    pcrf.send(pcrf.rar(A, RELEASE, *command_for(GOLD)))
+    assert RELEASE in pgw.one().avps
+
+
+def test_a_group_termination_spares_a_session_whose_first_answer_the_client_still_awaits():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, info(GOLD))
+    first = pgw.send(pgw.ccr(B, c.INITIAL_REQUEST, 0, APN, info(GOLD)))
+    stored = pcrf.send(pcrf.accept(pcrf.one()))
+    pgw.send(first.retransmitted(), pgw.ccr(A, c.TERMINATION_REQUEST, 1, *command_for(GOLD)))
+    stored.hop_by_hop = pcrf.inbox.pop(0).hop_by_hop
+    pcrf.send(stored)
+    assert [(m.session, m.infos) for m in pcrf.take()] == [(A, {})]
