@@ -128,7 +128,10 @@ class ClientCommand(PeerCommand):
 
     def member_refused(self, session: Session, answer: Message | None) -> None:
         super().member_refused(session, answer)
-        self.tracker.lifecycle.unhold(session, self.tracker.lifecycle.grace)
+        if session is self.named:
+            self.tracker.lifecycle.unhold(session, self.tracker.lifecycle.grace)
+        else:
+            self.tracker.lifecycle.reprieve(session)
 
     def still_failed(self, session: Session, result: int) -> bool:
         return True  # the client must learn of each one, also if the server has dropped it

@@ -47,7 +47,6 @@ class Flight:
         self.offer = offer
         self.wishes = wishes
         self.blind = False  # it repeats a request whose offer nobody remembers
-        self.told = NONE  # by a request of the server's that has overtaken a first answer
         self.voided = NO_GROUPS  # deleted by a failed command since the request left
 
 
@@ -254,6 +253,14 @@ class Assignment:
         echo = membership.echo(groups, said)
         removed = tuple([group for group in echo.removed if group not in deleted])
         return echo._replace(removed=removed, deleted=tuple(sorted(deleted)))
+
+    def told_early(self, session: Session, said: GroupAvps) -> None:
+        """A request of the server's has overtaken the first answer. It is applied after that."""
+        groups = session.cohort.membership
+        joined = groups.by_server - set(said.removed) | set(said.assigned)
+        named = groups.unsure | joined | set(said.removed)
+        if self.fits(named):
+            self._table.regroup(session, groups._replace(by_server=joined, unsure=named))
 
     def owned(self, sender: Endpoint, groups: Iterable[bytes]) -> Groups:
         """Only its owner may delete a group (§3.3). A pool owns its members' groups."""

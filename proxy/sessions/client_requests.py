@@ -334,9 +334,11 @@ class ClientRequest(Relayed):
             reason = "the server's groups pass limits.groups or limits.groups_per_session"
             return Refusal(codes.RESOURCES_EXCEEDED, reason)
         table.set_state(session, OPEN)
+        early = session.cohort.membership
         assignment.commit(session, binding, groups)
-        if flight.told is not NONE:
-            assignment.note_stale(session, flight.told)
+        if early.unsure:
+            left = tuple(early.unsure - early.by_server)
+            assignment.note_stale(session, GroupAvps(assigned=tuple(early.by_server), removed=left))
         if self._repeat or (self.first and self.request.flags & codes.RETRANSMITTED):
             # The answer may be a stored one: the session, or a group, may have ended since.
             tracker.lifecycle.mark(session, SYNC, tracker.lifecycle.grace)

@@ -180,6 +180,13 @@ class Lifecycle:
             session.flags &= ~HELD
             self._agenda.add(session, delay)
 
+    def reprieve(self, session: Session) -> None:
+        """The server has refused to end it. Its client may not have meant it, so it is asked."""
+        if session.state == OWED and session.flags & HELD:
+            session.flags &= ~(HELD | ENDED)
+            self._table.set_state(session, OPEN)
+            self.doubt(session)
+
     def owe(self, session: Session, delay: float) -> None:
         session.flags &= TRY - 1
         session.debt = b""

@@ -59,8 +59,8 @@ class ServerRequest(Relayed):
         if session.state == OPEN and self._said.has_info():
             repeated = self.flags & codes.RETRANSMITTED != 0
             self._echo = tracker.assignment.told_by_server(session, sender, self._said, repeated)
-        elif self._said.has_info() and session in tracker.assignment.in_flight:
-            tracker.assignment.in_flight[session].told = self._said
+        elif self._said.has_info() and session.state == OPENING:
+            tracker.assignment.told_early(session, self._said)
         own_to_client.make_way(tracker, session, self.request)
         tracker.to_client.submit(session, RELAYED, self.start)
 

@@ -497,3 +497,24 @@ def test_a_group_termination_spares_a_session_whose_first_answer_the_client_stil
     stored.hop_by_hop = pcrf.inbox.pop(0).hop_by_hop
     pcrf.send(stored)
     assert [(m.session, m.infos) for m in pcrf.take()] == [(A, {})]
+
+
+def test_an_assignment_for_an_opening_session_survives_a_crash():
+    rig, pgw, pcrf = linked()
+    first = pgw.send(pgw.ccr(A, c.INITIAL_REQUEST, 0, APN))
+    pcrf.send(pcrf.rar(A, rule("day"), info(DAY), host=PGW))
+    rig.restart()
+    rig, pgw, pcrf = linked(rig)
+    pgw.send(first.retransmitted())
+    quiet(rig, pgw, pcrf)
+    assert rig.groups(A) == {INTERNET, DAY}
+
+
+def test_a_member_stays_if_the_server_refuses_the_group_termination_and_the_client_has_it():
+    rig, pgw, pcrf = linked()
+    for session in A, B:
+        rig.open(pgw, pcrf, session, info(GOLD))
+    pgw.send(pgw.ccr(A, c.TERMINATION_REQUEST, 1, *command_for(GOLD)))
+    pcrf.send(pcrf.answer(pcrf.one(), c.UNABLE_TO_COMPLY, info(GOLD)))
+    quiet(rig, pgw, pcrf)
+    assert rig.sessions() == {B}
