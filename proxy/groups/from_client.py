@@ -187,6 +187,8 @@ class ClientCommand(PeerCommand):
             if session.state != OPEN or unheard:
                 del lane.waiting[session]
                 self.skip(session)
+                if session.state == OPEN:
+                    lifecycle.doubt(session)
             elif self._must_report_singly(session):
                 del lane.waiting[session]
                 self.fail(session, codes.UNABLE_TO_COMPLY)

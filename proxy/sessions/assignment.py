@@ -214,6 +214,9 @@ class Assignment:
             session.flags &= ~OFFERING
             self._table.touch(session)
             if not settled and session.state == OPEN:
+                if not counts:  # it may have put the session back in a group that was deleted since
+                    groups = membership.offered(session.cohort.membership, flight.offer.sent)
+                    self._table.regroup(session, groups)
                 self._lifecycle.retry(session, SYNC, counts)
 
     def note_stale(self, session: Session, got: GroupAvps) -> None:

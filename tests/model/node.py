@@ -252,7 +252,8 @@ class Node(Host):
             return [session for session in command.members if session.id != request.session]
         self.remove(leaving, command.groups)
         for later in self._commands.values():
-            self._note_leavers(later, [s for s in leaving if s in later.members])
+            deleted = answer.result >= 3000 and set(command.groups) & set(later.groups)
+            self._note_leavers(later, [s for s in later.members if deleted or s in leaving])
         return failed
 
     def _note_leavers(self, command, sessions):

@@ -8,6 +8,7 @@ from tests.support.messages import (
     CAPABLE,
     DELETE,
     JOIN,
+    LEAVE,
     PER_GROUP,
     RELEASE,
     avp,
@@ -518,3 +519,27 @@ def test_a_member_stays_if_the_server_refuses_the_group_termination_and_the_clie
     pcrf.send(pcrf.answer(pcrf.one(), c.UNABLE_TO_COMPLY, info(GOLD)))
     quiet(rig, pgw, pcrf)
     assert rig.sessions() == {B}
+
+
+def test_a_lost_request_that_may_have_made_a_deleted_group_anew_is_withdrawn():
+    rig, pgw, pcrf = linked()
+    for session in A, B:
+        rig.open(pgw, pcrf, session, INVITE, assign=[info(DAY)])
+    update(pgw, A, 1, INVITE)
+    pcrf.send(pcrf.rar(B, rule("night"), info(DAY, DELETE), host=PGW))
+    pcrf.drop()
+    assert told(quiet(rig, pgw, rig.connect(PCRF))[1], A) == {DAY: LEAVE, INTERNET: JOIN}
+
+
+def test_a_member_that_a_group_termination_spares_is_audited():
+    rig, pgw, pcrf = linked()
+    for session in A, B:
+        rig.open(pgw, pcrf, session, info(GOLD))
+    pcrf.send(pcrf.rar(A, rule("slow"), *command_for(INTERNET)))
+    rig.advance(61)
+    pgw.take()
+    pgw.send(pgw.ccr(A, c.TERMINATION_REQUEST, 1, *command_for(GOLD)))
+    pcrf.answer_all()
+    rig.advance(11)
+    pgw.answer_all(c.UNKNOWN_SESSION_ID)
+    assert rig.sessions() == set()
