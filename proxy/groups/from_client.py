@@ -110,7 +110,11 @@ class ClientCommand(PeerCommand):
         result = result_of(answer)
         if session is self.named:
             self._usage_result = result
-        if self.ends:
+        if self.ends and answer is None and not alone and session is not self.named:
+            done = False  # neither side's view is known now, so both are asked
+            self.tracker.lifecycle.reprieve(session)
+            self.tracker.lifecycle.mark(session, SYNC, self.tracker.lifecycle.grace)
+        elif self.ends:
             session.flags &= ~HELD
             self.tracker.lifecycle.termination_answered(session, result, answer is not None)
             done = codes.is_success(result) or result == codes.UNKNOWN_SESSION_ID

@@ -17,7 +17,6 @@ from proxy.sessions.table import (
     OPEN,
     OVERTAKEN,
     OWN_TO_CLIENT,
-    RESTATE,
     SYNC,
     Cohort,
     Session,
@@ -142,7 +141,7 @@ class ServerCommand(PeerCommand):
         if self._merge is not None:
             self._followups.forget(session, self._merge)
         if answer is None and not alone and session.state == OPEN:
-            session.flags |= RESTATE  # the lost answer may have taken it out of the groups
+            lifecycle.doubt(session)  # the lost answer may have taken it out of the groups
         if ended:
             self.skip(session)
         else:

@@ -112,6 +112,8 @@ def cover(
         return groups, covered  # the client may have that one in other groups than the proxy has
     for group in candidates:
         cohorts = known_cohorts(tracker, target, group)
+        if not target.hop.is_server and group in tracker.assignment.frozen:
+            continue  # the client may be about to delete it, and still count its old members
         if target.hop.is_server:
             if not ends:  # those that a failed command took out have left by the RFC's word
                 cohorts = [c for c in cohorts if group not in c.membership.lapsed]

@@ -25,7 +25,7 @@ from proxy.store.usage_log import UsageLog
 
 TICK: Final = 0.02
 # Requests in flight are never garbage, and a full collection stops traffic: both can wait.
-_GC_THRESHOLDS: Final = (10_000, 10, 20)
+_GC_THRESHOLDS: Final = (10_000, 10, 100)
 
 
 class Shell:

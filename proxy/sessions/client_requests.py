@@ -111,6 +111,7 @@ class ClientRequest(Relayed):
             for member in self._deleted_for:
                 tracker.lifecycle.told(member)
             self._deleted = tracker.assignment.deleted_by_client(self.client, self.wishes.deleted)
+            tracker.assignment.freeze(self._deleted, 1)  # until the client has its answer
         self._compose(hop)
         self.forwarder.send(hop, self)
 
@@ -157,6 +158,7 @@ class ClientRequest(Relayed):
             if opening:
                 refusal = self._opened(hop, answer, got)
                 if refusal is not None:
+                    self._thaw()
                     self.forwarder.refuse(self.source, self.link, self.request, refusal)
                     return
             elif self.kind is not Kind.OTHER:
@@ -190,6 +192,7 @@ class ClientRequest(Relayed):
                 self._not_opened(maybe=self.sent >= 0 or not self.first)
             elif self.kind is not Kind.OTHER:
                 self._update_failed()
+        self._thaw()
         super().failed(refusal)
         tracker.to_server.advance(session)
 
@@ -413,7 +416,12 @@ class ClientRequest(Relayed):
         repeated = self.request.flags & codes.RETRANSMITTED and self.kind is not Kind.ENDS
         if repeated or (self.link.closed and session.flags & FRESH):
             tracker.lifecycle.doubt(session)
+        self._thaw()
         self.reply(answer.result, self.restore(hop, answer, body))
+
+    def _thaw(self) -> None:
+        if self._deleted:
+            self.tracker.assignment.freeze(self._deleted, -1)
 
 
 def guess(tracker: Tracker, hop: Hop, request: Message) -> Endpoint:

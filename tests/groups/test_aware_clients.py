@@ -176,7 +176,9 @@ def test_a_follow_up_without_an_action_ends_one_session_and_the_answer_says_so()
     assert scene.rig.sessions() == {"s1"}
 
 
-@pytest.mark.parametrize("failed", [set(), {"s1"}, {"t1"}, {"s1", "t1"}], ids=str)
+@pytest.mark.parametrize(
+    "failed", [set(), {"s1"}, {"t1"}, {"s1", "t1"}], ids=lambda failed: "+".join(sorted(failed))
+)
 def test_a_group_over_aware_and_unaware_clients_gets_one_answer(failed):
     scene, unaware = mixed()
     whole = passed(scene, scene.group_rar(SLOW, groups=[GOLD]))

@@ -88,7 +88,8 @@ def _check_commands(world):
         require(in_scope and joined, "only members", f"command {tag} ran for {session}")
     for server in world.servers:
         for session in server.sessions.values():
-            require(not session.released, "commands arrive", f"{session.id} was not released")
+            missed = session.released and not excuses.unheard_changes(ledger, session)
+            require(not missed, "commands arrive", f"{session.id} was not released")
 
 
 def _check_policy(world):

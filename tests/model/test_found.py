@@ -543,3 +543,33 @@ def test_a_member_that_a_group_termination_spares_is_audited():
     rig.advance(11)
     pgw.answer_all(c.UNKNOWN_SESSION_ID)
     assert rig.sessions() == set()
+
+
+def test_a_client_that_never_answers_a_whole_command_is_told_its_groups_again():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, info(GOLD))
+    pcrf.send(pcrf.rar(A, rule("slow"), *command_for(GOLD)))
+    pgw.take()
+    rig.advance(61)
+    assert told(quiet(rig, pgw, pcrf)[0], A)[None] == DELETE
+
+
+def test_both_sides_are_asked_if_a_clients_group_termination_gets_no_answer():
+    rig, pgw, pcrf = linked()
+    for session in A, B:
+        rig.open(pgw, pcrf, session, info(GOLD))
+    pgw.send(pgw.ccr(A, c.TERMINATION_REQUEST, 1, *command_for(GOLD)))
+    pcrf.take()
+    rig.advance(61)
+    assert all(B in {m.session for m in side} for side in quiet(rig, pgw, pcrf))
+    assert rig.sessions() == {B}
+
+
+def test_no_command_names_a_group_to_a_client_that_is_deleting_it():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, info(GOLD))
+    pgw.send(pgw.ccr(B, c.INITIAL_REQUEST, 0, APN, info(GOLD)))
+    update(pgw, A, 1, info(GOLD, DELETE))
+    pcrf.send(pcrf.accept(pcrf.take()[0]), pcrf.rar(B, rule("slow"), *command_for(GOLD)))
+    copies = [message for message in pgw.take() if message.is_request]
+    assert B in {copy.session for copy in copies} and not any(copy.infos for copy in copies)
