@@ -130,7 +130,11 @@ class Fanout(Backlog):
 
     def add(self, cohort: Cohort) -> None:
         lane = self.lane_for(cohort)
-        lane.waiting.update(cohort.sessions)
+        if len(cohort.sessions) > len(lane.waiting):  # a copy is several times faster than a merge
+            smaller, lane.waiting = lane.waiting, cohort.sessions.copy()
+            lane.waiting.update(smaller)
+        else:
+            lane.waiting.update(cohort.sessions)
         lane.cohorts.append(cohort)
         self.size += len(cohort.sessions)
 

@@ -71,9 +71,7 @@ class SqliteStore(Store):
                 for batch in self._read(db):
                     yield batch
             self._db = sqlite3.connect(self.path, isolation_level=None, check_same_thread=False)
-            self._db.execute(
-                "PRAGMA locking_mode = EXCLUSIVE"
-            )  # saves the lock calls of each commit
+            self._db.execute("PRAGMA locking_mode = EXCLUSIVE")  # no lock calls for each commit
             self._db.execute(f"PRAGMA synchronous = {'FULL' if self._fsync else 'NORMAL'}")
         except (sqlite3.OperationalError, OSError) as error:
             if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_ERROR:

@@ -99,14 +99,14 @@ class Rig:
         count = sum(len(batch.requests) for batch in batches.values())
         return self._measure(count, lambda: self.generator.send(batches))
 
-    def transactions(self, apns=(load.APN,)):
-        def run(sessions):
-            pcefs = self.generator.pcefs
-            share = -(-sessions // len(pcefs))
-            return self._send({p: p.gateway.lifetimes(self._take(share), apns) for p in pcefs})
+    def lifetimes(self, sessions, apns=(load.APN,)):
+        pcefs = self.generator.pcefs
+        share = -(-sessions // len(pcefs))
+        return self._send({p: p.gateway.lifetimes(self._take(share), apns) for p in pcefs})
 
-        run(self.sizes.sessions // 10)  # to warm up
-        rounds = [run(self.sizes.sessions) for _ in range(self.sizes.rounds)]
+    def transactions(self):
+        self.lifetimes(self.sizes.sessions // 10)  # to warm up
+        rounds = [self.lifetimes(self.sizes.sessions) for _ in range(self.sizes.rounds)]
         self.verify_held()
         return rounds
 
@@ -166,6 +166,23 @@ class Rig:
         return Figure(name, times[len(times) * 99 // 100] * 1e3, "ms", 50, 10, True)
 
 
+def in_turns(first, second, rounds, apns=(load.APN,)):
+    """Two proxies take turns, so that both see the machine at the same speeds.
+
+    Each one's CPU is counted throughout, since it may compact its store during the other's turn.
+    `apns` are for the second. Returns the sum of each one's rounds.
+    """
+    turns = (first, (load.APN,)), (second, apns)
+    for rig, its_apns in turns:
+        rig.lifetimes(rig.sizes.sessions // 10, its_apns)  # to warm up
+    before = [rig.agent.cpu() for rig, _ in turns]
+    played = [[rig.lifetimes(rig.sizes.sessions, its) for rig, its in turns] for _ in range(rounds)]
+    for (rig, _), cpu, own in zip(turns, before, zip(*played, strict=True), strict=True):
+        count, seconds = sum(each.count for each in own), sum(each.seconds for each in own)
+        yield Round(count, seconds, rig.agent.cpu() - cpu)
+        rig.verify_held()
+
+
 class Bench(contextlib.ExitStack):
     """Each method named in ROWS is a row. What rows share is measured once."""
 
@@ -175,7 +192,6 @@ class Bench(contextlib.ExitStack):
         self._wrapper = wrapper
         self._peers = agents.PEERS if peers else {}
         self._plain_rounds = None
-        self._held_rounds = None
         self._large = None
         self.notes = []
 
@@ -207,14 +223,6 @@ class Bench(contextlib.ExitStack):
                 self._plain_rounds = rig.transactions()
         return self._plain_rounds
 
-    def _held(self):
-        """Rounds of transactions and of copies, with the smaller number of sessions open."""
-        if self._held_rounds is None:
-            with self._proxy() as rig:
-                rig.hold(self.sizes.held)
-                self._held_rounds = rig.transactions(), rig.repeat(rig.group_rars)
-        return self._held_rounds
-
     def _many(self):
         """A proxy with the larger number of sessions, and its resident bytes before and after."""
         if self._large is None:
@@ -229,11 +237,13 @@ class Bench(contextlib.ExitStack):
         self.__exit__(type(failure), failure, None)  # the proxy adds its log to the failure
         self._large = None
 
-    def _variant(self, name, rounds):
-        figure = per_cpu_second(name, rounds)
-        yield figure
-        share = figure.value / per_cpu_second("", self._plain()).value
-        yield Figure("against the plain load", share, "x", CLIFF)
+    def _against_plain(self, rig, apns=(load.APN,)):
+        with self._proxy() as plain:
+            return list(in_turns(plain, rig, self.sizes.rounds, apns))
+
+    def _variant(self, name, rig, apns=(load.APN,)):
+        plain, own = (per_cpu_second(name, [each]) for each in self._against_plain(rig, apns))
+        return own, Figure("against the plain load", own.value / plain.value, "x", CLIFF)
 
     def generator(self):
         """The generator with no agent"""
@@ -256,7 +266,9 @@ class Bench(contextlib.ExitStack):
 
     def fanout(self):
         """Time to change the QoS of every session in a group"""
-        _, copies = self._held()
+        with self._proxy() as rig:
+            rig.hold(self.sizes.held)
+            copies = rig.repeat(rig.group_rars)
         name = f"dgproxy, one group RAR for {self.sizes.held:,}"
         own = median(name, (each.seconds for each in copies), "s")
         yield own
@@ -285,14 +297,12 @@ class Bench(contextlib.ExitStack):
     def tls(self):
         """Mutual TLS on both links"""
         with self._proxy(tls=True) as rig:
-            rounds = rig.transactions()
-        yield from self._variant("dgproxy", rounds)
+            yield from self._variant("dgproxy", rig)
 
     def clients(self):
         """100 clients, which share the 256 requests in flight"""
         with self._proxy(clients=100) as rig:
-            rounds = rig.transactions()
-        yield from self._variant("dgproxy", rounds)
+            yield from self._variant("dgproxy", rig)
 
     def rules(self):
         """A policy of 200 rules, of which each session matches three"""
@@ -303,17 +313,15 @@ class Bench(contextlib.ExitStack):
             for number, apn in enumerate(apns)
         )
         with self._proxy(policy=policy) as rig:
-            rounds = rig.transactions(apns)
-        yield from self._variant("dgproxy", rounds)
+            yield from self._variant("dgproxy", rig, apns)
 
     def groups(self):
         """Many groups of three sessions"""
         apns = [b"c%07d" % number for number in range(self.sizes.groups)]
         with self._proxy() as rig:
             rig.hold(SMALL_GROUP * len(apns), apns)
-            rounds = rig.transactions(apns)
+            yield from self._variant(f"dgproxy, {len(apns):,} groups", rig, apns)
             commands = rig.group_rars(apns)._replace(count=len(apns))
-        yield from self._variant(f"dgproxy, {len(apns):,} groups", rounds)
         yield per_cpu_second("one RAR for each group, 64 in flight", [commands], "commands")
 
     @contextlib.contextmanager
@@ -340,11 +348,11 @@ class Bench(contextlib.ExitStack):
     def redis(self):
         """State in Redis, whose own CPU is not counted"""
         with self._on_redis() as rig:
-            rounds = rig.transactions()
-        yield per_cpu_second("dgproxy", rounds)
-        own = per_second("dgproxy, by the clock", rounds)
+            plain, total = self._against_plain(rig)
+        yield per_cpu_second("dgproxy", [total])
+        own = per_second("dgproxy, by the clock", [total])
         yield own
-        share = own.value / per_second("", self._plain()).value
+        share = own.value / per_second("", [plain]).value
         yield Figure("against SQLite, by the clock", share, "x", 0.5)
 
     def memory(self):
@@ -356,9 +364,13 @@ class Bench(contextlib.ExitStack):
 
     def scale(self):
         """CPU cost with many sessions open, against fewer"""
-        fewer = self._held()
         rig, _, _ = self._many()
-        many = rig.transactions(), rig.repeat(rig.group_rars)
+        with self._proxy() as small:
+            small.hold(self.sizes.held)
+            # Long enough for the larger store to be compacted too.
+            totals = list(in_turns(small, rig, rig.held // 2 // self.sizes.sessions))
+            copies = [(small.group_rars(), rig.group_rars()) for _ in range(3)]
+        fewer, many = (([totals[n]], [pair[n] for pair in copies]) for n in (0, 1))
         for things, *rounds in zip(("transactions", "copies"), fewer, many, strict=True):
             small = per_cpu_second(f"at {self.sizes.held:,}", rounds[0], things)
             large = per_cpu_second(f"at {rig.held:,}", rounds[1], things)
