@@ -33,6 +33,7 @@ _SCHEMA: Final = f"""
     CREATE TABLE entries (key BLOB PRIMARY KEY, crc INTEGER NOT NULL, value BLOB NOT NULL)
         WITHOUT ROWID;
 """
+_RECORDS_PER_SESSION: Final = 3  # more saves rewrites, and makes the store larger and slower to load
 _SLACK: Final = 50_000  # records out of date that are not worth a rewrite
 _TRIM_BYTES: Final = 1 << 20
 _LOAD_BATCH: Final = 10_000
@@ -94,7 +95,7 @@ class SqliteStore(Store):
     ) -> None:
         while True:
             await trio.sleep(0.5)
-            if self._records > 2 * live() + _SLACK:
+            if self._records > _RECORDS_PER_SESSION * live() + _SLACK:
                 with contextlib.suppress(StoreError):  # the commits report it
                     await self.compact(rewrite)
 
