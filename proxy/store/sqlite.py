@@ -33,7 +33,7 @@ _SCHEMA: Final = f"""
     CREATE TABLE entries (key BLOB PRIMARY KEY, crc INTEGER NOT NULL, value BLOB NOT NULL)
         WITHOUT ROWID;
 """
-_RECORDS_PER_SESSION: Final = 3  # more saves rewrites, and makes the store larger and slower to load
+_RECORDS_PER_SESSION: Final = 3  # more saves rewrites, but the store is larger and loads slower
 _SLACK: Final = 50_000  # records out of date that are not worth a rewrite
 _TRIM_BYTES: Final = 1 << 20
 _LOAD_BATCH: Final = 10_000
