@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# One more than two cores, since the tests with real processes mostly wait.
+WORKERS := -n 3 --dist worksteal
 
 # The compiled build is kept apart from the checkout, so that it never hides an edit.
 COMPILED := build/compiled
@@ -13,7 +15,7 @@ demo: $(VENV)/.installed
 	@$(BIN)/dgproxy demo $(ARGS)
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest $(WORKERS) $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -24,7 +26,7 @@ lint: $(VENV)/.installed-dev
 wheel: $(COMPILED)/.built
 
 test-compiled: wheel
-	$(IN_COMPILED) -m pytest -n 2 -o pythonpath= $(ARGS)
+	$(IN_COMPILED) -m pytest $(WORKERS) -o pythonpath= $(ARGS)
 
 test-sctp: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.interop.sctp
