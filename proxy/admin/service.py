@@ -1,6 +1,7 @@
 """The running proxy: start-up, its control and HTTP servers, and signals."""
 
 import contextlib
+import logging
 import resource
 import signal
 from collections.abc import AsyncIterator
@@ -16,6 +17,7 @@ from proxy.admin.terms import Instance, Terms, listen
 from proxy.config.errors import ConfigError
 from proxy.config.schema import Config, Listen
 from proxy.net import sctp, tls
+from proxy.net.logs import Logger
 from proxy.policy.policy import Policy
 from proxy.store.base import StoreError
 from proxy.store.opening import open_store
@@ -23,11 +25,23 @@ from proxy.store.opening import open_store
 _MOST_FILES: Final = 1 << 20
 
 
+class _AcceptErrors(logging.Handler):
+    """Trio reports a failed accept through `logging`, which would print a bare traceback."""
+
+    def __init__(self, logger: Logger) -> None:
+        super().__init__()
+        self._logger = logger
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._logger.log("error", "cannot accept", reason=record.getMessage())
+
+
 async def run(config_path: Path, config: Config, policy: Policy) -> None:
     """Raises ConfigError or StoreError if the proxy cannot start, or cannot take over."""
     _check_transports(config)
     _raise_file_limit()
     running = Instance(config_path, config, policy, tls.load(config.tls) if config.tls else None)
+    logging.getLogger("trio.serve_listeners").addHandler(_AcceptErrors(running.logger))
     failure = None
     async with contextlib.AsyncExitStack() as held:
         signals = held.enter_context(trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT))

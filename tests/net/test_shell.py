@@ -192,9 +192,11 @@ def test_running_out_of_descriptors_stops_nothing(tmp_path):
     with Proxy(tmp_path) as proxy, contextlib.ExitStack() as held:
         pgw, pcrf = with_a_session(proxy)
         limit(proxy, resource.RLIMIT_NOFILE, 32)
-        for port in [proxy.port] * 40 + [proxy.metrics_port]:
-            held.enter_context(socket.create_connection(("127.0.0.1", port)))
+        for _ in range(40):
+            held.enter_context(socket.create_connection(("127.0.0.1", proxy.port)))
         until(lambda: "cannot accept" in proxy.log.read_text(), "the descriptors to run out")
+        held.enter_context(socket.create_connection(("127.0.0.1", proxy.metrics_port)))
+        until(lambda: "EMFILE" in proxy.log.read_text(), "the HTTP server to run out too")
         assert exchange(pgw, pcrf, pgw.ccr(S, UPDATE, 1)) == c.SUCCESS
         held.close()
         assert origin_state(proxy.connect(PGW2))
