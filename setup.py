@@ -13,8 +13,7 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import BaseError, CCompilerError
 
 CORE = [
-    "core.py",
-    "dispatch.py",
+    "core/*.py",
     "wire/avp.py",
     "wire/answers.py",
     "wire/codes.py",
@@ -28,12 +27,7 @@ CORE = [
     "policy/matchers.py",
     "policy/policy.py",
     "policy/rules.py",
-    "store/batch.py",
-    "apps/*.py",
-    "peers/*.py",
-    "relay/*.py",
-    "sessions/*.py",
-    "groups/*.py",
+    "core/[!c]*/*.py",
 ]
 
 

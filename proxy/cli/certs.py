@@ -9,8 +9,8 @@ import click
 
 from proxy.cli.common import fail
 from proxy.config.errors import ConfigError, shown
-from proxy.net import certificates
-from proxy.net.certificates import Issued
+from proxy.daemon.net import certificates
+from proxy.daemon.net.certificates import Issued
 
 
 @click.command()

@@ -7,8 +7,8 @@ import click
 from proxy.cli.common import config_option, fail, load_or_exit
 from proxy.config import checks
 from proxy.config.schema import Config, Listen, PeerSettings
-from proxy.net import certificates
-from proxy.store import opening
+from proxy.daemon.net import certificates
+from proxy.daemon.store import opening
 
 
 @click.command()
@@ -50,7 +50,7 @@ def _transport_problems(config: Config) -> list[str]:
     links: list[Listen | PeerSettings] = [*config.listen, *config.client, *config.server]
     if all(link.transport != "sctp" for link in links):
         return []
-    from proxy.net import sctp
+    from proxy.daemon.net import sctp
 
     problem = sctp.problem()
     return [problem] if problem else []

@@ -16,10 +16,10 @@ from typing import Final, NoReturn
 import click
 import trio
 
-from proxy.admin import client
 from proxy.cli.common import fail
 from proxy.config import values
 from proxy.config.schema import Address
+from proxy.daemon.control import client
 from proxy.sim import traffic
 from proxy.sim.node import Node
 from proxy.sim.pcef import Pcef

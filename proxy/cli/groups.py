@@ -8,7 +8,6 @@ from typing import Final
 
 import click
 
-from proxy.admin.client import ControlError
 from proxy.cli import output
 from proxy.cli.common import fail
 from proxy.cli.output import counted
@@ -21,6 +20,7 @@ from proxy.cli.remote import (
     has_subcommand,
     rate_option,
 )
+from proxy.daemon.control.client import ControlError
 
 _FAILURES_SHOWN: Final = 20
 _RESULTS: Final = {

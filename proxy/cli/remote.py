@@ -11,9 +11,9 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from proxy.admin import client
-from proxy.admin.client import ControlError, NotRunning
 from proxy.cli.common import config_option, control_path, fail
+from proxy.daemon.control import client
+from proxy.daemon.control.client import ControlError, NotRunning
 
 Item = dict[str, Any]
 

@@ -22,9 +22,9 @@ def run(config_path: Path) -> None:
 
     import trio
 
-    from proxy.admin import service
-    from proxy.net import certificates
-    from proxy.store.base import StoreError
+    from proxy.daemon import service
+    from proxy.daemon.net import certificates
+    from proxy.daemon.store.base import StoreError
 
     config, policy = load_or_exit(config_path)
     if problems := certificates.problems(config):

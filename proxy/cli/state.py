@@ -7,13 +7,13 @@ from pathlib import Path
 import click
 import trio
 
-from proxy.admin.client import ControlError, call
 from proxy.cli import output
 from proxy.cli.common import config_option, fail, load_or_exit
 from proxy.cli.remote import Remote, remote_command
 from proxy.config.schema import Config
-from proxy.store import archive, transfer
-from proxy.store.base import StoreError
+from proxy.daemon.control.client import ControlError, call
+from proxy.daemon.store import archive, transfer
+from proxy.daemon.store.base import StoreError
 
 _file = click.argument("file", type=click.Path(path_type=Path, readable=False))
 

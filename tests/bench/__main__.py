@@ -15,7 +15,7 @@ from pathlib import Path
 
 import click
 
-from proxy.admin.client import ControlError
+from proxy.daemon.control.client import ControlError
 from tests.bench import agents, rows
 from tests.bench.agents import Skip
 from tests.bench.generator import Failure

@@ -10,7 +10,7 @@ import sys
 import time
 from pathlib import Path
 
-from proxy.admin.client import ControlError, call
+from proxy.daemon.control.client import ControlError, call
 from tests.bench import load
 from tests.bench.generator import Failure
 from tests.support import freediameter
@@ -179,7 +179,7 @@ realm = "{REALM}"
     def call_elsewhere(self, command):
         """A process that prints how many objects came. It gives way to the generator."""
         script = (
-            "import os, pathlib, sys; from proxy.admin.client import call; os.nice(19); "
+            "import os, pathlib, sys; from proxy.daemon.control.client import call; os.nice(19); "
             "print(sum(1 for _ in call(pathlib.Path(sys.argv[1]), sys.argv[2])))"
         )
         arguments = [sys.executable, "-c", script, self.control, command]

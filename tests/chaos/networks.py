@@ -8,9 +8,9 @@ import socket
 import struct
 import time
 
-from proxy.admin.client import ControlError
 from proxy.config.schema import Server, Timeouts
-from proxy.sessions.table import STATE_NAMES
+from proxy.core.sessions.table import STATE_NAMES
+from proxy.daemon.control.client import ControlError
 from proxy.wire import codes as c
 from tests.support.messages import REALM, Msg, split
 from tests.support.process import Proxy

@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
-from proxy.admin.client import call
 from proxy.cli.demo import demo
+from proxy.daemon.control.client import call
 from proxy.sim import story
 from proxy.sim.pcef import Pcef
 from tests.support.freediameter import free_ports, is_listening

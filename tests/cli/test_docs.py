@@ -7,8 +7,8 @@ from pathlib import Path
 import click
 import pytest
 
-from proxy.admin.settings import RELOADABLE
 from proxy.cli.main import main
+from proxy.daemon.settings import RELOADABLE
 from proxy.wire import codes as c
 from tests.support.lab import Gateway, Lab, Server, own
 from tests.support.messages import avp

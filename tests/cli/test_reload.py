@@ -7,10 +7,10 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from proxy.admin import settings
-from proxy.admin.running import fingerprint
 from proxy.config import reader
-from proxy.net import certificates
+from proxy.daemon import settings
+from proxy.daemon.net import certificates
+from proxy.daemon.running import fingerprint
 from proxy.wire import codes as c
 from tests.support.lab import Lab, own
 from tests.support.messages import avp

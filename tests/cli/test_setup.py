@@ -82,7 +82,7 @@ def test_check_reads_the_files_for_redis():
 
 
 def test_check_reports_a_kernel_without_sctp(monkeypatch):
-    monkeypatch.setattr("proxy.net.sctp.problem", lambda: "this kernel has no SCTP")
+    monkeypatch.setattr("proxy.daemon.net.sctp.problem", lambda: "this kernel has no SCTP")
     run("init")
     run("check")
     edit("dgproxy.toml", r"\[\[listen\]\]", '[[listen]]\ntransport = "sctp"')

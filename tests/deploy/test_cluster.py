@@ -8,9 +8,9 @@ from pathlib import Path
 
 import yaml
 
-from proxy.admin.client import ControlError, call
 from proxy.cli.common import load_or_exit
 from proxy.config import redis_url
+from proxy.daemon.control.client import ControlError, call
 from tests.deploy.test_containers import CONFIG_PATH
 from tests.deploy.test_containers import CONTAINER as SINGLE
 from tests.support import needs

@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 from proxy.cli.common import load_or_exit
-from proxy.net import certificates
+from proxy.daemon.net import certificates
 from tests.support.deploy import DEPLOY, DGPROXY, ROOT, check, get, load, relocate, started
 from tests.support.process import until
 from tests.support.scrape import Scrape

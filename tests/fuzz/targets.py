@@ -8,10 +8,10 @@ from collections import Counter
 
 import msgspec
 
-from proxy.apps.base import has_usage
 from proxy.config import policy_file
+from proxy.core.apps.base import has_usage
+from proxy.core.sessions.batch import SessionRecord
 from proxy.policy.policy import Context
-from proxy.store.batch import SessionRecord
 from proxy.wire import answers, group_avps
 from proxy.wire import codes as c
 from proxy.wire.avp import Refusal

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import pytest
 
-from proxy.admin.client import ControlError
-from proxy.net import certificates
+from proxy.daemon.control.client import ControlError
+from proxy.daemon.net import certificates
 from proxy.wire import codes as c
 from tests.interop import peers
 from tests.support.messages import REALM, Msg, avp

@@ -9,7 +9,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from proxy.net import certificates
+from proxy.daemon.net import certificates
 from proxy.wire import codes as c
 from tests.interop.peers import greet, open_sessions, partly_failing_command
 from tests.support.messages import avp

@@ -10,7 +10,7 @@ import time
 import urllib.error
 import urllib.request
 
-from proxy.admin.client import ControlError, call
+from proxy.daemon.control.client import ControlError, call
 from proxy.wire import codes as c
 from tests.support.messages import REALM, Host, split
 from tests.support.rig import BY_APN, PCRF, PROXY

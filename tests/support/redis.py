@@ -6,7 +6,7 @@ import socket
 import subprocess
 import threading
 
-from proxy.net import certificates
+from proxy.daemon.net import certificates
 from tests.support import needs
 from tests.support.process import free_port, until
 

@@ -4,9 +4,9 @@ import msgspec
 
 from proxy.config import policy_file
 from proxy.config.schema import Client, Config, Server
-from proxy.core import Core
-from proxy.sessions.table import OPEN
-from proxy.store.batch import Batch
+from proxy.core.entrance import Core
+from proxy.core.sessions.batch import Batch
+from proxy.core.sessions.table import OPEN
 from proxy.wire import codes as c
 from tests.support.messages import REALM, Host, avp, split
 

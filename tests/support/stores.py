@@ -4,9 +4,9 @@ import contextlib
 
 import trio
 
-from proxy.store import transfer
-from proxy.store.batch import Batch
-from proxy.store.opening import open_store
+from proxy.core.sessions.batch import Batch
+from proxy.daemon.store import transfer
+from proxy.daemon.store.opening import open_store
 from tests.support.process import PATIENCE
 
 LEASE = 1.0

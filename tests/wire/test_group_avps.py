@@ -3,7 +3,7 @@
 import pytest
 
 from proxy.wire import codes as c
-from tests.groups.scene import GOLD, NORTH, SLOW, Scene, ids
+from tests.core.groups.scene import GOLD, NORTH, SLOW, Scene, ids
 from tests.support.messages import CAPABLE, JOIN, LEAVE, Avp, avp, command_for, info, parse
 from tests.support.rig import INTERNET, PROXY
 

@@ -1,1 +1,0 @@
-"""The operator's side: the control socket, metrics and health."""

@@ -1,0 +1,132 @@
+"""One instance's part in a cluster. The shell reports notes and members; the core, the time."""
+
+from typing import Final
+
+from msgspec import DecodeError, msgpack
+
+from proxy.core.cluster import notes
+from proxy.core.cluster.bus import Bus
+from proxy.core.cluster.commands import Shares
+from proxy.core.cluster.remote_sessions import Dispatch, Strangers
+from proxy.core.groups.operations import Operations
+from proxy.core.peers.peer import Peer
+from proxy.core.peers.table import PeerTable
+from proxy.core.persistence import Persistence
+from proxy.core.relay.endpoints import Endpoint
+from proxy.core.relay.jobs import Job
+from proxy.core.sessions.membership import Groups
+from proxy.core.transactions.sweeps import Sweeps
+
+SLOTS: Final = 256
+"""The most instances in a cluster. Each takes every 256th End-to-End id of a host."""
+
+_decode: Final = msgpack.Decoder(notes.Envelope).decode
+
+
+class Cluster:
+    def __init__(
+        self,
+        peers: PeerTable,
+        operations: Operations,
+        persistence: Persistence,
+        sweeps: Sweeps,
+        dispatch: Dispatch,
+    ) -> None:
+        tracker = self._tracker = operations.followups.tracker
+        self.bus = Bus(tracker.node, peers.ready)
+        self.shares = Shares(self.bus, peers, operations, persistence)
+        self.strangers = Strangers(tracker, self.bus, self.shares, peers, persistence, dispatch)
+        self._peers = peers
+        self._persistence = persistence
+        self._sweeps = sweeps
+        tracker.assignment.on_deleted = self._deleted_here
+        tracker.jobs.start(self._work())
+
+    def join(self, slot: int) -> None:
+        """Before any traffic, with a slot that no other instance has."""
+        ids = self._tracker.forwarder.ids
+        ids.stride, ids.slot = SLOTS, slot
+
+    def set_members(self, alive: frozenset[bytes], dead: frozenset[bytes]) -> None:
+        node = self._tracker.node
+        self.bus.set_members(alive - {node.name}, dead - {node.name})
+        node.names = {node.name, node.owner, *self.bus.others}
+
+    def receive(self, data: bytes) -> None:
+        """One note, without its length."""
+        try:
+            envelope = _decode(data)
+        except DecodeError:
+            self._tracker.node.drop("cluster_note")
+            return
+        sender, note, name = envelope.sender, envelope.note, self._tracker.node.name
+        addressed = envelope.to in (b"", name)
+        if sender == name or not (addressed or isinstance(note, notes.Taken)):
+            return
+        if envelope.serial and not self.bus.is_new(sender, envelope.serial):
+            return
+        match note:
+            case notes.Command():
+                self.shares.command(sender, note)
+            case notes.Progress():
+                self.shares.progress(sender, note)
+            case notes.Outcome():
+                self.shares.outcome(note)
+            case notes.Taken():
+                self.strangers.taken_by(sender, note, addressed)
+            case notes.Released():
+                self.strangers.released(sender, note.sessions)
+            case notes.Relay():
+                self.strangers.relay(sender, note)
+            case notes.Relayed():
+                self.strangers.relayed(note)
+            case notes.Deleted():
+                self._deleted_elsewhere(note)
+            case notes.Opened():
+                self._opened_elsewhere(note)
+            case notes.Receipt():
+                self.bus.confirmed(sender, note.serial)
+
+    def tick(self) -> None:
+        self.bus.tick()
+        self.shares.tick()
+        self.strangers.tick()
+
+    def peer_opened(self, peer: Peer) -> None:
+        if not peer.is_server and peer.capabilities.origin_state > 0:
+            note = notes.Opened(peer.name, peer.capabilities.origin_state)
+            self.bus.announce(note, self.bus.others)
+
+    def _work(self) -> Job:
+        while True:
+            self.strangers.work()
+            yield False
+
+    def _opened_elsewhere(self, note: notes.Opened) -> None:
+        """A client that has restarted may never come back to this instance."""
+        peer = self._peers.peers.get(note.peer)
+        if peer is None or peer.is_server or peer.link is not None:
+            return
+        if note.origin_state > peer.capabilities.origin_state > 0:
+            peer.capabilities = peer.capabilities._replace(origin_state=note.origin_state)
+            self._persistence.save_peer(peer.name, False, note.origin_state)
+            self._sweeps.client_restarted(self._tracker.forwarder.router.hop(peer))
+
+    def _deleted_here(self, host: Endpoint, groups: Groups, by_host: bool) -> None:
+        where = host.hop.name, host.hop.is_server, host.application, host.host, host.realm
+        self.bus.announce(notes.Deleted(*where, sorted(groups), by_host), self.bus.others)
+
+    def _deleted_elsewhere(self, note: notes.Deleted) -> None:
+        tracker, assignment = self._tracker, self._tracker.assignment
+        hop = tracker.forwarder.router.hop(self._peers.remembered(note.peer, note.is_server))
+        host = tracker.endpoints.ensure(hop, note.application, note.host, note.realm)
+        assignment.on_deleted = None
+        try:
+            if not note.is_server:
+                assignment.deleted_by_client(host, tuple(note.groups))
+            elif note.by_host:
+                assignment.delete_at_server(host, frozenset(note.groups))
+            else:
+                assignment.fail_at_server(host, frozenset(note.groups))
+        finally:
+            assignment.on_deleted = self._deleted_here

@@ -1,0 +1,264 @@
+"""A group command across instances. Each runs it for its own members, and one gives the answer.
+
+The leader is the instance that the peer sent it to. It repeats the command every second, and each
+other instance replies with its progress. One that stays silent counts as dead: its members are
+read from its store and reported as failed. If the leader dies, the instance that gets the peer's
+retransmission leads on from where the others are, so that no member sees the command twice.
+"""
+
+from proxy.core.cluster.bus import REPEAT, Bus, Scan
+from proxy.core.cluster.notes import Command, Key, Outcome, Progress
+from proxy.core.groups import verdict
+from proxy.core.groups.command import PeerCommand
+from proxy.core.groups.coordinator import Conductor
+from proxy.core.groups.operations import Operations, key_of
+from proxy.core.groups.verdict import Report, Verdict
+from proxy.core.peers.table import PeerTable
+from proxy.core.persistence import STATE, Persistence
+from proxy.core.relay.jobs import Job
+from proxy.core.sessions.batch import SessionRecord
+from proxy.core.sessions.table import OPEN, SUFFIX, Cohort
+from proxy.wire import codes
+from proxy.wire.avp import Refusal
+from proxy.wire.message import Message
+
+
+class _Part:
+    """What the leader knows of one other instance's members."""
+
+    def __init__(self, now: float) -> None:
+        self.heard = now
+        self.members = -1
+        self.report: Report | None = None
+        self.scanning = False
+        self.unreadable = False
+        self.ids: list[bytes] = []
+
+
+class Share(Conductor):
+    def __init__(self, shares: "Shares", command: PeerCommand, leader: bytes) -> None:
+        super().__init__(command)
+        self.key = key_of(command.sender, command.request)
+        self.leader = leader
+        self.parts: dict[bytes, _Part] = {}
+        self._shares = shares
+        self._bus = shares.bus
+        self._node = command.tracker.node
+        self._report: Report | None = None
+        self._no_room = False
+        self._heard = self._node.now  # from the leader
+        self._repeated = 0.0
+
+    def open(self, no_room: Refusal | None) -> None:
+        command = self.command
+        if self.leader != self._node.name:
+            self._no_room = no_room is not None
+            command.named_elsewhere = command.named is None
+        elif no_room is not None:
+            self._refuse(no_room)
+            return
+        else:
+            # Only a permit needs to know how many sessions there are before any is reached.
+            command.permitted = not command.tracker.assignment.policy.permits
+            self._lead()
+        self._shares.running[self.key] = self
+
+    def permission(self) -> Job:
+        command = self.command
+        while not command.permitted and command.verdict is None and not self._is_abandoned():
+            if self._leads() and all(self._is_counted(part) for part in self.parts.values()):
+                members = sum(max(part.members, 0) for part in self.parts.values())
+                refusal = self.check(members + command.size + len(command.undecided))
+                if refusal is not None:
+                    self._refuse(refusal)
+                    return
+                command.permitted = True
+                self._repeat()
+            else:
+                yield False
+
+    def close(self) -> Job:
+        command = self.command
+        self._report = command.report()
+        if not self._leads():
+            self._tell_leader()
+        while command.verdict is None and not self._is_abandoned():
+            reports = [part.report for part in self.parts.values() if part.report is not None]
+            if not self._leads() or len(reports) < len(self.parts):
+                yield False
+            elif any(part.unreadable for part in self.parts.values()):
+                reason = "an instance of the proxy is silent, and its sessions cannot be read"
+                self._refuse(Refusal(codes.UNABLE_TO_COMPLY, reason), offer_again=True)
+            else:
+                command.named_elsewhere = command.named is None and any(
+                    r.named_known for r in reports
+                )
+                self._announce(command.judge().decide(verdict.combine([self._report, *reports])))
+        del self._shares.running[self.key]
+
+    def tick(self) -> None:
+        now, patience = self._node.now, self._node.config.timeouts.request
+        if self.command.verdict is not None:
+            return
+        if not self._leads():
+            lost = self.leader not in self._bus.alive or now - self._heard > patience + REPEAT
+            if lost and self.command.askers:
+                self._lead()
+            elif self._report is not None and now - max(self._heard, self._repeated) > 2 * REPEAT:
+                self._repeated = now  # the leader has stopped asking, so its outcome was lost
+                self._tell_leader()
+            return
+        if now - self._repeated >= REPEAT:
+            self._repeat()
+        for instance, part in self.parts.items():
+            silent = instance not in self._bus.alive or now - part.heard > patience + REPEAT
+            if silent and part.report is None and not part.scanning:
+                self._scan(instance, part)
+
+    def follow(self, leader: bytes, permitted: bool) -> None:
+        if self._leads() and self._node.name < leader:
+            return  # two have taken the lead at once
+        self.leader, self.parts, self._heard = leader, {}, self._node.now
+        if permitted and not self.command.permitted:
+            self.command.permitted = True
+            self.command.cancelled = self._no_room
+        else:  # every instance reads every note, so a quick command gets only the report
+            self._tell_leader()
+
+    def progress(self, instance: bytes, note: Progress) -> None:
+        part = self.parts.get(instance)
+        if part is not None and not part.scanning:
+            part.heard, part.members = self._node.now, note.members
+            part.report = part.report or note.report
+
+    def _leads(self) -> bool:
+        return self.leader == self._node.name
+
+    def _lead(self) -> None:
+        self.leader = self._node.name
+        self.parts = {instance: _Part(self._node.now) for instance in self._bus.others}
+        self._repeat()
+
+    def _is_counted(self, part: _Part) -> bool:
+        return part.members >= 0 or part.scanning
+
+    def _is_abandoned(self) -> bool:
+        """The leader has gone, and the peer has not asked again."""
+        return not self._leads() and self._node.now - self._heard > self._node.config.timeouts.group
+
+    def _repeat(self) -> None:
+        command, hop = self.command, self.command.sender.hop
+        self._repeated = self._node.now
+        self._bus.send(
+            Command(self.key, hop.name, hop.is_server, command.request.data, command.permitted)
+        )
+
+    def _tell_leader(self) -> None:
+        members = self.command.size + len(self.command.undecided)
+        self._bus.send(Progress(self.key, members, self._report), self.leader)
+
+    def _refuse(self, refusal: Refusal, offer_again: bool = False) -> None:
+        refused = self.command.judge().refuse(refusal, self.command.addressee())
+        self._announce(refused._replace(offer_again=offer_again))
+
+    def _announce(self, decided: Verdict) -> None:
+        command, hop = self.command, self.command.sender.hop
+        note = Outcome(self.key, hop.name, hop.is_server, command.request.data, decided)
+        if decided.result == codes.SUCCESS:  # it changes no group
+            self._bus.send(note)
+        else:
+            self._bus.announce(note, self._bus.others)
+        command.conclude(decided)
+
+    def _scan(self, instance: bytes, part: _Part) -> None:
+        command, persistence = self.command, self._shares.persistence
+        most = verdict.most_listed(command.sender.hop.peer.settings.largest_message)
+        part.scanning, part.members = True, 0
+
+        def wanted(stored: bytes) -> bool:
+            binding, groups = persistence.decode_cohort(stored)
+            same = binding.profile.application == command.request.application
+            return same and command.is_member(Cohort(0, binding, groups))
+
+        def found(records: list[SessionRecord]) -> None:
+            ids = [
+                record[0].partition(SUFFIX)[0] for record in records if record[2] & STATE == OPEN
+            ]
+            part.members += len(ids)
+            part.ids += ids[: max(most - len(part.ids), 0)]
+
+        def done(complete: bool) -> None:
+            count = part.members
+            part.unreadable = not complete
+            known = command.request.session_id in part.ids
+            part.report = Report(
+                count, 0, count, tuple(part.ids), codes.UNABLE_TO_DELIVER, named_known=known
+            )
+
+        self._bus.ask(Scan(instance, wanted, found, done))
+
+
+class Shares:
+    def __init__(
+        self, bus: Bus, peers: PeerTable, operations: Operations, persistence: Persistence
+    ) -> None:
+        self.bus = bus
+        self.persistence = persistence
+        self.running: dict[Key, Share] = {}
+        self._peers = peers
+        self._operations = operations
+        self._tracker = operations.followups.tracker
+        operations.conduct = lambda command: Share(self, command, self._tracker.node.name)
+
+    def tick(self) -> None:
+        for share in list(self.running.values()):
+            share.tick()
+
+    def command(self, leader: bytes, note: Command) -> None:
+        stored = self._operations.verdicts.get(note.key)
+        if stored is not None:
+            self.bus.send(
+                Outcome(note.key, note.peer, note.from_server, note.request, stored[1]), leader
+            )
+            return
+        share = self.running.get(note.key)
+        if share is None:
+            command = self._make(note)
+            if command is None:
+                self.bus.send(Progress(note.key, 0, Report()), leader)
+                return
+            share = Share(self, command, leader)
+            self._operations.launch(command, share)
+        share.follow(leader, note.permitted)
+
+    def progress(self, instance: bytes, note: Progress) -> None:
+        if note.key in self.running:
+            self.running[note.key].progress(instance, note)
+        elif (stored := self._operations.verdicts.get(note.key)) and stored[
+            1
+        ].result == codes.SUCCESS:
+            self.bus.send(Outcome(note.key, b"", False, b"", stored[1]), instance)
+
+    def outcome(self, note: Outcome) -> None:
+        if note.key in self._operations.verdicts:
+            return
+        share = self.running.get(note.key)
+        if share is None and not note.request:
+            return
+        command = self._make(note) if share is None else share.command
+        if command is not None and command.verdict is None:
+            command.cancelled = True  # if any are left, they have been reported as failed
+            command.conclude(note.verdict)
+            self._operations.remember(note.key, note.verdict)
+
+    def _make(self, note: Command | Outcome) -> PeerCommand | None:
+        tracker, request = self._tracker, Message(note.request)
+        profile = tracker.profiles.get(request.application)
+        if profile is None:
+            return None
+        hop = tracker.forwarder.router.hop(self._peers.remembered(note.peer, note.from_server))
+        sender = tracker.endpoints.ensure(
+            hop, request.application, request.origin_host, request.origin_realm
+        )
+        sender.ids.own = request.end_to_end
+        return self._operations.make(sender, request, profile, tracker.assignment.read(request))

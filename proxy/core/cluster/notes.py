@@ -1,0 +1,107 @@
+"""The notes between instances. All go on one stream, so every instance reads them in one order.
+
+Instances of different releases serve side by side during an upgrade. So a field is only ever
+added, with a default, and a note of an unknown kind is skipped.
+"""
+
+from msgspec import Struct
+
+from proxy.core.groups.verdict import Report, Verdict
+
+Key = tuple[bytes, int]
+"""A group command: whose it is, and its End-to-End id."""
+SessionKey = tuple[bytes, int]
+"""A Session-Id and its application."""
+
+
+class Note(Struct, tag=True):
+    pass
+
+
+class Command(Note):
+    """From the instance that answers a peer's group command, again and again until it does."""
+
+    key: Key
+    peer: bytes
+    from_server: bool
+    request: bytes
+    permitted: bool
+
+
+class Progress(Note):
+    """The reply to a repeated Command. It has the report once all members here have been tried."""
+
+    key: Key
+    members: int
+    report: Report | None
+
+
+class Outcome(Note):
+    key: Key
+    peer: bytes
+    from_server: bool
+    request: bytes  # empty in a reply to Progress
+    verdict: Verdict
+
+
+class Taken(Note):
+    """The sender has copied these sessions from the addressee. Every instance reads it.
+
+    Each has the number of the client's latest request there, which shows whose copy is the newer.
+    """
+
+    sessions: list[tuple[SessionKey, int]]
+
+
+class Released(Note):
+    """The reply to Taken: the sender has no copy of these."""
+
+    sessions: list[SessionKey]
+
+
+class Relay(Note):
+    """A server's request for a session of the addressee's."""
+
+    number: int
+    peer: bytes
+    request: bytes
+
+
+class Relayed(Note):
+    number: int
+    answer: bytes
+
+
+class Deleted(Note):
+    """A host no longer has these groups: by its own word, or because the sender has told it."""
+
+    peer: bytes
+    is_server: bool
+    application: int
+    host: bytes
+    realm: bytes
+    groups: list[bytes]
+    by_host: bool
+
+
+class Opened(Note):
+    """A client has connected to the sender, with this Origin-State-Id."""
+
+    peer: bytes
+    origin_state: int
+
+
+class Receipt(Note):
+    serial: int
+
+
+AnyNote = (
+    Command | Progress | Outcome | Taken | Released | Relay | Relayed | Deleted | Opened | Receipt
+)
+
+
+class Envelope(Struct):
+    sender: bytes
+    to: bytes  # or empty, for everyone
+    note: AnyNote
+    serial: int = 0  # if it has one, it is repeated until it has had its Receipt

@@ -1,0 +1,145 @@
+"""Checks each request of an open peer, and hands it to the part of the core that it is for."""
+
+from proxy.core.apps.base import Profile
+from proxy.core.cluster.cluster import Cluster
+from proxy.core.groups.operations import Operations
+from proxy.core.peers.link import Link
+from proxy.core.peers.table import MAX_IDENTITY_SIZE, PeerTable
+from proxy.core.relay.endpoints import Capability, Endpoint
+from proxy.core.relay.forwarder import Relayed
+from proxy.core.relay.hop import Hop
+from proxy.core.sessions.table import HELD, OPEN
+from proxy.core.transactions import admission
+from proxy.core.transactions.admission import Sessionless
+from proxy.core.transactions.server_requests import ServerRequest
+from proxy.core.transactions.sweeps import Sweeps
+from proxy.wire import answers, avp, codes
+from proxy.wire.avp import Refusal
+from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire.message import HAS_GROUP_AVP, HAS_ROUTE_RECORD, Message
+
+
+class Dispatcher:
+    def __init__(self, peers: PeerTable, operations: Operations, sweeps: Sweeps) -> None:
+        self.peers = peers
+        self.operations = operations
+        self.sweeps = sweeps
+        self.tracker = operations.followups.tracker
+        self.forwarder = self.tracker.forwarder
+        self.node = self.tracker.node
+
+    def receive(self, hop: Hop, link: Link, request: Message, cluster: Cluster | None) -> None:
+        """With a cluster, a session that is unknown here is first looked for there."""
+        profile = self.tracker.profiles.get(request.application)
+        try:
+            self._check(hop, request)
+            if profile is not None:
+                self._receive_tracked(hop, link, request, profile, cluster)
+            else:
+                self._check_forwardable(request)
+                Relayed(self.forwarder, hop, link, request).start()
+        except Refusal as refusal:
+            if not hop.is_server and refusal.result != codes.AUTHORIZATION_REJECTED:
+                self.tracker.lifecycle.note_usage(request, refusal.result)
+            self.forwarder.refuse(hop, link, request, refusal)
+
+    def _check(self, hop: Hop, request: Message) -> None:
+        if request.fault is not None:
+            self.node.drop("malformed_request")
+            # A copy: the traceback of what is raised would tie the message into a cycle.
+            raise Refusal(request.fault.result, request.fault.reason, request.fault.failed_avp)
+        if request.flags & codes.ERROR:
+            raise Refusal(codes.INVALID_HDR_BITS, "a request has the E bit set")
+        if not request.application:
+            raise Refusal(
+                codes.COMMAND_UNSUPPORTED, f"command {request.command} is not a common one"
+            )
+        if request.marks & HAS_ROUTE_RECORD:  # RFC 6733 §6.1.3
+            passed = [name.lower() for name in request.values(codes.ROUTE_RECORD)]
+            if self.node.name in passed:
+                raise Refusal(codes.LOOP_DETECTED, "the request has passed this proxy before")
+        if request.origin_host != hop.identity:
+            self._check_origin(hop, request.origin_host.lower())
+
+    def _check_forwardable(self, request: Message) -> None:
+        if not request.flags & codes.PROXIABLE:  # RFC 6733 §3
+            raise Refusal(codes.UNABLE_TO_DELIVER, "the P bit is clear, so it may not be forwarded")
+        ends = codes.is_termination(request.command, request.request_type)
+        if self.operations.stopping and not ends:
+            raise Refusal(codes.TOO_BUSY, "the proxy is stopping")
+
+    def _check_origin(self, hop: Hop, origin: bytes) -> None:
+        if origin == self.node.name:
+            raise Refusal(codes.LOOP_DETECTED, "the request began at this proxy")
+        if len(origin) > MAX_IDENTITY_SIZE:
+            reason = f"Origin-Host is longer than {MAX_IDENTITY_SIZE} bytes"
+            raise Refusal(codes.INVALID_AVP_VALUE, reason, avp.encode(codes.ORIGIN_HOST, b""))
+        if not hop.is_server and self.peers.names_a_server(origin):
+            raise self.tracker.forbid(hop, "a client may not send under a server's Origin-Host")
+
+    def _receive_tracked(
+        self, hop: Hop, link: Link, request: Message, profile: Profile, cluster: Cluster | None
+    ) -> None:
+        tracker = self.tracker
+        if not request.origin_host:
+            raise answers.missing(codes.ORIGIN_HOST, "Origin-Host")
+        if not request.origin_realm:
+            raise answers.missing(codes.ORIGIN_REALM, "Origin-Realm")
+        if not hop.is_server and request.command in (codes.RE_AUTH, codes.ABORT_SESSION):
+            raise tracker.forbid(
+                hop, f"only a server may send {codes.request_name(request.command)}"
+            )
+        said = NONE
+        if request.marks & HAS_GROUP_AVP and hop.aware is not False:
+            said = tracker.assignment.read(request)
+        if said.action and said.has_info():
+            self.operations.receive(self._sender(hop, request, said), link, request, profile, said)
+            return
+        self._check_forwardable(request)
+        if cluster is not None and cluster.strangers.parks(hop, link, request, profile):
+            return
+        if hop.is_server:
+            tracked = self._from_server(hop, link, request, said)
+        else:
+            tracked = self._from_client(hop, link, request, profile, said)
+        if not tracked:
+            Sessionless(tracker, hop, link, request).start()
+
+    def _from_client(
+        self, hop: Hop, link: Link, request: Message, profile: Profile, said: GroupAvps
+    ) -> bool:
+        transaction = admission.admit(self.tracker, hop, link, request, profile, said)
+        if transaction is None:
+            return False
+        if request.origin_state > transaction.client.origin_state:
+            self.sweeps.note_origin_state(transaction.client, request.origin_state)
+        followups = self.operations.followups
+        merging = followups.running or transaction.session.flags & HELD
+        if not merging or not followups.absorb(transaction):
+            transaction.submit()
+        return True
+
+    def _from_server(self, hop: Hop, link: Link, request: Message, said: GroupAvps) -> bool:
+        session = self.tracker.table.find(request.session_id, request.application)
+        if session is None and not said.deleted:
+            return False
+        sender, assignment = self._sender(hop, request, said), self.tracker.assignment
+        if said.deleted and (session is None or session.state != OPEN):
+            deleted = assignment.owned(sender, said.deleted)  # a deletion outlives its carrier
+            if request.flags & codes.RETRANSMITTED:
+                assignment.doubt_deletion(sender, deleted)
+            assignment.delete_at_server(sender, deleted)
+        if session is not None:
+            ServerRequest(self.tracker, link, request, sender, session, said).submit()
+        return session is not None
+
+    def _sender(self, hop: Hop, request: Message, said: GroupAvps) -> Endpoint:
+        host, realm = request.origin_host, request.origin_realm
+        sender = self.tracker.endpoints.get(hop, request.application, host, realm)
+        sender.ids.own = request.end_to_end
+        sender.heard = self.node.now
+        if said is not NONE:
+            self.tracker.endpoints.learn(sender, Capability.AWARE)
+        if request.origin_state > sender.origin_state:
+            self.sweeps.note_origin_state(sender, request.origin_state)
+        return sender

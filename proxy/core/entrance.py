@@ -1,0 +1,198 @@
+"""The protocol core: bytes and the time go in; bytes, a batch to store and log lines come out.
+
+Nothing here or below does I/O or reads a clock. The shell calls `set_time` and then reports an
+event; it commits `take_batch` before it writes `take_output`.
+"""
+
+from collections.abc import Callable
+from typing import Final
+
+from proxy.config.schema import Config
+from proxy.core.apps import registry
+from proxy.core.cluster.cluster import Cluster
+from proxy.core.dispatch import Dispatcher
+from proxy.core.groups.operations import Operations
+from proxy.core.peers.link import Link
+from proxy.core.peers.node import Node
+from proxy.core.peers.peer import Observer, Peer, State
+from proxy.core.peers.table import PeerTable
+from proxy.core.persistence import Persistence
+from proxy.core.relay.forwarder import Forwarder
+from proxy.core.relay.hop import Hop
+from proxy.core.relay.jobs import SLICE
+from proxy.core.sessions.batch import Batch
+from proxy.core.transactions.reconciler import Chores
+from proxy.core.transactions.sweeps import Sweeps
+from proxy.core.transactions.tracker import Tracker
+from proxy.policy.policy import Policy
+from proxy.wire import answers, codes
+from proxy.wire.avp import Refusal
+from proxy.wire.message import Message
+
+_PEER_COMMANDS: Final = frozenset(
+    {codes.CAPABILITIES_EXCHANGE, codes.DEVICE_WATCHDOG, codes.DISCONNECT_PEER}
+)
+
+Tap = Callable[[Link, bytes, bool], None]
+"""Sees each message with its link, and whether it is coming in."""
+
+
+class Core(Observer):
+    def __init__(self, config: Config, policy: Policy, now: float, wall: float, seed: int) -> None:
+        self.node = Node(config, now, wall, seed)
+        self.peers = PeerTable(self.node, self)
+        self.forwarder = Forwarder(self.node)
+        self.tracker = Tracker(self.forwarder, registry.profiles(config), policy)
+        self.operations = Operations(self.tracker)
+        self.chores = Chores(self.tracker)
+        self.sweeps = Sweeps(self.tracker)
+        self.persistence = Persistence(self.tracker, self.peers, self.sweeps)
+        self.persistence.restore_verdict = self.operations.restore
+        self._dispatcher = Dispatcher(self.peers, self.operations, self.sweeps)
+        self.cluster = (
+            Cluster(
+                self.peers, self.operations, self.persistence, self.sweeps, self._dispatcher.receive
+            )
+            if self.node.clustered
+            else None
+        )
+        self.tap: Tap | None = None
+        self._swept = 0
+        for job in self.chores.run(), self.operations.followups.expire(), self.sweeps.patrol():
+            self.tracker.jobs.start(job)
+        self.configure(config, policy)
+
+    def configure(self, config: Config, policy: Policy) -> None:
+        self.node.configure(config)
+        self.tracker.assignment.set_policy(policy)
+        self.peers.configure()
+        for peer in self.peers.peers.values():
+            self.forwarder.router.hop(peer)
+        self.forwarder.router.refresh(self.forwarder.router.hops.values())
+
+    # Events
+
+    def set_time(self, now: float) -> None:
+        self.node.set_time(now)
+
+    def receive(self, link: Link, chunk: bytes) -> None:
+        link.heard = self.node.now
+        hop = self._hop_of(link)
+        if hop is not None:
+            hop.peer.heard()
+        for frame in link.framer.feed(chunk):
+            if link.closed:
+                return
+            if self.tap is not None:
+                self.tap(link, frame, True)
+            message = Message(frame)
+            if hop is None or (not message.application and message.command in _PEER_COMMANDS):
+                self.peers.receive(link, message)
+                hop = self._hop_of(link)
+            elif message.flags & codes.REQUEST:
+                hop.received.add(message.application, message.command, 0)
+                self._dispatcher.receive(hop, link, message, self.cluster)
+            else:
+                self.forwarder.receive_answer(hop, message)
+        if link.framer.broken and not link.closed:
+            self._break(link)
+
+    def tick(self) -> None:
+        self.peers.tick()
+        self.forwarder.tick()
+        self.tracker.jobs.tick()
+        self.operations.tick()
+        if self.cluster is not None:
+            self.cluster.tick()
+        self.tracker.table.reap(16 * SLICE)
+        self.tracker.assignment.forget_deletions()
+        self._forget_peers()
+
+    def wind_down(self) -> None:
+        """From now on only terminations are taken, and nothing new is begun."""
+        self.operations.stopping = self.chores.paused = True
+        for fanout in self.operations.running.values():
+            fanout.cancelled = True
+
+    def stop(self) -> None:
+        """Send DPR, once each request that is still pending has had its answer."""
+        self.wind_down()
+        self.forwarder.abandon("did not answer before the proxy stopped")
+        self.work()
+        self.peers.stop()
+
+    def work(self) -> bool:
+        """Do a slice of the long work. Returns whether there is more that need not wait."""
+        return self.tracker.jobs.work()
+
+    # Results
+
+    def take_batch(self) -> Batch | None:
+        return self.persistence.take_batch()
+
+    def take_output(self) -> list[tuple[Link, bytes]]:
+        """What to write on each link. A link that is `closed` is closed after that."""
+        output = []
+        for link in self.peers.ready:
+            if self.tap is not None:
+                for message in filter(None, link.outbox):
+                    self.tap(link, message, False)
+            output.append((link, b"".join(link.outbox)))
+            link.outbox.clear()
+        self.peers.ready.clear()
+        return output
+
+    # What the peers report
+
+    def opened(self, peer: Peer, restarted: bool) -> None:
+        hop = self.forwarder.router.hop(peer)
+        hop.stalled_at = -1.0
+        self.forwarder.router.refresh([hop])
+        self.tracker.endpoints.reconnected(hop, restarted)
+        self.persistence.save_peer(peer.name, peer.is_server, peer.capabilities.origin_state)
+        if self.cluster is not None:
+            self.cluster.peer_opened(peer)
+        if restarted:
+            self.node.count("peer_restarts")
+            self.operations.forget(peer.name)
+            (self.sweeps.server_restarted if peer.is_server else self.sweeps.client_restarted)(hop)
+
+    def failback(self, peer: Peer) -> None:
+        self.forwarder.failback(self.forwarder.router.hop(peer))
+
+    def failover(self, peer: Peer) -> None:
+        hop = self.forwarder.router.hop(peer)
+        self.forwarder.failover(hop)
+        if peer.link is None and not peer.is_server and not self.peers.stopping:
+            self.sweeps.client_link_lost(hop)
+
+    # Links
+
+    def _hop_of(self, link: Link) -> Hop | None:
+        """The hop whose open connection this is."""
+        hop = self.forwarder.router.hops.get(link.peer_name)
+        return hop if hop is not None and hop.peer.link is link else None
+
+    def _break(self, link: Link) -> None:
+        """RFC 6733 §2.1: a stream that cannot be framed is lost."""
+        framer = link.framer
+        if framer.oversized and framer.oversized[4] & codes.REQUEST:
+            refusal = Refusal(codes.INVALID_MESSAGE_LENGTH, framer.broken)
+            link.send(answers.error(Message(framer.oversized), self.node.origin, refusal))
+        self.node.drop("broken_frame")
+        self.peers.disconnected(link, framer.broken)
+
+    def _forget_peers(self) -> None:
+        """Once the table is full, peers that have left and have no session give way."""
+        peers = self.peers.peers
+        if len(peers) < self.node.config.limits.peers or self.node.second == self._swept:
+            return
+        self._swept = self.node.second
+        used = {endpoint.hop.name for endpoint in self.tracker.table.endpoints_in_use()}
+        for name, peer in list(peers.items()):
+            spelled_out = peer.configured and peer.settings.identity.lower().encode() == name
+            if peer.state is State.CLOSED and peer.enabled and not spelled_out and name not in used:
+                del peers[name]
+                self.forwarder.router.hops.pop(name, None)
+                self.persistence.entries[b"peer:" + name] = None
+        self.forwarder.router.refresh(self.forwarder.router.hops.values())

@@ -1,0 +1,301 @@
+"""What a peer's group command does in either direction: members, one command or copies, answer."""
+
+from typing import Final
+
+from proxy.core.apps.base import Profile
+from proxy.core.assignment.assignment import Flight
+from proxy.core.groups import whole
+from proxy.core.groups.fanout import Fanout, Lane, result_of
+from proxy.core.groups.template import Template
+from proxy.core.groups.verdict import Judge, Report, Verdict, most_listed
+from proxy.core.groups.whole import WholeCommand
+from proxy.core.peers.link import Link
+from proxy.core.relay.endpoints import Endpoint
+from proxy.core.relay.hop import Hop
+from proxy.core.relay.jobs import Job
+from proxy.core.sessions.membership import Groups, Membership
+from proxy.core.sessions.table import DOUBT, MOVED, OPEN, Cohort, Session
+from proxy.core.transactions.sweeps import visit_each
+from proxy.core.transactions.tracker import Tracker
+from proxy.wire import avp, codes, group_avps
+from proxy.wire.avp import Refusal
+from proxy.wire.group_avps import GroupAvps
+from proxy.wire.message import Message
+
+_MAX_ASKERS: Final = 16
+
+
+class PeerCommand(Fanout):
+    def __init__(
+        self,
+        tracker: Tracker,
+        sender: Endpoint,
+        request: Message,
+        profile: Profile,
+        said: GroupAvps,
+        ends: bool,
+    ) -> None:
+        super().__init__(tracker, not sender.hop.is_server, ends, said.assigned)
+        self.sender = sender
+        self.sender_name = avp.printable(sender.name)
+        self.description = f"{profile.name} {codes.request_name(request.command)}"
+        self.request = request
+        self.profile = profile
+        self.said = said
+        self.named_groups: Groups = frozenset(said.assigned)
+        self.template = Template(request, profile, sender.hop)
+        self.named: Session | None = None  # the session in its Session-Id, if that is a member
+        self.undecided: dict[Session, Flight] = {}
+        self.ahead: list[PeerCommand] = []  # running when this one came
+        self.passed: WholeCommand | None = None  # if one command has covered every member
+        self.verdict: Verdict | None = None
+        self.permitted = False
+        self.named_elsewhere = False  # another instance answers for the named session's usage
+        self.shared: bytes | None = None  # what the members' answers have for the sender
+        self.personal = b""  # and what the named session's has
+        self.askers: list[tuple[Hop, Link, Message]] = []
+        self._superseded: set[Session] = set()  # undecided, and newer policy has gone to them
+        self._experimental: dict[int, bytes] = {}
+
+    # What the direction decides
+
+    def gather(self) -> None:
+        """Find the members, and the assignments in flight that may make more."""
+        raise NotImplementedError
+
+    def is_member(self, cohort: Cohort) -> bool:
+        raise NotImplementedError
+
+    def related(self, groups: Membership) -> Groups:
+        """The groups on the far side that stand for the named ones."""
+        raise NotImplementedError
+
+    def begin(self) -> None:
+        """The command is permitted. This runs at its arrival, and `run` in slices after it."""
+        raise NotImplementedError
+
+    def pass_whole(self, lane: Lane) -> Job:
+        raise NotImplementedError
+
+    def still_failed(self, session: Session, result: int) -> bool:
+        """A member that has ended since may be no failure after all."""
+        raise NotImplementedError
+
+    def leave(self, session: Session) -> None:
+        raise NotImplementedError
+
+    def all_failed(self, offer_again: bool) -> None:
+        raise NotImplementedError
+
+    def addressee(self) -> bytes:
+        """Origin-Host and Origin-Realm for the answer, unless they are the proxy's."""
+        raise NotImplementedError
+
+    # Running
+
+    def join(self, source: Hop, link: Link, request: Message) -> None:
+        """The request, or a retransmission of it, waits for the answer."""
+        self.askers = [asker for asker in self.askers if not asker[1].closed]
+        if len(self.askers) < _MAX_ASKERS:
+            self.askers.append((source, link, request))
+        else:
+            refusal = Refusal(codes.TOO_BUSY, "this group command is still running")
+            self.tracker.forwarder.refuse(source, link, request, refusal)
+
+    def find_named(self) -> Session | None:
+        return self.tracker.table.find(self.request.session_id, self.request.application)
+
+    def command_for(self, profile: Profile) -> int:
+        return self.template.command
+
+    def promote(self, session: Session, supersedes: bool) -> None:
+        undecided = session in self.undecided and not self._decide(session)
+        if undecided and supersedes and not self.ends:
+            self._superseded.add(session)
+        binding = session.cohort.binding
+        lane = self.lanes.get(binding.server if self.to_server else binding.client)
+        if lane is None:
+            return
+        if session in lane.waiting:
+            del lane.waiting[session]
+            if self.permitted:
+                self.send(lane, session)
+            else:  # other instances are still being asked, and the later message cannot wait
+                self.fail(session, codes.UNABLE_TO_COMPLY)
+        elif supersedes and session in lane.covered:
+            lane.overtaken[session] = None
+
+    def await_answer(self, session: Session, flight: Flight) -> None:
+        """It counts if its answer confirms it. The command may have overtaken that answer."""
+        self.undecided[session] = flight
+        binding = session.cohort.binding
+        lane = self.lanes.get(binding.server if self.to_server else binding.client)
+        if lane is not None and session in lane.waiting:
+            del lane.waiting[session]
+            self.size -= 1
+
+    def decide_some(self) -> bool:
+        decided = False
+        while self.undecided:
+            session, flight = self.undecided.popitem()  # the only cheap way to the last one
+            self.undecided[session] = flight
+            if not self._decide(session):
+                break
+            decided = True
+        return decided
+
+    def attempt_whole(self) -> None:
+        for lane in self.each_lane():
+            if lane.waiting and lane.endpoint.is_aware():
+                lane.whole = self.pass_whole(lane)
+
+    def fan_out(self) -> Job:
+        while self.undecided or self.is_busy():
+            decided = self.decide_some()
+            yield self.step() or decided
+
+    def note_failure(self, session: Session, answer: Message | None) -> None:
+        result = result_of(answer)
+        if codes.is_success(result):
+            result = codes.UNABLE_TO_COMPLY
+        elif answer is not None and not self._experimental and answer.number(codes.RESULT_CODE) < 0:
+            self._experimental[result] = answer.only(frozenset({codes.EXPERIMENTAL_RESULT}))
+        self.fail(session, result)
+
+    # One command for many
+
+    def cover(self, lane: Lane) -> WholeCommand | None:
+        """Move the members that one command can reach from `waiting` to `covered`."""
+        candidates = {g for cohort in lane.cohorts for g in self.related(cohort.membership)}
+        ends = self.ends and self.to_server
+        groups, covered = whole.cover(
+            self.tracker, lane.endpoint, sorted(candidates), lane.waiting, ends
+        )
+        named = self.named if self.named in covered else None
+        if named is None or not self.is_due(named):
+            named = next((s for s in covered if self.is_due(s) and not s.to_server), None)
+        if named is None or self.cancelled or self.tracker.endpoints.route(lane.endpoint) is None:
+            return None
+        command = WholeCommand(self.tracker, lane.endpoint, groups, named, self.template.command)
+        if len(covered) + self.skipped == self.size and not self.undecided:
+            self.passed = command
+        lane.covered = covered
+        lane.waiting = (
+            {}
+            if len(covered) == len(lane.waiting)
+            else dict.fromkeys(lane.waiting.keys() - covered.keys())
+        )
+        return command
+
+    def exchange(self, lane: Lane, command: WholeCommand, action: int, number: int) -> Job:
+        hop = self.tracker.endpoints.route(lane.endpoint)
+        assert hop is not None
+        named = command.named is self.named
+        avps = group_avps.encode(GroupAvps(True, action, tuple(sorted(command.groups))))
+        body = self.template.body(command.named, lane.endpoint, hop, named, number, avps)
+        relayed = named and (self.to_server or command is self.passed)
+        end_to_end = self.request.end_to_end if relayed else self.sender.ids.next()
+        command.flags |= self.request.flags & codes.RETRANSMITTED if relayed else 0
+        yield from command.exchange(hop, end_to_end, body)
+        if command.answer is not None and not command.understood:
+            self._fall_back(lane, command)
+        else:
+            yield from visit_each(list(lane.covered), lambda s: self._covered(s, command), True)
+        lane.covered, lane.overtaken = {}, {}
+
+    def _covered(self, session: Session, command: WholeCommand) -> None:
+        if session.wire_id() in command.failed_ids:
+            self.member_refused(session, None)
+        elif command.answer is not None and not codes.is_success(command.answer.result):
+            self.member_refused(session, command.answer)
+        else:
+            self.member_answered(session, command.hop, command.answer, alone=False)
+
+    def member_refused(self, session: Session, answer: Message | None) -> None:
+        """A group's answer has failed this member, and says no more about it than that."""
+        if not self.is_due(session):
+            self.skip(session)
+            return
+        if answer is None:
+            self.fail(session, codes.UNABLE_TO_COMPLY)
+        else:
+            self.note_failure(session, answer)
+        self.suspect(session)
+
+    def suspect(self, session: Session) -> None:
+        """After a failed re-authorization, both ends may drop a session silently (Appendix A)."""
+        if not self.ends and not self.profile.numbered:
+            self.tracker.lifecycle.mark(session, DOUBT, self.tracker.lifecycle.grace)
+
+    def _fall_back(self, lane: Lane, command: WholeCommand) -> None:
+        """§4.4.4: only the named session has been handled."""
+        self.passed = None
+        busy = result_of(command.answer) in (codes.TOO_BUSY, codes.PENDING_TRANSACTION)
+        if self.to_server or not busy:
+            del lane.covered[command.named]
+            self.member_answered(command.named, command.hop, command.answer, alone=True)
+        for session in lane.overtaken:
+            if lane.covered.pop(session, False) is None:
+                self.member_refused(session, None)  # a copy now would undo newer policy
+        lane.waiting.update(lane.covered)
+
+    def _decide(self, session: Session) -> bool:
+        if self.tracker.assignment.in_flight.get(session) is self.undecided[session]:
+            return False
+        del self.undecided[session]
+        if session.state == OPEN and self.is_member(session.cohort):
+            if session in self._superseded:
+                self.member_refused(session, None)  # a copy now would undo newer policy
+            else:
+                self.lane_for(session.cohort).waiting[session] = None
+            self.size += 1
+            if session.wire_id() == self.request.session_id:
+                self.named = session
+        return True
+
+    # The answer (§4.4.3)
+
+    def report(self) -> Report:
+        ids: tuple[bytes, ...] = ()
+        if len(self.failed) <= most_listed(self.sender.hop.peer.settings.largest_message):
+            failures = zip(self.failed, self.results, strict=True)
+            standing = [(s, r) for s, r in failures if s.flags & MOVED or self.still_failed(s, r)]
+            self.skipped += len(self.failed) - len(standing)
+            self.failed, self.results = [s for s, _ in standing], [r for _, r in standing]
+            ids = tuple([session.wire_id() for session in self.failed])
+        result = codes.UNABLE_TO_COMPLY
+        if self.results and self.results.count(self.results[0]) == len(self.results):
+            result = self.results[0]
+        named = self.find_named()
+        return Report(
+            self.size,
+            self.succeeded,
+            len(self.failed),
+            ids,
+            result,
+            self._experimental.get(result, b""),
+            self.shared or b"",
+            self.personal,
+            named is not None,
+            named is not None and named.state == OPEN,
+            self.addressee(),
+        )
+
+    def judge(self) -> Judge:
+        own = self.tracker.assignment.owned(self.sender, self.groups)
+        limit = self.sender.hop.peer.settings.largest_message
+        return Judge(self.request, self.said, own, limit, self.tracker.node.origin)
+
+    def conclude(self, verdict: Verdict) -> None:
+        self.verdict, self.result, self.reason = verdict, verdict.result, verdict.reason
+        if verdict.deleted:
+            self.all_failed(verdict.offer_again)
+        for session_id in verdict.leaving:
+            session = self.tracker.table.find(session_id, self.request.application)
+            if session is not None:
+                self.leave(session)
+        for source, link, request in self.askers:
+            self.tracker.forwarder.reply(
+                source, link, request, self.result, verdict.answer(request)
+            )
+        self.askers = []

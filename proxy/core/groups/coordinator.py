@@ -1,0 +1,45 @@
+"""Who decides that a peer's group command may run, and what its answer is."""
+
+from mypy_extensions import mypyc_attr
+
+from proxy.core.groups.command import PeerCommand
+from proxy.core.relay.jobs import Job
+from proxy.wire.avp import Refusal
+
+
+@mypyc_attr(allow_interpreted_subclasses=True)
+class Conductor:
+    """A proxy on its own decides at once. In a cluster, a subclass asks the other instances."""
+
+    def __init__(self, command: PeerCommand) -> None:
+        self.command = command
+
+    def open(self, no_room: Refusal | None) -> None:
+        """At the command's arrival: permit it, refuse it, or leave that to `permission`."""
+        command = self.command
+        refusal = no_room or self.check(command.size + len(command.undecided))
+        if refusal is None:
+            command.permitted = True
+        else:
+            command.conclude(command.judge().refuse(refusal, command.addressee()))
+
+    def permission(self) -> Job:
+        return iter(())
+
+    def close(self) -> Job:
+        """The members here have all been tried, or none may be."""
+        self.command.conclude(self.command.judge().decide(self.command.report()))
+        return iter(())
+
+    def check(self, members: int) -> Refusal | None:
+        command = self.command
+        sender, request = command.sender, command.request
+        return command.tracker.assignment.policy.permit(
+            sender.name if sender.hop.peer.settings.agent else sender.hop.name,
+            request.application,
+            request.command,
+            command.ends,
+            command.groups,
+            members,
+            command.tracker.node.now,
+        )

@@ -1,0 +1,212 @@
+"""One request for each member of a set of sessions, paced for each host, with the outcome."""
+
+from collections import deque
+
+from proxy.core.apps.base import Profile
+from proxy.core.relay.endpoints import Endpoint
+from proxy.core.relay.hop import Hop
+from proxy.core.relay.jobs import SLICE, Job
+from proxy.core.relay.pace import Bucket
+from proxy.core.sessions.send_queue import Backlog
+from proxy.core.sessions.table import MOVED, OPEN, RELEASED, Cohort, Session
+from proxy.core.transactions.own_requests import OwnRequest
+from proxy.core.transactions.own_to_client import resume_push
+from proxy.core.transactions.tracker import Tracker
+from proxy.wire import codes
+from proxy.wire.message import Message
+
+Members = dict[Session, None]
+
+
+class Lane:
+    """The members that one host holds."""
+
+    def __init__(self, endpoint: Endpoint) -> None:
+        self.endpoint = endpoint
+        self.waiting: Members = {}
+        self.cohorts: list[Cohort] = []  # where they were when the command came
+        self.whole: Job | None = None  # the attempt to reach them with one command
+        self.covered: Members = {}  # by that command
+        self.overtaken: Members = {}  # of those, the ones that have since had newer policy
+        self.silent = False
+
+
+class Copy(OwnRequest):
+    def __init__(self, fanout: "Fanout", lane: Lane, session: Session) -> None:
+        command = fanout.command_for(session.cohort.binding.profile)
+        super().__init__(fanout.tracker, session, fanout.to_server, command)
+        self._fanout = fanout
+        self._lane = lane
+
+    def is_wanted(self) -> bool:
+        return self._fanout.is_due(self.session)
+
+    def compose(self, hop: Hop) -> bytes:
+        self._fanout.copies += 1
+        return self._fanout.compose(self, hop)
+
+    def finished(self, hop: Hop | None, answer: Message | None) -> None:
+        if answer is None and self.target.heard <= self.sent:
+            self._lane.silent = True
+        self._fanout.outstanding -= 1
+        self._fanout.member_answered(self.session, hop, answer, alone=True)
+
+    def skipped(self) -> None:
+        self._fanout.outstanding -= 1
+        self._fanout.skip(self.session)
+
+    def late(self, hop: Hop, answer: Message) -> None:
+        super().late(hop, answer)
+        if not self._fanout.to_server:
+            self.tracker.lifecycle.client_answered(self.session, answer.result, self._fanout.ends)
+
+
+class Fanout(Backlog):
+    """Subclasses say what is sent, and what follows from the answers."""
+
+    def __init__(
+        self, tracker: Tracker, to_server: bool, ends: bool, groups: tuple[bytes, ...]
+    ) -> None:
+        self.tracker = tracker
+        self.to_server = to_server
+        self.ends = ends
+        self.groups = groups
+        self.number = 0
+        self.sender_name = ""
+        self.description = ""
+        self.rate = 0.0
+        self.lanes: dict[Endpoint, Lane] = {}
+        self.size = 0
+        self.copies = 0
+        self.outstanding = 0
+        self.succeeded = 0
+        self.skipped = 0
+        self.failed: list[Session] = []
+        self.results: list[int] = []  # of the failed, in the same order
+        self.cancelled = False
+        self.started = tracker.node.now
+        self.finished = -1.0
+        self.result = 0
+        self.reason = ""
+        self.turns = tracker.to_server if to_server else tracker.to_client
+        self._rotation: deque[Lane] = deque()
+        self._bucket = Bucket()
+
+    def command_for(self, profile: Profile) -> int:
+        raise NotImplementedError
+
+    def compose(self, copy: Copy, hop: Hop) -> bytes:
+        raise NotImplementedError
+
+    def member_answered(
+        self, session: Session, hop: Hop | None, answer: Message | None, alone: bool
+    ) -> None:
+        """With no answer, it could not be reached. Unless `alone`, the answer is a group's."""
+        raise NotImplementedError
+
+    def run(self) -> Job:
+        raise NotImplementedError
+
+    def finish(self) -> None:
+        """It has run, or has been refused."""
+
+    def is_due(self, session: Session) -> bool:
+        """A member that has ended meanwhile is skipped, and is no failure."""
+        return session.state == OPEN and not session.flags & RELEASED
+
+    def lane_for(self, cohort: Cohort) -> Lane:
+        endpoint = cohort.binding.server if self.to_server else cohort.binding.client
+        lane = self.lanes.get(endpoint)
+        if lane is None:
+            shared = (
+                [o for o in self._rotation if o.endpoint.shares_view_with(endpoint)]
+                if self.to_server
+                else []
+            )
+            lane = self.lanes[endpoint] = shared[0] if shared else Lane(endpoint)
+            if not shared:
+                self._rotation.append(lane)
+        return lane
+
+    def add(self, cohort: Cohort) -> None:
+        lane = self.lane_for(cohort)
+        if len(cohort.sessions) > len(lane.waiting):  # a copy is several times faster than a merge
+            smaller, lane.waiting = lane.waiting, cohort.sessions.copy()
+            lane.waiting.update(smaller)
+        else:
+            lane.waiting.update(cohort.sessions)
+        lane.cohorts.append(cohort)
+        self.size += len(cohort.sessions)
+
+    def each_lane(self) -> list[Lane]:
+        return list(self._rotation)
+
+    def backlog(self) -> int:
+        return sum([len(lane.waiting) for lane in self._rotation])
+
+    def is_busy(self) -> bool:
+        return self.outstanding > 0 or any(lane.waiting or lane.whole for lane in self._rotation)
+
+    def fail(self, session: Session, result: int) -> None:
+        self.failed.append(session)
+        self.results.append(result)
+
+    def skip(self, session: Session) -> None:
+        if session.flags & MOVED:  # it lives on at another instance, which has not reached it
+            self.fail(session, codes.UNABLE_TO_DELIVER)
+        else:
+            self.skipped += 1
+
+    def step(self) -> bool:
+        """Send what the windows allow, up to one slice. Returns whether anything was done."""
+        budget = SLICE
+        for _ in range(len(self._rotation)):
+            lane = self._rotation[0]
+            self._rotation.rotate(-1)
+            if lane.whole is not None:
+                progress = next(lane.whole, None)
+                if progress is None:
+                    lane.whole = None
+                budget -= 0 if progress is False else SLICE // 4
+            elif lane.waiting:
+                budget -= self._drain(lane, budget)
+            if budget <= 0:
+                break
+        return budget < SLICE
+
+    def send(self, lane: Lane, session: Session) -> None:
+        if not self.to_server and session.debt and session.state == OPEN:
+            resume_push(self.tracker, session)
+        self.outstanding += 1
+        Copy(self, lane, session).submit()
+
+    def _drain(self, lane: Lane, budget: int) -> int:
+        endpoints, waiting = self.tracker.endpoints, lane.waiting
+        if lane.silent or self.cancelled or endpoints.route(lane.endpoint) is None:
+            count = min(budget, len(waiting))
+            for _ in range(count):
+                self._give_up(waiting.popitem()[0])
+            return count
+        room = min(budget, endpoints.room(lane.endpoint), len(waiting))
+        count = self._bucket.room(self.rate, self.tracker.node.now, room)
+        self._bucket.tokens -= max(count, 0)
+        for _ in range(count):
+            if not waiting:
+                break
+            session = waiting.popitem()[0]
+            if self.turns.backlogs and self.turns.backlogs[0] is not self:
+                self.turns.promote(session, True, self)
+            self.send(lane, session)
+        return max(count, 0)
+
+    def _give_up(self, session: Session) -> None:
+        if self.is_due(session):
+            self.member_answered(session, None, None, alone=True)
+        else:
+            self.skip(session)
+
+
+def result_of(answer: Message | None) -> int:
+    if answer is None:
+        return codes.UNABLE_TO_DELIVER
+    return answer.result or codes.UNABLE_TO_COMPLY

@@ -1,0 +1,287 @@
+"""Merges the follow-ups to a server's group command, as its Group-Response-Action asks (§7.4).
+
+Only a request that tells the server nothing new is merged. Every other one is forwarded alone.
+"""
+
+from typing import Final
+
+from proxy.core.apps.base import Kind, Profile
+from proxy.core.groups import whole
+from proxy.core.groups.fanout import Members
+from proxy.core.groups.whole import WholeCommand
+from proxy.core.relay import addressing
+from proxy.core.relay.endpoints import Endpoint
+from proxy.core.relay.hop import Hop
+from proxy.core.relay.jobs import SLICE, Job
+from proxy.core.sessions import membership
+from proxy.core.sessions.membership import Groups
+from proxy.core.sessions.table import ASKED, HELD, OPEN, OWED, RESTATE, SYNC, Session
+from proxy.core.transactions import own_to_server
+from proxy.core.transactions.client_requests import ClientRequest
+from proxy.core.transactions.sweeps import visit_each
+from proxy.core.transactions.tracker import Tracker
+from proxy.wire import answers, avp, codes, group_avps
+from proxy.wire.group_avps import NONE, PER_GROUP, GroupAvps
+from proxy.wire.message import Message, build, replace
+
+_NOT_SHARED: Final = group_avps.KEYS | {codes.SESSION_ID, codes.PROXY_INFO, codes.FAILED_AVP}
+
+
+class Merge:
+    """The follow-ups to one command."""
+
+    def __init__(
+        self,
+        followups: "Followups",
+        server: Endpoint,
+        profile: Profile,
+        said: GroupAvps,
+        ends: bool,
+    ) -> None:
+        self.ends = ends
+        self.commanded: Members = {}  # those that the command has reached
+        self.ended: Members = {}
+        self.unseen = 0
+        self.progress = 0.0
+        self.first_held = -1.0
+        self.concluded = False  # the server has its answer to the command
+        self.verdicts: list[tuple[WholeCommand, Members]] | None = None
+        self._followups = followups
+        self._tracker = followups.tracker
+        self._server = server
+        self._profile = profile
+        self._said = said
+
+    def run(self) -> Job:
+        node, followups = self._tracker.node, self._followups
+        while not self.concluded:
+            yield False
+        self.progress = node.now
+        yield from self._terminate() if self.ends else self._reauthorize()
+        yield from visit_each(list(self.commanded), lambda s: followups.drop(s, self), True)
+        followups.running -= 1
+
+    def _batches(self) -> list[Groups]:
+        if self._said.action != PER_GROUP:
+            return [frozenset(self._said.assigned)]
+
+        def size(group: bytes) -> int:
+            return sum(
+                [len(c.sessions) for c in whole.known_cohorts(self._tracker, self._server, group)]
+            )
+
+        # Smallest first, so that a group within another still has a session to name.
+        return [frozenset((group,)) for group in sorted(self._said.assigned, key=size)]
+
+    def _expecting(self) -> bool:
+        node = self._tracker.node
+        return self.unseen > 0 and node.now < self.progress + node.config.timeouts.grace
+
+    def _group_avps(self, groups: Groups) -> bytes:
+        return group_avps.encode(GroupAvps(True, self._said.action, tuple(sorted(groups))))
+
+    def _terminate(self) -> Job:
+        tracker = self._tracker
+        while self._expecting():
+            yield False
+        for groups in self._batches():
+            if self.ended:
+                tracker.assignment.freeze(groups, 1)
+                yield from whole.settle(tracker, self._server, groups)
+                yield from self._terminate_whole(groups)
+                tracker.assignment.freeze(groups, -1)
+        self.verdicts = []
+        yield from visit_each(list(self.ended), lambda s: tracker.lifecycle.unhold(s, 0.0))
+
+    def _terminate_whole(self, candidates: Groups) -> Job:
+        tracker = self._tracker
+        groups, covered = whole.cover(tracker, self._server, candidates, self.ended, True)
+        hop = tracker.endpoints.route(self._server)
+        if not covered or hop is None:
+            return
+        named = next(iter(covered))
+        command = WholeCommand(
+            tracker, self._server, groups, named, self._profile.termination_command
+        )
+        body = own_to_server.termination(named, hop) + self._group_avps(groups)
+        tracker.table.touch(named)
+        yield from command.exchange(hop, named.cohort.binding.client.ids.next(), body)
+
+        def settle(session: Session) -> None:
+            if command.succeeded_for(session) and session.flags & HELD:
+                tracker.table.remove(session)
+                tracker.node.count("merged_follow_ups")
+
+        yield from visit_each(list(covered) if command.understood else [named], settle)
+
+    def _reauthorize(self) -> Job:
+        node, followups = self._tracker.node, self._followups
+        patience = node.config.timeouts.hold / 4
+        while self._expecting() and not 0 <= self.first_held < node.now - patience:
+            yield False
+        verdicts: list[tuple[WholeCommand, Members]] = []
+        for groups in self._batches():
+            yield from self._reauthorize_whole(groups, verdicts)
+        self.verdicts = verdicts
+        held = [session for session, (merge, _, _) in followups.held.items() if merge is self]
+        yield from visit_each(held, followups.release, True)
+        while verdicts and self._expecting():
+            yield False
+
+    def _reauthorize_whole(
+        self, candidates: Groups, verdicts: list[tuple[WholeCommand, Members]]
+    ) -> Job:
+        tracker = self._tracker
+        groups, covered = whole.cover(tracker, self._server, candidates, self.commanded, False)
+        held = [h[1] for s, h in self._followups.held.items() if h[0] is self and s in covered]
+        hop = tracker.endpoints.route(self._server)
+        if not held or hop is None:
+            return
+        model = held[0]
+        command = WholeCommand(tracker, self._server, groups, model.session, model.command)
+        request = model.request
+        body = addressing.readdress(
+            tracker.forwarder, request, request.plain_body(), self._server, hop
+        )
+        body += self._group_avps(groups) + model.source.route_record
+        yield from command.exchange(hop, model.client.ids.next(), body)
+        if command.answer is None:  # it may have failed, and so have taken them out of the groups
+            yield from visit_each(list(covered), lambda s: tracker.lifecycle.mark(s, SYNC, 0.0))
+        verdicts.append((command, covered if command.understood else {model.session: None}))
+
+
+class Followups:
+    def __init__(self, tracker: Tracker) -> None:
+        self.tracker = tracker
+        self.expected: dict[Session, Merge] = {}
+        self.held: dict[Session, tuple[Merge, ClientRequest, float]] = {}  # oldest first
+        self.running = 0
+
+    def begin(self, server: Endpoint, profile: Profile, said: GroupAvps, ends: bool) -> Merge:
+        merge = Merge(self, server, profile, said, ends)
+        self.running += 1
+        self.tracker.jobs.start(merge.run())
+        return merge
+
+    def expect(self, session: Session, merge: Merge | None) -> None:
+        """A command is on its way to this session. Its next follow-up belongs to that one."""
+        if self.expected:
+            self.forget(session, None)
+        if merge is not None:
+            self.expected[session] = merge
+            merge.commanded[session] = None
+            merge.unseen += 1
+
+    def drop(self, session: Session, merge: Merge) -> None:
+        self.forget(session, merge)
+
+    def forget(self, session: Session, only: Merge | None) -> Merge | None:
+        merge = self.expected.get(session)
+        if merge is None or (only is not None and merge is not only):
+            return None
+        del self.expected[session]
+        merge.unseen -= 1
+        merge.progress = self.tracker.node.now
+        return merge
+
+    def absorb(self, transaction: ClientRequest) -> bool:
+        """Take a client's request into a merge, if it is a follow-up that may be merged."""
+        session, kind = transaction.session, transaction.kind
+        if kind is Kind.OTHER:
+            return False
+        if session in self.held:
+            self.held.pop(session)[1].submit()
+        merge = self.forget(session, None)
+        repeated = session.state == OWED and session.flags & HELD != 0
+        if (merge is None and not repeated) or not self._says_nothing(transaction):
+            return False
+        if kind is Kind.ENDS and repeated:
+            self._confirm(transaction)
+        elif merge is None or session.state != OPEN or merge.ends != (kind is Kind.ENDS):
+            return False
+        elif merge.ends and merge.verdicts is None:
+            self.tracker.lifecycle.hold(session)
+            merge.ended[session] = None
+            self._confirm(transaction)
+        elif merge.ends or not self._may_wait(transaction):
+            return False
+        else:
+            now = self.tracker.node.now
+            self.held[session] = merge, transaction, now
+            merge.first_held = now if merge.first_held < 0 else merge.first_held
+            if merge.verdicts is not None:
+                self.release(session)
+        return True
+
+    def release(self, session: Session) -> None:
+        """Answer a held request from its group's answer, or else forward it alone."""
+        if session not in self.held:
+            return
+        merge, transaction, _ = self.held.pop(session)
+        for command, covered in reversed(merge.verdicts or ()):  # the latest answer counts
+            hop, answer = command.hop, command.answer
+            if session in covered and command.succeeded_for(session) and self._is_current(session):
+                assert hop is not None and answer is not None
+                self._answer(transaction, hop, answer, session is command.named)
+                return
+        transaction.submit()
+
+    def expire(self) -> Job:
+        """Clients give up after about ten seconds, so nothing is held for long."""
+        node = self.tracker.node
+        while True:
+            overdue: list[Session] = []
+            if self.held:
+                limit = node.now - node.config.timeouts.hold
+                for session, (_, _, since) in self.held.items():
+                    if since > limit or len(overdue) == SLICE:
+                        break
+                    overdue.append(session)
+            for session in overdue:
+                self.held.pop(session)[1].submit()
+            yield bool(overdue)
+
+    def _says_nothing(self, transaction: ClientRequest) -> bool:
+        binding, wishes = transaction.session.cohort.binding, transaction.wishes
+        changes = wishes.removed or wishes.deleted or wishes.removes_all
+        if changes or not transaction.session.cohort.membership.client.issuperset(wishes.assigned):
+            return False
+        return not transaction.request.without(binding.profile.no_news)
+
+    def _may_wait(self, transaction: ClientRequest) -> bool:
+        """Not if it changes the session, or if a change of groups is to ride on it."""
+        session, tracker = transaction.session, self.tracker
+        policy, groups = tracker.assignment.policy, session.cohort.membership
+        shared, personal = policy.update(session.shared, session.personal, transaction.request)
+        return (
+            (shared, personal) == (session.shared, session.personal)
+            and self._is_current(session)
+            and not groups.lapsed
+            and tracker.assignment.wanted(session) == groups.wanted
+            and membership.offer(groups, policy, False, False) is NONE
+            and len(self.held) < tracker.node.config.limits.pending
+        )
+
+    def _is_current(self, session: Session) -> bool:
+        return session.state == OPEN and not session.flags & (ASKED | SYNC | RESTATE)
+
+    def _confirm(self, transaction: ClientRequest) -> None:
+        origin = transaction.session.cohort.binding.server.origin
+        extra = group_avps.CAPABILITY if transaction.client.is_aware() else b""
+        data = answers.answer(transaction.request, origin, codes.SUCCESS, extra)
+        transaction.reply(codes.SUCCESS, data)
+
+    def _answer(self, transaction: ClientRequest, hop: Hop, answer: Message, named: bool) -> None:
+        session, request = transaction.session, transaction.request
+        personal = session.cohort.binding.profile.personal
+        body = avp.encode(codes.SESSION_ID, session.wire_id())
+        body += answer.without(_NOT_SHARED if named else _NOT_SHARED | personal)
+        if answer.result == codes.LIMITED_SUCCESS:
+            body = replace(body, {codes.RESULT_CODE: codes.SUCCESS.to_bytes(4)})
+        if not hop.masked:
+            body += request.only(answers.PROXY_INFO)
+        own = Message(build(answer.flags, answer.command, answer.application, 0, 0, body))
+        self.tracker.lifecycle.renew(session)
+        self.tracker.lifecycle.note_terms(session, own)
+        self.tracker.node.count("merged_follow_ups")
+        transaction.deliver(hop, own, NONE, behind_commands=True)

@@ -1,0 +1,247 @@
+"""A client's group command, on its way to the servers."""
+
+from proxy.core.apps.base import Profile
+from proxy.core.groups import whole
+from proxy.core.groups.command import PeerCommand
+from proxy.core.groups.fanout import Copy, Lane, result_of
+from proxy.core.relay.endpoints import Endpoint
+from proxy.core.relay.hop import Hop
+from proxy.core.relay.jobs import Job
+from proxy.core.sessions import membership
+from proxy.core.sessions.membership import NO_GROUPS, Groups, Membership
+from proxy.core.sessions.table import HELD, METERED, OPEN, OWED, RESTATE, SYNC, Cohort, Session
+from proxy.core.transactions import own_to_client
+from proxy.core.transactions.sweeps import visit_each
+from proxy.core.transactions.tracker import Tracker
+from proxy.wire import codes
+from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire.message import HAS_CLASS, Message, scan
+
+
+class ClientCommand(PeerCommand):
+    def __init__(
+        self,
+        tracker: Tracker,
+        sender: Endpoint,
+        request: Message,
+        profile: Profile,
+        said: GroupAvps,
+        ends: bool,
+    ) -> None:
+        super().__init__(tracker, sender, request, profile, said, ends)
+        self.claimed = False  # it is past the stage at which a later command could get in its way
+        self._private = profile.personal | profile.reports
+        self._common = scan(request.without(self._private))
+        self._usage_result = 0
+        self._frozen = NO_GROUPS
+
+    def gather(self) -> None:
+        tracker, groups = self.tracker, self.named_groups
+        for cohort in tracker.assignment.at(self.sender, self.groups):
+            if self.is_member(cohort):
+                self.add(cohort)
+        for session, flight in tracker.assignment.in_flight.items():
+            joining = not groups.isdisjoint(flight.wishes.assigned)
+            if joining and self._is_senders(session.cohort) and not self.is_member(session.cohort):
+                self.await_answer(session, flight)
+        named = self.find_named()
+        if named is not None and named.state == OPEN and self._is_senders(named.cohort):
+            self.named = named
+            if self.size and named not in self.undecided and not self.is_member(named.cohort):
+                self.lane_for(named.cohort).waiting[named] = None  # its usage must not be lost
+                self.size += 1
+
+    def is_member(self, cohort: Cohort) -> bool:
+        return self._is_senders(cohort) and not self.named_groups.isdisjoint(
+            cohort.membership.client
+        )
+
+    def related(self, groups: Membership) -> Groups:
+        policy, named = self.tracker.assignment.policy, self.named_groups
+        known = membership.translated(named, policy.to_server)
+        return frozenset([g for g in groups.server if g in known or policy.to_client(g) & named])
+
+    def is_due(self, session: Session) -> bool:
+        if self.ends:
+            return session.state == OWED and session.flags & HELD != 0
+        return session.state == OPEN
+
+    def promote(self, session: Session, supersedes: bool) -> None:
+        if not self.ends and not self._must_report_singly(session):
+            super().promote(session, supersedes)
+
+    def begin(self) -> None:
+        for lane in self.each_lane():
+            if lane.endpoint.is_aware() and not self.tracker.node.clustered:
+                self._frozen |= {g for c in lane.cohorts for g in self.related(c.membership)}
+        self.tracker.assignment.freeze(self._frozen, 1)
+
+    def run(self) -> Job:
+        while any(self._waits_for(earlier) for earlier in self.ahead):
+            yield False
+        while self.undecided:
+            yield self.decide_some()
+        for lane in self.each_lane():
+            yield from self._claim(lane)
+        if not self.tracker.node.clustered:  # else a group may have members at other instances
+            self.attempt_whole()
+        while any(lane.whole is not None for lane in self.each_lane()):
+            yield self.step()
+        self.tracker.assignment.freeze(self._frozen, -1)
+        self.claimed = True
+        yield from self.fan_out()
+
+    def pass_whole(self, lane: Lane) -> Job:
+        yield from whole.settle(self.tracker, lane.endpoint, self._frozen)
+        command = self.cover(lane)
+        if command is not None:
+            yield from self.exchange(lane, command, self.said.action, self._number(command.named))
+
+    def compose(self, copy: Copy, hop: Hop) -> bytes:
+        session = copy.session
+        named = session is self.named
+        if named:  # this is the client's own request, and the server may have seen it before
+            copy.end_to_end = self.request.end_to_end
+            copy.flags |= self.request.flags & codes.RETRANSMITTED
+        return self.template.body(session, copy.target, hop, named, self._number(session), b"")
+
+    def member_answered(
+        self, session: Session, hop: Hop | None, answer: Message | None, alone: bool
+    ) -> None:
+        result = result_of(answer)
+        if session is self.named:
+            self._usage_result = result
+        if self.ends and answer is None and not alone and session is not self.named:
+            done = False  # neither side's view is known now, so both are asked
+            self.tracker.lifecycle.reprieve(session)
+            self.tracker.lifecycle.mark(session, SYNC, self.tracker.lifecycle.grace)
+        elif self.ends:
+            session.flags &= ~HELD
+            self.tracker.lifecycle.termination_answered(session, result, answer is not None)
+            done = codes.is_success(result) or result == codes.UNKNOWN_SESSION_ID
+        elif hop is not None and answer is not None:
+            done = self._updated(session, hop, answer, alone)
+        else:
+            done = False
+            if not alone:  # the lost answer may have taken it out of the groups
+                self.tracker.lifecycle.mark(session, SYNC, 0.0)
+        if done:
+            self.succeeded += 1
+        else:
+            self.note_failure(session, answer)
+            self.suspect(session)
+
+    def member_refused(self, session: Session, answer: Message | None) -> None:
+        super().member_refused(session, answer)
+        if session is self.named:
+            self.tracker.lifecycle.unhold(session, self.tracker.lifecycle.grace)
+        else:
+            self.tracker.lifecycle.reprieve(session)
+
+    def still_failed(self, session: Session, result: int) -> bool:
+        return True  # the client must learn of each one, also if the server has dropped it
+
+    def leave(self, session: Session) -> None:
+        groups = membership.left_at_client(session.cohort.membership, self.named_groups)
+        self.tracker.table.regroup(session, groups)
+
+    def all_failed(self, offer_again: bool) -> None:
+        self.tracker.assignment.delete_at_client(self.sender, self.named_groups)
+
+    def addressee(self) -> bytes:
+        host = self.request.destination_host.lower()
+        servers = [endpoint for endpoint in self.lanes if endpoint.name == host]
+        return servers[0].origin if servers else b""
+
+    def finish(self) -> None:
+        # The named session's termination is a debt, which looks after its own usage.
+        if self.named_elsewhere:
+            return
+        if not (self.ends and self.named is not None and self.named.state != OPEN):
+            result = self._usage_result or codes.UNABLE_TO_DELIVER
+            self.tracker.lifecycle.note_usage(self.request, result)
+
+    def _is_senders(self, cohort: Cohort) -> bool:
+        client, sender = cohort.binding.client, self.sender
+        same = client.name == sender.name and client.application == sender.application
+        return same and client.accepts_client(sender.hop)
+
+    def _waits_for(self, earlier: PeerCommand) -> bool:
+        """It follows the client's earlier commands, and the answer that it is a follow-up to."""
+        if earlier.finished >= 0:
+            return False
+        if isinstance(earlier, ClientCommand):
+            return earlier.sender is self.sender and not earlier.claimed
+        return earlier.passed is not None and earlier.passed.done and self.sender in earlier.lanes
+
+    def _is_unheard(self, session: Session) -> bool:
+        flight = self.tracker.assignment.in_flight.get(session)
+        return session.flags & RESTATE != 0 or (flight is not None and flight.blind)
+
+    def _must_report_singly(self, session: Session) -> bool:
+        return self.profile.numbered and session.flags & METERED != 0 and session is not self.named
+
+    def _claim(self, lane: Lane) -> Job:
+        lifecycle = self.tracker.lifecycle
+
+        def claim(session: Session) -> None:
+            if session not in lane.waiting:
+                return
+            # If the client has not heard that it is a member, its audit settles whether it lives.
+            unheard = self.ends and session is not self.named and self._is_unheard(session)
+            if session.state != OPEN or unheard:
+                del lane.waiting[session]
+                self.skip(session)
+                if session.state == OPEN:
+                    lifecycle.doubt(session)
+            elif self._must_report_singly(session):
+                del lane.waiting[session]
+                self.fail(session, codes.UNABLE_TO_COMPLY)
+            elif self.ends:
+                lifecycle.hold(session)
+                if session is self.named:
+                    session.debt = self.request.data
+                    self._number(session)
+            else:
+                lifecycle.alive(session)
+                self.tracker.assignment.refresh(
+                    session, self.request if session is self.named else self._common
+                )
+
+        return visit_each(list(lane.waiting), claim, True)
+
+    def _number(self, session: Session) -> int:
+        """The named session's number is the client's. Each other member's is the proxy's own."""
+        if not self.template.numbered:
+            return 0
+        self.tracker.table.touch(session)
+        if session is self.named:
+            return session.server_number(self.request.request_number)
+        number = session.next_number()
+        session.spent += 1
+        return number
+
+    def _updated(self, session: Session, hop: Hop, answer: Message, alone: bool) -> bool:
+        """Whether the one answer to the client can stand for this member's."""
+        tracker, profile = self.tracker, self.profile
+        classes = session.classes
+        if alone:
+            got = tracker.read_answer(session.cohort.binding.server, answer)
+            tracker.update_answered(session, hop, answer, got, None, NONE, False)
+        else:
+            if session.wire_id() != answer.session_id:
+                answer = scan(answer.without(self._private))
+            tracker.lifecycle.note_terms(session, answer)
+        if not codes.is_success(answer.result):
+            return False
+        if profile.proxy_may_update and (alone or self.passed is None):
+            own_to_client.push_policy(tracker, session, answer)
+            return True
+        if session is self.named:
+            self.personal = answer.only(self._private)
+        elif answer.marks & HAS_CLASS and session.classes != classes:
+            return False
+        shared = answer.without(profile.not_policy | self._private)
+        if self.shared is None:
+            self.shared = shared
+        return shared == self.shared

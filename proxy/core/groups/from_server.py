@@ -1,0 +1,207 @@
+"""A server's group command, on its way to the clients."""
+
+from proxy.core.apps.base import Profile
+from proxy.core.assignment.assignment import may_reach
+from proxy.core.groups.command import PeerCommand
+from proxy.core.groups.fanout import Copy, Lane, result_of
+from proxy.core.groups.followups import Followups, Merge
+from proxy.core.relay.endpoints import Endpoint
+from proxy.core.relay.hop import Hop
+from proxy.core.relay.jobs import Job
+from proxy.core.sessions import membership
+from proxy.core.sessions.membership import Groups, Membership
+from proxy.core.sessions.table import (
+    ENDED,
+    METERED,
+    OPEN,
+    OVERTAKEN,
+    OWN_TO_CLIENT,
+    SYNC,
+    Cohort,
+    Session,
+)
+from proxy.core.transactions.sweeps import walk
+from proxy.wire import answers, codes, group_avps
+from proxy.wire.group_avps import PER_SESSION, GroupAvps
+from proxy.wire.message import HAS_RULE_REPORT, HAS_UNITS, Message
+
+
+class ServerCommand(PeerCommand):
+    def __init__(
+        self,
+        followups: Followups,
+        sender: Endpoint,
+        request: Message,
+        profile: Profile,
+        said: GroupAvps,
+    ) -> None:
+        tracker = followups.tracker
+        super().__init__(tracker, sender, request, profile, said, profile.releases(request))
+        self._followups = followups
+        self._merge: Merge | None = None
+        self._outsiders = tracker.node.clustered  # the groups may have members beyond the command's
+        self._meters = request.marks & HAS_UNITS != 0
+        addressed = request.destination_host.lower()
+        everyone = getattr(sender.hop.peer.settings, "command_scope", "") == "all"
+        self._client = b"" if everyone or addressed in tracker.node.names else addressed
+
+    def gather(self) -> None:
+        tracker, groups = self.tracker, self.named_groups
+        for cohort in tracker.assignment.at(self.sender, self.groups):
+            if not self._is_named(cohort.membership):
+                continue
+            if self._in_scope(cohort):
+                self.add(cohort)
+            else:
+                self._outsiders = True
+        foreign = any(group_avps.owner(group) != tracker.node.owner for group in groups)
+        for session, flight in tracker.assignment.in_flight.items():
+            sent = flight.offer.sent
+            may_join = sent.has_info() and (foreign or not groups.isdisjoint(sent.assigned))
+            if (
+                (may_join or flight.blind)
+                and groups.isdisjoint(session.cohort.membership.server)
+                and groups.isdisjoint(membership.at_server(flight.offer.before))
+                and may_reach(session, self.sender)
+                and self._in_scope(session.cohort)
+            ):
+                self.await_answer(session, flight)
+        self.named = self.find_named()
+
+    def is_member(self, cohort: Cohort) -> bool:
+        bound = cohort.binding.server.accepts_server(self.sender.hop, self.sender.name)
+        return bound and self._is_named(cohort.membership) and self._in_scope(cohort)
+
+    def related(self, groups: Membership) -> Groups:
+        policy, named = self.tracker.assignment.policy, self.named_groups
+        shown = membership.translated(named, policy.to_client)
+        return frozenset([g for g in groups.client if g in shown or policy.to_server(g) & named])
+
+    def begin(self) -> None:
+        reauthorizes = self.request.command == codes.RE_AUTH and self.profile.merges_reauthorization
+        if self.said.action != PER_SESSION and (self.ends or reauthorizes) and not self._outsiders:
+            self._merge = self._followups.begin(self.sender, self.profile, self.said, self.ends)
+        self.attempt_whole()
+        # At once, while the client's view is still the one that the members were taken from.
+        for lane in self.each_lane():
+            if lane.whole is not None and next(lane.whole, None) is None:
+                lane.whole = None
+
+    def run(self) -> Job:
+        return self.fan_out()
+
+    def finish(self) -> None:
+        if self._merge is not None:
+            self._merge.concluded = True
+
+    def pass_whole(self, lane: Lane) -> Job:
+        while any(self._crosses(earlier, lane) for earlier in self.ahead):
+            yield False
+        command = self.cover(lane)
+        if command is None:
+            return
+        if command.named is self.named:
+            self.tracker.lifecycle.note_terms(command.named, self.request)
+        # The server is owed one set of follow-ups, so several clients' must come singly.
+        merged = self._merge is not None and command is not self.passed
+        for session in lane.covered:
+            if session.flags & OWN_TO_CLIENT:
+                session.flags |= OVERTAKEN
+            if merged or self._followups.expected:
+                self._followups.expect(
+                    session, self._merge if merged and self.is_due(session) else None
+                )
+        yield from self.exchange(lane, command, PER_SESSION if merged else self.said.action, 0)
+
+    def compose(self, copy: Copy, hop: Hop) -> bytes:
+        session = copy.session
+        copy.end_to_end = self.sender.ids.next()
+        if self._merge is not None or self._followups.expected:
+            self._followups.expect(session, self._merge)
+        if self._meters:
+            self._meter(session)
+        if session is self.named:
+            self.tracker.lifecycle.note_terms(session, self.request)
+        return self.template.body(session, copy.target, hop, session is self.named, 0, b"")
+
+    def member_answered(
+        self, session: Session, hop: Hop | None, answer: Message | None, alone: bool
+    ) -> None:
+        lifecycle, result = self.tracker.lifecycle, result_of(answer)
+        ended = session.state != OPEN
+        if self._meters and not alone:
+            self._meter(session)
+        lifecycle.client_answered(session, result, self.ends)
+        reports = answer is not None and alone and answer.marks & (HAS_RULE_REPORT | HAS_UNITS)
+        if reports and answer is not None:
+            lifecycle.note_usage(answer, codes.UNABLE_TO_DELIVER)
+        if codes.is_success(result) and not reports:
+            self.succeeded += 1
+            return
+        if self._merge is not None:
+            self._followups.forget(session, self._merge)
+        if answer is None and not alone and session.state == OPEN:
+            lifecycle.doubt(session)  # the lost answer may have taken it out of the groups
+        if ended:
+            self.skip(session)
+        else:
+            self.note_failure(session, answer)
+            if answer is not None:
+                self.suspect(session)
+
+    def member_refused(self, session: Session, answer: Message | None) -> None:
+        if self._merge is not None:
+            self._followups.forget(session, self._merge)
+        super().member_refused(session, answer)
+
+    def still_failed(self, session: Session, result: int) -> bool:
+        lost = result == codes.UNKNOWN_SESSION_ID and not session.flags & ENDED
+        return session.state == OPEN or lost
+
+    def leave(self, session: Session) -> None:
+        self.tracker.assignment.leave_at_server(session, self.named_groups)
+
+    def all_failed(self, offer_again: bool) -> None:
+        tracker = self.tracker
+        cohorts = tracker.assignment.at(self.sender, self.groups)
+        cohorts = [c for c in cohorts if not self.named_groups.isdisjoint(c.membership.server)]
+        tracker.assignment.fail_at_server(self.sender, self.named_groups)
+        if offer_again:
+            tracker.table.rewrite(cohorts, membership.revived)
+            tracker.jobs.start(walk(cohorts, lambda s: tracker.lifecycle.mark(s, SYNC, 0.0)))
+
+    def addressee(self) -> bytes:
+        request, node = self.request, self.tracker.node
+        host = request.destination_host.lower()
+        for endpoint in self.lanes:
+            if endpoint.name == host:
+                return endpoint.origin
+        known = self.tracker.forwarder.router.named(host, False) is not None
+        if known or any(e.name == host for e in self.tracker.endpoints.all.values()):
+            return answers.origin(request.destination_host, request.destination_realm or node.realm)
+        return b""
+
+    def _is_named(self, groups: Membership) -> bool:
+        # If a crash has lost the first answer, the server has not heard who failed and left.
+        again = self.request.flags & codes.RETRANSMITTED
+        known = groups.server | groups.unsure if again else membership.at_server(groups)
+        return not self.named_groups.isdisjoint(known)
+
+    def _in_scope(self, cohort: Cohort) -> bool:
+        client = cohort.binding.client
+        return not self._client or self._client in (client.name, client.hop.name)
+
+    def _crosses(self, earlier: PeerCommand, lane: Lane) -> bool:
+        """Whether an earlier command has yet to reach some of the same sessions."""
+        other = earlier.lanes.get(lane.endpoint)
+        if other is None or earlier.finished >= 0 or self.cancelled:
+            return False
+        waiting = lane.waiting.keys()
+        return not (
+            waiting.isdisjoint(other.waiting.keys()) and waiting.isdisjoint(other.covered.keys())
+        )
+
+    def _meter(self, session: Session) -> None:
+        if session.state == OPEN and not session.flags & METERED:
+            session.flags |= METERED
+            self.tracker.table.touch(session)

@@ -1,0 +1,275 @@
+"""Group commands, running and past: admission, retransmissions and the audit line."""
+
+from collections import OrderedDict, deque
+from collections.abc import Callable
+from typing import Final, NamedTuple
+
+from msgspec import msgpack
+
+from proxy.core.apps.base import Kind, Profile
+from proxy.core.groups.command import PeerCommand
+from proxy.core.groups.coordinator import Conductor
+from proxy.core.groups.fanout import Fanout
+from proxy.core.groups.followups import Followups
+from proxy.core.groups.from_client import ClientCommand
+from proxy.core.groups.from_server import ServerCommand
+from proxy.core.groups.verdict import Verdict
+from proxy.core.peers.link import Link
+from proxy.core.relay.endpoints import Endpoint
+from proxy.core.relay.jobs import Job
+from proxy.core.relay.tally import Histogram
+from proxy.core.transactions.tracker import Tracker
+from proxy.wire import avp, codes, group_avps
+from proxy.wire.avp import Refusal
+from proxy.wire.group_avps import GroupAvps
+from proxy.wire.message import Message
+
+_DUPLICATE_WINDOW: Final = 240.0  # RFC 6733 §3
+_MAX_VERDICTS: Final = 65536
+_MAX_VERDICT_BYTES: Final = 32 << 20
+_MAX_RECENT: Final = 100
+_MAX_GROUPS_SHOWN: Final = 16
+_OUTCOMES: Final = {codes.SUCCESS: "succeeded", codes.LIMITED_SUCCESS: "partly_failed"}
+
+
+class Summary(NamedTuple):
+    id: int
+    sender: str
+    command: str
+    groups: list[str]
+    state: str  # running, done or cancelled
+    sessions: int
+    succeeded: int
+    failed: int
+    skipped: int
+    result: int
+    reason: str
+    started: float  # Unix time
+    seconds: float
+
+
+def summary(fanout: Fanout) -> Summary:
+    node, running = fanout.tracker.node, fanout.finished < 0
+    groups = [avp.printable(group) for group in fanout.groups[:_MAX_GROUPS_SHOWN]]
+    if len(fanout.groups) > _MAX_GROUPS_SHOWN:
+        groups.append(f"and {len(fanout.groups) - _MAX_GROUPS_SHOWN} more")
+    return Summary(
+        fanout.number,
+        fanout.sender_name,
+        fanout.description,
+        groups,
+        "running" if running else "cancelled" if fanout.cancelled else "done",
+        fanout.size,
+        fanout.succeeded,
+        len(fanout.failed),
+        fanout.skipped,
+        fanout.result,
+        fanout.reason,
+        round(node.epoch + fanout.started, 3),
+        round((node.now if running else fanout.finished) - fanout.started, 3),
+    )
+
+
+def check_form(said: GroupAvps) -> None:
+    """§4.4.1: each group of a command is named, with both flags set."""
+    for group in said.removed + said.deleted:
+        control = group_avps.STATUS if group in said.removed else 0
+        reason = "a group command needs both flags set in Session-Group-Control-Vector"
+        raise Refusal(codes.INVALID_AVP_VALUE, reason, group_avps.info(control, group))
+    if not said.assigned:
+        example = avp.encode(codes.SESSION_GROUP_ID, b"", 0)
+        failed = avp.encode(codes.SESSION_GROUP_INFO, example, 0)
+        raise Refusal(codes.MISSING_AVP, "Session-Group-Id is missing", failed)
+
+
+def key_of(sender: Endpoint, request: Message) -> tuple[bytes, int]:
+    """A peer that is not trusted to speak for a host cannot use up that host's ids."""
+    trusted = sender.name == sender.hop.name or sender.hop.peer.settings.agent
+    return sender.name if trusted else sender.hop.name + b" " + sender.name, request.end_to_end
+
+
+class Operations:
+    def __init__(self, tracker: Tracker) -> None:
+        self.followups = Followups(tracker)
+        self.running: dict[int, Fanout] = {}
+        self.recent: deque[Summary] = deque(maxlen=_MAX_RECENT)
+        self.sizes = Histogram((1.0, 10.0, 100.0, 1e3, 1e4, 1e5, 1e6))
+        self.durations = Histogram((0.01, 0.1, 0.5, 1.0, 5.0, 10.0, 30.0, 60.0, 300.0))
+        self.outcomes: dict[str, int] = {}
+        self.stopping = False
+        self.conduct: Callable[[PeerCommand], Conductor] = Conductor
+        self._tracker = tracker
+        self._count = 0
+        self.by_origin: dict[tuple[bytes, int], PeerCommand] = {}
+        self.verdicts: OrderedDict[tuple[bytes, int], tuple[float, Verdict]] = OrderedDict()
+        self._verdict_bytes = 0
+
+    def receive(
+        self, sender: Endpoint, link: Link, request: Message, profile: Profile, said: GroupAvps
+    ) -> None:
+        """A peer's group command. Raises Refusal, and changes nothing, if it is malformed."""
+        check_form(said)
+        if not self._repeats(sender, link, request, said):
+            command = self.make(sender, request, profile, said)
+            command.join(sender.hop, link, request)
+            self.launch(command, self.conduct(command))
+
+    def make(
+        self, sender: Endpoint, request: Message, profile: Profile, said: GroupAvps
+    ) -> PeerCommand:
+        if sender.hop.is_server:
+            return ServerCommand(self.followups, sender, request, profile, said)
+        kind = profile.classify(request, True)
+        if kind is Kind.OPENS:
+            reason = "a session's first request cannot be a group command"
+            failed = avp.unsigned(codes.GROUP_RESPONSE_ACTION, said.action, 0)
+            raise Refusal(codes.INVALID_AVP_VALUE, reason, failed)
+        return ClientCommand(self._tracker, sender, request, profile, said, kind is Kind.ENDS)
+
+    def launch(self, command: PeerCommand, conductor: Conductor) -> None:
+        command.gather()
+        if command.to_server and self.followups.expected:  # its answer is newer than a merged one
+            for lane in command.each_lane():
+                for session in lane.waiting:
+                    self.followups.forget(session, None)
+        self._number(command)
+        conductor.open(self.no_room())
+        if command.verdict is not None:
+            self._finish(command)
+            return
+        command.ahead = list(self.by_origin.values())
+        self.by_origin[key_of(command.sender, command.request)] = command
+        self.running[command.number] = command
+        command.turns.backlogs.append(command)
+        if command.permitted:
+            command.begin()
+        self._tracker.jobs.start(self._run_conducted(command, conductor))
+
+    def no_room(self) -> Refusal | None:
+        if self.stopping:
+            return Refusal(codes.TOO_BUSY, "the proxy is stopping")
+        limit = self._tracker.node.config.limits.group_commands
+        if max(len(self.running), self.followups.running) < limit:
+            return None
+        return Refusal(codes.TOO_BUSY, f"limits.group_commands ({limit}) is reached")
+
+    def start(self, fanout: Fanout) -> None:
+        self._number(fanout)
+        self.running[fanout.number] = fanout
+        self._tracker.jobs.start(self._run(fanout))
+
+    def remember(self, key: tuple[bytes, int], verdict: Verdict) -> None:
+        if key not in self.verdicts:
+            self.verdicts[key] = self._tracker.node.now, verdict._replace(leaving=())
+            self._verdict_bytes += len(verdict.avps)
+            if (
+                verdict.result != codes.SUCCESS
+            ):  # it changed the groups, and only the answer says so
+                self._tracker.entries[b"verdict:%s:%d" % key] = msgpack.encode(
+                    self.verdicts[key][1]
+                )
+
+    def forget(self, name: bytes) -> None:
+        """This host has restarted, so an id that it used before no longer marks a duplicate."""
+        for key in [key for key in self.verdicts if key[0] == name]:
+            self._drop_verdict(key)
+
+    def tick(self) -> None:
+        oldest = self._tracker.node.now - _DUPLICATE_WINDOW
+        while self.verdicts:
+            key = next(iter(self.verdicts))
+            full = len(self.verdicts) > _MAX_VERDICTS or self._verdict_bytes > _MAX_VERDICT_BYTES
+            if not full and self.verdicts[key][0] > oldest:
+                break
+            self._drop_verdict(key)
+
+    def restore(self, name: bytes, value: bytes) -> None:
+        host, _, end_to_end = name.rpartition(b":")
+        verdict = msgpack.decode(value, type=Verdict)
+        self.verdicts[host, int(end_to_end)] = self._tracker.node.now, verdict
+        self._verdict_bytes += len(verdict.avps)
+
+    def _drop_verdict(self, key: tuple[bytes, int]) -> None:
+        verdict = self.verdicts.pop(key)[1]
+        self._verdict_bytes -= len(verdict.avps)
+        if verdict.result != codes.SUCCESS:
+            self._tracker.entries[b"verdict:%s:%d" % key] = None
+
+    def _repeats(self, sender: Endpoint, link: Link, request: Message, said: GroupAvps) -> bool:
+        """RFC 6733 §3: a duplicate gets the same answer, and changes nothing."""
+        key = key_of(sender, request)
+        running, stored = self.by_origin.get(key), self.verdicts.get(key)
+        if running is None and stored is None:
+            return False
+        self._tracker.node.count("duplicate_commands")
+        if running is not None:
+            running.join(sender.hop, link, request)
+        elif stored is not None:
+            verdict = stored[1]
+            self._tracker.forwarder.reply(
+                sender.hop, link, request, verdict.result, verdict.answer(request)
+            )
+            if verdict.result != codes.SUCCESS:
+                self._fail_again(sender, frozenset(said.assigned), verdict)
+        return True
+
+    def _fail_again(self, sender: Endpoint, groups: frozenset[bytes], verdict: Verdict) -> None:
+        """The sender may apply §4.4.3 only now, and so undo what has been agreed since."""
+        assignment = self._tracker.assignment
+        runs = avp.values(verdict.avps, codes.FAILED_AVP)
+        listed = {name for run in runs for name in avp.values(run, codes.SESSION_ID)}
+        for session in assignment.sessions_at(sender, groups):
+            m = session.cohort.membership
+            if listed and session.wire_id() not in listed:
+                continue
+            if not sender.hop.is_server:
+                if not groups.isdisjoint(m.client):
+                    self._tracker.lifecycle.doubt(session)
+            elif not groups.isdisjoint(m.server | m.unsure):
+                assignment.leave_at_server(session, groups)
+        if sender.hop.is_server and not listed:
+            assignment.fail_at_server(sender, groups)  # for the offers in flight
+
+    def _number(self, fanout: Fanout) -> None:
+        self._count += 1
+        fanout.number = self._count
+
+    def _run(self, fanout: Fanout) -> Job:
+        yield from fanout.run()
+        self._finish(fanout)
+
+    def _run_conducted(self, command: PeerCommand, conductor: Conductor) -> Job:
+        if not command.permitted:
+            yield from conductor.permission()
+            if command.permitted:
+                command.begin()
+        if command.permitted:
+            yield from command.run()
+        command.turns.backlogs.remove(command)
+        command.ahead = []
+        yield from conductor.close()
+        del self.by_origin[key_of(command.sender, command.request)]
+        self._finish(command)
+
+    def _finish(self, fanout: Fanout) -> None:
+        node = self._tracker.node
+        self.running.pop(fanout.number, None)
+        fanout.finished = node.now
+        fanout.finish()
+        outcome = _OUTCOMES.get(fanout.result, "failed")
+        if isinstance(fanout, PeerCommand) and fanout.verdict is not None:
+            self.remember(key_of(fanout.sender, fanout.request), fanout.verdict)
+            node.count("messages_saved", 2 * max(fanout.succeeded - 1, 0))
+            outcome = outcome if fanout.permitted else "refused"
+        self.outcomes[outcome] = self.outcomes.get(outcome, 0) + 1
+        self.sizes.observe(fanout.size)
+        self.durations.observe(fanout.finished - fanout.started)
+        node.count("copies", fanout.copies)
+        node.count("failed_members", len(fanout.failed))
+        line = summary(fanout)
+        self.recent.append(line)
+        fields = line._asdict()
+        del fields["state"], fields["started"]
+        if isinstance(fanout, PeerCommand):
+            fields["peer"] = fanout.sender.hop.peer.label
+        node.log("audit", "group command", outcome=outcome, **fields)

@@ -1,0 +1,164 @@
+"""A group command that the proxy sends whole, to a peer that knows of groups (RFC 9390 §4.4)."""
+
+from collections.abc import Iterable
+
+from proxy.core.groups.fanout import Members
+from proxy.core.relay.endpoints import Endpoint
+from proxy.core.relay.hop import Hop, Transaction
+from proxy.core.relay.jobs import Job
+from proxy.core.sessions import membership
+from proxy.core.sessions.membership import NO_GROUPS, Groups
+from proxy.core.sessions.table import FRESH, GONE, HELD, OWED, RESTATE, Cohort, Session
+from proxy.core.transactions.own_requests import OWN_FLAGS
+from proxy.core.transactions.tracker import Tracker
+from proxy.wire import avp, codes, group_avps
+from proxy.wire.avp import Refusal
+from proxy.wire.message import Message
+
+
+class WholeCommand(Transaction):
+    def __init__(
+        self, tracker: Tracker, target: Endpoint, groups: Groups, named: Session, command: int
+    ) -> None:
+        super().__init__(OWN_FLAGS, command, target.application, 0, b"")
+        self.patient = True
+        self.groups = groups
+        self.named = named
+        self.done = False
+        self.hop: Hop | None = None
+        self.answer: Message | None = None
+        self.understood = False  # else the peer has handled the named session only (§4.4.4)
+        self.failed_ids: set[bytes] = set()
+        self._tracker = tracker
+        self._target = target
+
+    def exchange(self, hop: Hop, end_to_end: int, body: bytes) -> Job:
+        self.end_to_end, self.body = end_to_end, body
+        self._tracker.node.count("whole_commands")
+        if hop.is_server:
+            self.named.to_server += 1  # no other request of the proxy's may take a number meanwhile
+        self._tracker.forwarder.send(hop, self)
+        while not self.done:
+            yield False
+        if hop.is_server:
+            self.named.to_server -= 1
+            self._tracker.to_server.advance(self.named)
+
+    def succeeded_for(self, session: Session) -> bool:
+        accepted = self.answer is not None and codes.is_success(self.answer.result)
+        return accepted and session.wire_id() not in self.failed_ids
+
+    def answered(self, hop: Hop, answer: Message) -> None:
+        self.done, self.hop, self.answer = True, hop, answer
+        self._target.heard = self._tracker.node.now
+        got = self._tracker.read_answer(self._target, answer)
+        self.understood = got.names_a_group()
+        if not self.understood:
+            return
+        if codes.is_success(answer.result):
+            for run in answer.values(codes.FAILED_AVP):
+                self.failed_ids.update(avp.values(run, codes.SESSION_ID))
+            self._remove_failed()
+        elif hop.is_server:  # §4.4.3: it has failed for all, and the groups are deleted
+            self._tracker.assignment.fail_at_server(self._target, self.groups)
+            ours = [g for g in self.groups if group_avps.owner(g) == self._tracker.node.owner]
+            self._tracker.assignment.announce_deletion(
+                self._target, frozenset(ours) - set(got.deleted)
+            )
+        else:
+            for cohort in self._tracker.assignment.at(self._target, self.groups):
+                for session in cohort.sessions:
+                    self._restate_if_crossed(session)
+            self._tracker.assignment.delete_at_client(self._target, self.groups)
+
+    def failed(self, refusal: Refusal) -> None:
+        self.done = True
+
+    def _remove_failed(self) -> None:
+        tracker, target = self._tracker, self._target
+        for session_id in self.failed_ids:
+            session = tracker.table.find(session_id, self.application)
+            if session is None:
+                continue
+            binding, groups = session.cohort.binding, session.cohort.membership
+            if target.hop.is_server and binding.server.shares_view_with(target):
+                tracker.assignment.leave_at_server(session, self.groups)
+            elif not target.hop.is_server and binding.client.name == target.name:
+                tracker.table.regroup(session, membership.left_at_client(groups, self.groups))
+                self._restate_if_crossed(session)
+
+    def _restate_if_crossed(self, session: Session) -> None:
+        """What the client was told after this command may have put the session back in."""
+        if session.flags & FRESH and session.seen + 1 >= self._tracker.node.epoch + self.sent:
+            self._tracker.lifecycle.doubt(session)
+
+
+def known_cohorts(tracker: Tracker, target: Endpoint, group: bytes) -> list[Cohort]:
+    """The cohorts that this host has in the group, or may have."""
+    cohorts = tracker.assignment.at(target, (group,))
+    if target.hop.is_server:
+        return [c for c in cohorts if group in c.membership.server or group in c.membership.unsure]
+    return [c for c in cohorts if group in c.membership.client]
+
+
+def cover(
+    tracker: Tracker, target: Endpoint, candidates: Iterable[bytes], members: Members, ends: bool
+) -> tuple[Groups, Members]:
+    """The groups that a command to `target` may name and reach none but `members`, and whom."""
+    groups = NO_GROUPS
+    covered: Members = {}
+    turns = tracker.to_server if target.hop.is_server else tracker.to_client
+    if not target.hop.is_server and any(session.flags & RESTATE for session in members):
+        return groups, covered  # the client may have that one in other groups than the proxy has
+    for group in candidates:
+        cohorts = known_cohorts(tracker, target, group)
+        if not target.hop.is_server and group in tracker.assignment.frozen:
+            continue  # the client may be about to delete it, and still count its old members
+        if target.hop.is_server:
+            if not ends:  # those that a failed command took out have left by the RFC's word
+                cohorts = [c for c in cohorts if group not in c.membership.lapsed]
+            if any(group in c.membership.unsure for c in cohorts):
+                continue
+            if ends and _being_offered(tracker, frozenset((group,))):
+                continue
+        if (
+            target.hop.is_server
+            and ends
+            and any(_is_moving(s) for c in cohorts for s in c.sessions)
+        ):
+            continue
+        queued = {session.cohort for session in turns.queues}
+        if (
+            cohorts
+            and queued.isdisjoint(cohorts)
+            and all(c.sessions.keys() <= members.keys() for c in cohorts)
+        ):
+            groups |= {group}
+            for cohort in cohorts:
+                covered.update(cohort.sessions)
+    return groups, covered
+
+
+def settle(tracker: Tracker, server: Endpoint, groups: Groups) -> Job:
+    """Wait, for one request timeout at most, until these frozen groups have stopped changing."""
+    node = tracker.node
+    deadline = node.now + node.config.timeouts.request
+    while _being_offered(tracker, groups) and node.now < deadline:
+        yield False
+    cohorts = tracker.assignment.at(server, groups)
+    moving = [s for cohort in cohorts for s in cohort.sessions if _is_moving(s)]
+    while moving and node.now < deadline:
+        if _is_moving(moving[-1]):
+            yield False
+        else:
+            moving.pop()
+
+
+def _being_offered(tracker: Tracker, groups: Groups) -> bool:
+    flights = tracker.assignment.in_flight.values()
+    return any(not groups.isdisjoint(flight.offer.sent.assigned) for flight in flights)
+
+
+def _is_moving(session: Session) -> bool:
+    paying = session.state == OWED and not session.flags & HELD
+    return session.state != GONE and (session.to_server > 0 or paying)

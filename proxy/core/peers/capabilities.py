@@ -1,0 +1,91 @@
+"""What a CER or CEA says, and whether two nodes can work together (RFC 6733 §5.3)."""
+
+from typing import Final, NamedTuple
+
+from proxy.config.schema import Config, PeerSettings
+from proxy.core.peers.link import Link
+from proxy.core.peers.node import Node
+from proxy.wire import answers, avp, codes
+from proxy.wire.avp import Refusal
+from proxy.wire.message import Message
+
+_TLS_INBAND: Final = 1
+
+
+class Capabilities(NamedTuple):
+    identity: bytes = b""
+    realm: bytes = b""
+    product: bytes = b""
+    applications: frozenset[int] = frozenset()
+    origin_state: int = -1
+
+
+def served(config: Config) -> dict[int, int]:
+    """Each application that the proxy advertises, with its vendor or 0."""
+    vendors = {codes.NASREQ: 0, codes.GY: 0, codes.GX: codes.VENDOR_3GPP}
+    for application in config.application:
+        vendors[application.id] = application.vendor or vendors.get(application.id, 0)
+    return vendors
+
+
+def advertise(node: Node, link: Link, settings: PeerSettings | None) -> bytes:
+    """The AVPs that follow Origin-Host and Origin-Realm in the proxy's CER or CEA."""
+    addresses = (settings.host_ip_addresses if settings else ()) or link.local_addresses
+    applications = served(node.config)
+    parts = [avp.address(codes.HOST_IP_ADDRESS, address) for address in addresses]
+    parts.append(avp.unsigned(codes.VENDOR_ID, 0))
+    parts.append(avp.encode(codes.PRODUCT_NAME, b"dgproxy", 0))
+    parts.append(avp.unsigned(codes.ORIGIN_STATE_ID, node.origin_state))
+    for vendor in sorted(set(applications.values()) - {0}):
+        parts.append(avp.unsigned(codes.SUPPORTED_VENDOR_ID, vendor))
+    # Some peers look only for the bare id, others only for the vendor-specific form.
+    parts += [avp.unsigned(codes.AUTH_APPLICATION_ID, number) for number in applications]
+    if codes.BASE_ACCOUNTING in applications:
+        parts.append(avp.unsigned(codes.ACCT_APPLICATION_ID, codes.BASE_ACCOUNTING))
+    for number, vendor in applications.items():
+        if vendor:
+            members = avp.unsigned(codes.VENDOR_ID, vendor)
+            members += avp.unsigned(codes.AUTH_APPLICATION_ID, number)
+            parts.append(avp.encode(codes.VENDOR_SPECIFIC_APPLICATION_ID, members))
+    return b"".join(parts)
+
+
+def read(message: Message) -> Capabilities:
+    """Raises Refusal if the message does not say who sent it."""
+    if message.fault is not None:
+        raise Refusal(message.fault.result, message.fault.reason, message.fault.failed_avp)
+    if not message.origin_host:
+        raise answers.missing(codes.ORIGIN_HOST, "Origin-Host")
+    if not message.origin_realm:
+        raise answers.missing(codes.ORIGIN_REALM, "Origin-Realm")
+    runs = [message.body, *message.values(codes.VENDOR_SPECIFIC_APPLICATION_ID)]
+    applications = frozenset(
+        int.from_bytes(value)
+        for run in runs
+        for key in (codes.AUTH_APPLICATION_ID, codes.ACCT_APPLICATION_ID)
+        for value in avp.values(run, key)
+        if len(value) == 4
+    )
+    product = b"".join(message.values(codes.PRODUCT_NAME)[:1])
+    identity, realm = message.origin_host, message.origin_realm
+    return Capabilities(identity, realm, product, applications, message.origin_state)
+
+
+def check(node: Node, link: Link, message: Message, theirs: Capabilities) -> None:
+    """Raises Refusal unless the link can be opened."""
+    if link.certified is not None and not _certifies(link.certified, theirs.identity.lower()):
+        reason = f"the certificate does not name {avp.printable(theirs.identity)}"
+        raise Refusal(codes.UNKNOWN_PEER, reason)
+    ours = served(node.config)
+    if codes.RELAY not in theirs.applications and theirs.applications.isdisjoint(ours):
+        reason = f"no common application: the proxy serves {', '.join(map(str, ours))}"
+        raise Refusal(codes.NO_COMMON_APPLICATION, reason)
+    security = {int.from_bytes(value) for value in message.values(codes.INBAND_SECURITY_ID)}
+    if security == {_TLS_INBAND} and link.certified is None:
+        reason = "TLS after the capabilities exchange is not supported: start with TLS"
+        raise Refusal(codes.NO_COMMON_SECURITY, reason)
+
+
+def _certifies(names: tuple[bytes, ...], identity: bytes) -> bool:
+    # A wildcard stands for exactly one label (RFC 6125 §6.4.3).
+    return identity in names or b"*." + identity.partition(b".")[2] in names

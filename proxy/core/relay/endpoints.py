@@ -1,0 +1,157 @@
+"""The hosts at the two ends of sessions: how each is reached, and who may speak for it."""
+
+from enum import Enum
+
+from proxy.core.relay import routing
+from proxy.core.relay.end_to_end import Counter
+from proxy.core.relay.forwarder import Forwarder
+from proxy.core.relay.hop import Hop
+from proxy.core.relay.overload import OWN_WORK
+from proxy.core.relay.pace import Pace
+from proxy.wire import answers, avp, codes
+from proxy.wire.avp import Refusal
+
+
+class Capability(Enum):
+    """Support for session groups, for one host and application (RFC 9390 §4.1)."""
+
+    UNKNOWN = "unknown"
+    AWARE = "aware"
+    UNAWARE = "unaware"
+
+
+class Endpoint:
+    """One Origin-Host, in one application, as reached through one peer."""
+
+    def __init__(self, hop: Hop, application: int, host: bytes, realm: bytes, ids: Counter) -> None:
+        self.hop = hop
+        self.application = application
+        self.host = host
+        self.name = host.lower()
+        self.realm = realm
+        self.ids = ids
+        self.origin = answers.origin(host, realm)
+        self.destination = avp.encode(codes.DESTINATION_REALM, realm)
+        self.destination += avp.encode(codes.DESTINATION_HOST, host)
+        self.capability = Capability.UNKNOWN
+        self.has_answered = False
+        self.origin_state = -1
+        self.audited = -1.0  # when a higher Origin-State-Id last started an audit
+        self.heard = 0.0
+        self.pace = Pace()
+
+    def is_aware(self) -> bool:
+        configured = self.hop.aware
+        return self.capability is Capability.AWARE if configured is None else configured
+
+    def shares_view_with(self, other: "Endpoint") -> bool:
+        """Whether the two know the same sessions and groups."""
+        same = self.name == other.name or self.hop.pools_with(other.hop)
+        return same and self.application == other.application
+
+    def accepts_client(self, hop: Hop) -> bool:
+        """Whether requests through `hop` may touch this client's sessions."""
+        return hop is self.hop or hop.name == self.name or hop.peer.settings.agent
+
+    def accepts_server(self, hop: Hop, name: bytes) -> bool:
+        """Whether requests from host `name` through `hop` may touch this server's sessions."""
+        if name == self.name:
+            return self.accepts_client(hop)
+        # A server that relays for nobody may answer under other names than its CER's.
+        return hop.pools_with(self.hop) or (hop is self.hop and name == hop.name and not hop.relays)
+
+
+class Endpoints:
+    def __init__(self, forwarder: Forwarder) -> None:
+        self.all: dict[tuple[Hop, int, bytes], Endpoint] = {}
+        self._forwarder = forwarder
+        self._offers: dict[tuple[Hop, int], bool] = {}
+
+    def get(self, hop: Hop, application: int, host: bytes, realm: bytes) -> Endpoint:
+        """Raises Refusal if there is no room for another."""
+        endpoint = self.all.get((hop, application, host))
+        if endpoint is None:
+            limit = self._forwarder.node.config.limits.hosts
+            if len(self.all) >= limit and host.lower() != hop.name:
+                raise Refusal(codes.TOO_BUSY, f"limits.hosts ({limit}) is reached")
+            endpoint = self.ensure(hop, application, host, realm)
+        return endpoint
+
+    def own(self, hop: Hop, application: int) -> Endpoint:
+        """The peer itself."""
+        endpoint = self.all.get((hop, application, hop.name))
+        return (
+            self.ensure(hop, application, hop.identity, hop.realm())
+            if endpoint is None
+            else endpoint
+        )
+
+    def ensure(self, hop: Hop, application: int, host: bytes, realm: bytes) -> Endpoint:
+        name = host.lower()
+        endpoint = self.all.get((hop, application, name))
+        if endpoint is None:
+            endpoint = Endpoint(hop, application, host, realm, self._forwarder.ids.of(name))
+            self.all[hop, application, name] = endpoint
+        self.all[hop, application, host] = endpoint  # as it spells itself, to save the lower()
+        return endpoint
+
+    def keep_only(self, used: set[Endpoint]) -> None:
+        self.all = {key: endpoint for key, endpoint in self.all.items() if endpoint in used}
+        self._offers.clear()
+
+    def learn(self, endpoint: Endpoint, capability: Capability) -> None:
+        """Once a host has advertised support, a plain answer concerns one session alone."""
+        if endpoint.capability is not Capability.AWARE or not endpoint.has_answered:
+            if endpoint.capability is not Capability.AWARE:
+                endpoint.capability = capability
+            endpoint.has_answered = True
+            self._offers.clear()
+
+    def reconnected(self, hop: Hop, restarted: bool) -> None:
+        for endpoint in self.all.values():
+            forgets = restarted and not hop.is_server and endpoint.name == hop.name
+            if endpoint.hop is hop and (forgets or endpoint.capability is Capability.UNAWARE):
+                endpoint.capability = Capability.UNKNOWN
+        self._offers.clear()
+
+    def takes_offers(self, server: Endpoint) -> bool:
+        """Whether a session's first request should offer groups to this server."""
+        if server.hop.aware is not None:
+            return server.is_aware()
+        if server.capability is not Capability.UNKNOWN:
+            return server.capability is Capability.AWARE
+        if server.name != server.hop.name:
+            return True
+        # Any host behind this peer may be the one that answers.
+        key = server.hop, server.application
+        if key not in self._offers:
+            behind = [e for e in self.all.values() if (e.hop, e.application) == key]
+            known = {e.capability for e in behind if e.has_answered}
+            self._offers[key] = known != {Capability.UNAWARE}
+        return self._offers[key]
+
+    def route(self, endpoint: Endpoint, tried: tuple[Hop, ...] = ()) -> Hop | None:
+        """The hop for a request to this host, or to a server that shares its sessions."""
+        home = endpoint.hop
+        if home.peer.usable and not tried and (home.stalled_at < 0 or home.is_healthy()):
+            return home
+        router = self._forwarder.router
+        others = []
+        if endpoint.name != home.name:
+            others = [h for h in [router.named(endpoint.name, home.is_server)] if h is not None]
+        if home.is_server:
+            behind_agent = endpoint.name != home.name and home.peer.settings.agent
+            for hop in router.servers(endpoint.realm, endpoint.application):
+                if behind_agent and hop.peer.settings.agent:
+                    others.append(hop)
+            others += [hop for hop in router.hops.values() if hop.pools_with(home)]
+        return routing.choose(list(dict.fromkeys([home, *others])), tried)
+
+    def room(self, endpoint: Endpoint) -> int:
+        """How many requests of the proxy's own it can take now. Ordinary traffic goes first."""
+        hop = self.route(endpoint)
+        if hop is None:
+            return 0
+        settings = endpoint.hop.peer.settings
+        window = 1 if self._forwarder.overload.load(hop) >= OWN_WORK else settings.window
+        return endpoint.pace.room(window, settings.rate, self._forwarder.node.now)

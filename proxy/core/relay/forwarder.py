@@ -1,0 +1,254 @@
+"""Sends requests and matches their answers, with deadlines and failover (RFC 6733 §5.5, §6.2)."""
+
+from typing import Final
+
+from proxy.core.peers.link import Link
+from proxy.core.peers.node import Node
+from proxy.core.relay.end_to_end import EndToEndIds
+from proxy.core.relay.hiding import Mask
+from proxy.core.relay.hop import Hop, Transaction
+from proxy.core.relay.overload import ORDINARY, TERMINATION, Overload
+from proxy.core.relay.routing import Router
+from proxy.wire import answers, avp, codes
+from proxy.wire.avp import Refusal
+from proxy.wire.message import HAS_PROXY_INFO, Message, build, replace
+
+_MAX_HOPS_TRIED: Final = 3
+_MAX_EXPIRED: Final = 4096
+
+
+class Forwarder:
+    def __init__(self, node: Node) -> None:
+        self.node = node
+        self.router = Router(node)
+        self.overload = Overload(node)
+        self.ids = EndToEndIds(node)
+        self._mask = Mask(node)
+
+    def send(self, hop: Hop, transaction: Transaction) -> None:
+        peer = hop.peer
+        if not hop.is_up():
+            transaction.failed(self.undeliverable(hop, "is not connected"))
+            return
+        hop_by_hop = peer.next_hop_by_hop()
+        (hop.patient if transaction.patient else hop.pending)[hop_by_hop] = transaction
+        transaction.sent = self.node.now
+        if peer.usable:
+            self._write(hop, hop_by_hop, transaction)
+        else:
+            hop.withheld.append(hop_by_hop)
+
+    def reply(self, source: Hop, link: Link, request: Message, result: int, data: bytes) -> None:
+        """Send the answer to a peer's request, on the link that the request came by."""
+        if link.closed:
+            self.node.drop("link_closed")
+            return
+        source.sent.add(request.application, request.command, result or 1)
+        link.send(self._mask.answer(data) if source.masked else data)
+
+    def refuse(self, source: Hop, link: Link, request: Message, refusal: Refusal) -> None:
+        data = answers.error(request, self.node.origin, refusal)
+        self.reply(source, link, request, refusal.result, data)
+
+    def receive_answer(self, hop: Hop, answer: Message) -> None:
+        hop.received.add(answer.application, answer.command, answer.result or 1)
+        hop.answers += 1
+        transaction = hop.pending.pop(answer.hop_by_hop, None)
+        if transaction is None:
+            transaction = hop.patient.pop(answer.hop_by_hop, None)
+        if transaction is None:
+            self._receive_unexpected(hop, answer)
+            return
+        delay = self.node.now - transaction.sent
+        hop.latency.observe(delay)
+        if not transaction.patient:
+            hop.last_delay = delay
+        if answer.fault is not None or answer.command != transaction.command:
+            self.node.drop("malformed_answer")
+            fault = answer.fault.reason if answer.fault else "it is for another command"
+            transaction.failed(self.undeliverable(hop, f"sent a malformed answer: {fault}"))
+        elif codes.is_success(answer.result) or not self._retry(hop, transaction, answer):
+            transaction.answered(hop, answer)
+
+    def failback(self, hop: Hop) -> None:
+        withheld, hop.withheld = hop.withheld, []
+        for hop_by_hop in withheld:
+            transaction = hop.pending.get(hop_by_hop) or hop.patient.get(hop_by_hop)
+            if transaction is not None:
+                self._write(hop, hop_by_hop, transaction)
+
+    def failover(self, hop: Hop) -> None:
+        lost = {**hop.pending, **hop.patient}
+        hop.pending, hop.patient, hop.withheld = {}, {}, []
+        if hop.peer.link is None:
+            hop.expired.clear()
+        for hop_by_hop, transaction in lost.items():
+            transaction.flags |= codes.RETRANSMITTED  # §5.5.4
+            if not self._retry(hop, transaction, None):
+                self._give_up(hop, hop_by_hop, transaction, "was lost before it answered")
+
+    def tick(self) -> None:
+        timeouts = self.node.config.timeouts
+        self.overload.measure(self.router.hops.values())
+        for hop in list(self.router.hops.values()):
+            if hop.pending:
+                self._expire(hop, hop.pending, timeouts.request, "timeouts.request")
+            if hop.patient:
+                self._expire(hop, hop.patient, timeouts.group, "timeouts.group")
+
+    def abandon(self, why: str) -> None:
+        for hop in list(self.router.hops.values()):
+            lost = {**hop.pending, **hop.patient}
+            hop.pending, hop.patient = {}, {}
+            for hop_by_hop, transaction in lost.items():
+                self._give_up(hop, hop_by_hop, transaction, why)
+
+    def pending(self) -> int:
+        return sum([len(hop.pending) + len(hop.patient) for hop in self.router.hops.values()])
+
+    def _write(self, hop: Hop, hop_by_hop: int, request: Transaction) -> None:
+        link = hop.peer.link
+        assert link is not None
+        body, end_to_end = request.body, request.end_to_end
+        if hop.masked:
+            body, whose = self._mask.request(body)
+            own = self.ids.of(self.node.name)
+            own.own = self.node.next_end_to_end()
+            end_to_end = self._mask.end_to_end(whose, end_to_end, own.next())
+        hop.sent.add(request.application, request.command, 0)
+        link.send(
+            build(request.flags, request.command, request.application, hop_by_hop, end_to_end, body)
+        )
+
+    def _retry(self, hop: Hop, transaction: Transaction, answer: Message | None) -> bool:
+        transaction.tried += (hop,)
+        if len(transaction.tried) >= _MAX_HOPS_TRIED:
+            return False
+        other = transaction.reroute(hop, answer)
+        if other is None:
+            return False
+        self.node.count("failovers")
+        self.send(other, transaction)
+        return True
+
+    def _expire(self, hop: Hop, pending: dict[int, Transaction], limit: float, name: str) -> None:
+        overdue = []
+        for hop_by_hop, transaction in pending.items():
+            if self.node.now - transaction.sent < limit:
+                break
+            overdue.append(hop_by_hop)
+        for hop_by_hop in overdue:
+            transaction = pending.pop(hop_by_hop)
+            link = hop.peer.link
+            if link is not None and link.heard <= transaction.sent:
+                hop.stalled_at = self.node.now
+                hop.peer.probe()
+            self.node.count("timeouts")
+            self._give_up(hop, hop_by_hop, transaction, f"did not answer within {name}")
+
+    def _give_up(self, hop: Hop, hop_by_hop: int, transaction: Transaction, why: str) -> None:
+        if hop.peer.link is not None:
+            if len(hop.expired) >= _MAX_EXPIRED:
+                hop.expired = dict(list(hop.expired.items())[_MAX_EXPIRED // 2 :])
+            hop.expired[hop_by_hop] = transaction
+        transaction.failed(self.undeliverable(hop, why))
+
+    def _receive_unexpected(self, hop: Hop, answer: Message) -> None:
+        transaction = hop.expired.pop(answer.hop_by_hop, None)
+        self.node.drop("unexpected_answer" if transaction is None else "late_answer")
+        if transaction is not None and answer.fault is None:
+            transaction.late(hop, answer)
+
+    def undeliverable(self, hop: Hop, why: str) -> Refusal:
+        hide = self.node.config.hide
+        hidden = hide.servers if hop.is_server else hide.clients
+        who = "the next hop" if hidden else hop.peer.label
+        return Refusal(codes.UNABLE_TO_DELIVER, f"{who} {why}")
+
+
+class Relayed(Transaction):
+    """A peer's request, passed on as it came. Subclasses add what a session needs."""
+
+    def __init__(self, forwarder: Forwarder, source: Hop, link: Link, request: Message) -> None:
+        super().__init__(
+            request.flags, request.command, request.application, request.end_to_end, b""
+        )
+        self.forwarder = forwarder
+        self.source = source
+        self.link = link
+        self.request = request
+
+    def start(self) -> None:
+        self.body = self.passed_on(self.request) + self.source.route_record
+        try:
+            hop = self.forwarder.router.route(self.request, not self.source.is_server, ())
+        except Refusal as refusal:
+            self.failed(refusal)
+            return
+        self.address(hop)
+        self.send(hop)
+
+    def passed_on(self, message: Message) -> bytes:
+        return message.body
+
+    def send(self, hop: Hop) -> None:
+        ends = codes.is_termination(self.command, self.request.request_type)
+        share = TERMINATION if ends else ORDINARY
+        refusal = self.forwarder.overload.check(self.link, self.request, hop, share)
+        if refusal is None:
+            self.forwarder.send(hop, self)
+        else:
+            self.failed(refusal)
+
+    def address(self, hop: Hop) -> None:
+        """Mend a Destination-Host that names the proxy, or a peer that `hop` stands in for."""
+        host = self.request.destination_host
+        forwarder = self.forwarder
+        if not host and not self.source.masked:
+            return
+        named = forwarder.router.named(host, hop.is_server)
+        if host.lower() in forwarder.node.names and hop.relays:
+            parts = [whole for key, whole in avp.split(self.body) if key != codes.DESTINATION_HOST]
+            self.body = b"".join(parts)
+        elif host.lower() in forwarder.node.names or (named not in (None, hop) and not hop.relays):
+            self.body = replace(self.body, {codes.DESTINATION_HOST: hop.identity})
+        if self.source.masked and self.request.destination_realm == forwarder.node.realm:
+            self.body = replace(self.body, {codes.DESTINATION_REALM: hop.realm()})
+
+    def reroute(self, lost: Hop, answer: Message | None) -> Hop | None:
+        hop = self.alternative(lost, answer)
+        if hop is not None:
+            self.body = self.passed_on(self.request) + self.source.route_record
+            self.address(hop)
+        return hop
+
+    def alternative(self, lost: Hop, answer: Message | None) -> Hop | None:
+        router = self.forwarder.router
+        if answer is not None and answer.result == codes.REDIRECT_INDICATION:
+            return router.redirected(answer, lost.is_server, self.tried)
+        if answer is not None and not self.may_retry(answer.result):
+            return None
+        try:
+            return router.route(self.request, lost.is_server, self.tried)
+        except Refusal:
+            return None
+
+    def may_retry(self, result: int) -> bool:
+        return result in (codes.UNABLE_TO_DELIVER, codes.TOO_BUSY)  # §7.1.3
+
+    def answered(self, hop: Hop, answer: Message) -> None:
+        self.reply(answer.result, self.restore(hop, answer, self.passed_on(answer)))
+
+    def failed(self, refusal: Refusal) -> None:
+        self.forwarder.refuse(self.source, self.link, self.request, refusal)
+
+    def restore(self, hop: Hop, answer: Message, body: bytes) -> bytes:
+        """The answer with this body, under the ids that the request came with."""
+        request = self.request
+        if hop.masked and request.marks & HAS_PROXY_INFO:
+            body += request.only(answers.PROXY_INFO)
+        ids = request.hop_by_hop, request.end_to_end
+        return build(answer.flags, answer.command, answer.application, *ids, body)
+
+    def reply(self, result: int, data: bytes) -> None:
+        self.forwarder.reply(self.source, self.link, self.request, result, data)

@@ -1,0 +1,98 @@
+"""A peer as a next hop, and the requests that wait for its answers."""
+
+from proxy.config.schema import Hide, Server
+from proxy.core.peers.peer import Peer, State
+from proxy.core.peers.watchdog import Status
+from proxy.core.relay.tally import LATENCY_BOUNDS, Histogram, Tally
+from proxy.wire import avp, codes
+from proxy.wire.avp import Refusal
+from proxy.wire.message import Message
+
+
+class Transaction:
+    """A request that the proxy has sent. It ends in one call of `answered` or `failed`."""
+
+    def __init__(
+        self, flags: int, command: int, application: int, end_to_end: int, body: bytes
+    ) -> None:
+        self.flags = flags
+        self.command = command
+        self.application = application
+        self.end_to_end = end_to_end
+        self.body = body
+        self.sent = -1.0  # stays negative if it never left the proxy
+        self.patient = False  # a group command: it has timeouts.group for its answer
+        self.tried: tuple[Hop, ...] = ()
+
+    def answered(self, hop: "Hop", answer: Message) -> None:
+        raise NotImplementedError
+
+    def failed(self, refusal: Refusal) -> None:
+        """No answer has come, and none can be waited for."""
+        raise NotImplementedError
+
+    def late(self, hop: "Hop", answer: Message) -> None:
+        """An answer has come after `failed`. It is dropped, but something may be learnt."""
+
+    def reroute(self, lost: "Hop", answer: Message | None) -> "Hop | None":
+        """Another hop to try, now that `lost` is gone or has given this error answer."""
+        return None
+
+
+class Hop:
+    def __init__(self, peer: Peer) -> None:
+        self.peer = peer
+        self.name = peer.name
+        self.is_server = peer.is_server
+        self.identity = peer.name  # as its CER or CEA spelled it
+        self.route_record = b""
+        self.relays = (
+            False  # other hosts are reached through it; only `agent` in its settings is trust
+        )
+        self.aware: bool | None = None  # of groups, if the configuration says
+        self.masked = False  # it must not learn the identities on the other side
+        self.pending: dict[int, Transaction] = {}  # by Hop-by-Hop id, oldest first
+        self.patient: dict[int, Transaction] = {}
+        self.expired: dict[int, Transaction] = {}
+        self.withheld: list[int] = []  # pending, but unsent until the watchdog trusts the link
+        self.stalled_at = -1.0  # when a request last ran out of time with the peer silent
+        self.answers = 0  # since its rate was last measured
+        self.last_delay = 0.0
+        self.was_slow = False
+        self.capacity = 0.0  # answers in one request timeout, if it has been slow; else 0
+        self.credit = 0  # for the weighted round robin
+        self.received = Tally()
+        self.sent = Tally()
+        self.latency = Histogram(LATENCY_BOUNDS)
+
+    @property
+    def pool(self) -> str | None:
+        settings = self.peer.settings
+        return settings.pool if isinstance(settings, Server) else None
+
+    def refresh(self, hide: Hide) -> None:
+        """Its settings or its capabilities have changed."""
+        settings, theirs = self.peer.settings, self.peer.capabilities
+        self.identity = theirs.identity or self.name
+        self.route_record = avp.encode(codes.ROUTE_RECORD, self.identity)
+        self.relays = settings.agent or codes.RELAY in theirs.applications
+        self.aware = None if settings.groups == "auto" else settings.groups == "aware"
+        self.masked = hide.clients if self.is_server else hide.servers
+
+    def realm(self) -> bytes:
+        configured = self.peer.settings.realm
+        return configured.encode() if configured else self.peer.capabilities.realm
+
+    def is_up(self) -> bool:
+        """Whether it takes requests. On a reopened link they wait for the three watchdogs."""
+        peer = self.peer
+        if peer.usable:
+            return True
+        return peer.watchdog.status is Status.REOPEN and peer.state is not State.CLOSING
+
+    def is_healthy(self) -> bool:
+        link = self.peer.link
+        return self.peer.usable and link is not None and link.heard > self.stalled_at
+
+    def pools_with(self, other: "Hop") -> bool:
+        return self.pool is not None and self.pool == other.pool

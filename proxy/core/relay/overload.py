@@ -1,0 +1,74 @@
+"""When a next hop has too much waiting, senders are slowed first, and then requests are shed."""
+
+from collections.abc import Iterable
+from typing import Final
+
+from proxy.core.peers.link import Link
+from proxy.core.peers.node import Node
+from proxy.core.relay.hop import Hop
+from proxy.wire import codes
+from proxy.wire.avp import Refusal
+from proxy.wire.message import Message
+
+# How full a hop may be, as a share of its limits, for each kind of request.
+OWN_WORK: Final = 0.25
+_BACK_PRESSURE: Final = 0.4
+NEW_SESSION: Final = 0.6
+ORDINARY: Final = 0.85
+TERMINATION: Final = 2.0
+
+_DEFAULT_PRIORITY: Final = 10  # RFC 7944 §8
+_PER_PRIORITY: Final = 0.015  # all sixteen fit between the kinds above
+_PROGRESS: Final = 0.25
+_MEASURE: Final = 0.1  # of the request timeout
+_LEAST_CAPACITY: Final = 100.0
+
+
+class Overload:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._measured = node.now
+
+    def load(self, hop: Hop) -> float:
+        # Requests stop well short of send_buffer. Past it, the shell stops reading from the peer.
+        link = hop.peer.link
+        unsent = 2.5 * link.unsent / self._node.send_buffer if link is not None else 0.0
+        pending = len(hop.pending) / (hop.capacity or self._node.max_pending)
+        return pending if pending > unsent else unsent
+
+    def measure(self, hops: Iterable[Hop]) -> None:
+        """A slow peer gets no more than it can answer in time, or all its work would be wasted."""
+        node = self._node
+        elapsed, timeout = node.now - self._measured, node.config.timeouts.request
+        if elapsed < _MEASURE * timeout:
+            return
+        self._measured = node.now
+        for hop in hops:
+            slow = hop.answers > 0 and hop.last_delay > _MEASURE * timeout
+            capacity = max(hop.answers * timeout / elapsed, _LEAST_CAPACITY)
+            # One slow spell may be a pause, after which a fast peer catches up at once.
+            hop.capacity = min(capacity, float(node.max_pending)) if slow and hop.was_slow else 0.0
+            hop.was_slow = slow
+            hop.answers = 0
+
+    def check(self, source: Link, request: Message, hop: Hop, share: float) -> Refusal | None:
+        load = self.load(hop)
+        if load < _BACK_PRESSURE:
+            return None
+        link = hop.peer.link
+        if link is not None and self._node.now - link.heard < _PROGRESS:
+            source.throttled = True  # never for a stalled hop: that would slow its other traffic
+        priority = request.number(codes.DRMP)
+        if 0 <= priority <= 15:
+            share += (_DEFAULT_PRIORITY - priority) * _PER_PRIORITY
+        if load < share:
+            return None
+        self._node.drop("shed")
+        limit = "limits.send_buffer"
+        if len(hop.pending) >= share * self._node.max_pending:
+            limit = "limits.pending"
+        elif hop.capacity and len(hop.pending) >= share * hop.capacity:
+            limit = "it would not answer within timeouts.request"
+        # A termination is not turned away as such: its session keeps it, and it is sent later.
+        result = codes.UNABLE_TO_DELIVER if share > ORDINARY + 0.5 else codes.TOO_BUSY
+        return Refusal(result, f"the next hop is overloaded ({limit})")

@@ -1,0 +1,166 @@
+"""The next hop for a request that no session binds (RFC 6733 §6.1)."""
+
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
+from typing import Final
+
+from proxy.config.schema import Server
+from proxy.core.peers import capabilities
+from proxy.core.peers.node import Node
+from proxy.core.peers.peer import Peer
+from proxy.core.relay.hop import Hop
+from proxy.wire import avp, codes
+from proxy.wire.avp import Refusal
+from proxy.wire.message import HAS_ROUTE_RECORD, Message
+
+_MAX_CACHED_ROUTES: Final = 1024
+
+
+class Router:
+    def __init__(self, node: Node) -> None:
+        self.hops: dict[bytes, Hop] = {}
+        self._node = node
+        self._routes: dict[tuple[bytes, int], list[Hop]] = {}
+
+    def hop(self, peer: Peer) -> Hop:
+        hop = self.hops.get(peer.name)
+        if hop is None or hop.peer is not peer:
+            stale, hop = hop, Hop(peer)
+            if stale is None or peer.configured:
+                self.hops[peer.name] = hop
+            hop.refresh(self._node.config.hide)
+            self._routes.clear()
+        return hop
+
+    def refresh(self, hops: Iterable[Hop]) -> None:
+        """Their settings or capabilities have changed."""
+        self._routes.clear()
+        for hop in hops:
+            hop.refresh(self._node.config.hide)
+
+    def route(self, request: Message, to_server: bool, tried: tuple[Hop, ...]) -> Hop:
+        """Raises Refusal if there is no way."""
+        named = self.named(request.destination_host, to_server)
+        if named is not None and named.is_up() and named not in tried:
+            return named
+        if to_server:
+            candidates = self.servers(request.destination_realm, request.application)
+        else:
+            candidates = self._clients(request)
+        if named is not None:  # §5.5.4: only its pool, or an agent, can stand in for a named host
+            candidates = [h for h in candidates if h.pools_with(named) or h.peer.settings.agent]
+        if request.marks & HAS_ROUTE_RECORD:  # §6.1.7
+            passed = {name.lower() for name in request.values(codes.ROUTE_RECORD)}
+            candidates = [hop for hop in candidates if hop.name not in passed]
+        chosen = choose(candidates, tried)
+        if chosen is None:
+            raise self._no_route(request, named, to_server)
+        return chosen
+
+    def named(self, host: bytes, is_server: bool) -> Hop | None:
+        hop = self.hops.get(host.lower()) if host else None
+        known = hop is not None and hop.is_server == is_server and hop.peer.configured
+        return hop if known else None
+
+    def servers(self, realm: bytes, application: int) -> list[Hop]:
+        """The servers of a realm and application, up or not. No realm means the proxy's own."""
+        found = self._routes.get((realm, application))
+        if found is None:
+            if len(self._routes) >= _MAX_CACHED_ROUTES:
+                self._routes.clear()
+            found = [hop for hop in self._of_realm(realm) if _supports(hop, application)]
+            self._routes[realm, application] = found
+        return found
+
+    def redirected(self, answer: Message, is_server: bool, tried: tuple[Hop, ...]) -> Hop | None:
+        """The first Redirect-Host that is an open peer (§6.1.8). The proxy dials no others."""
+        for uri in answer.values(codes.REDIRECT_HOST):
+            host = uri.rpartition(b"//")[2].partition(b";")[0].partition(b":")[0]
+            hop = self.named(host, is_server)
+            if hop is not None and hop.is_up() and hop not in tried:
+                return hop
+        return None
+
+    def _of_realm(self, realm: bytes) -> list[Hop]:
+        servers = [hop for hop in self.hops.values() if hop.is_server and hop.peer.configured]
+        name = (realm or self._node.realm).lower()
+        found = [hop for hop in servers if _serves(hop, name)]
+        # A client that sees only the proxy knows no realm but the proxy's.
+        hidden = self._node.config.hide.servers and name == self._node.realm.lower()
+        return servers if not found and (hidden or not realm) else found
+
+    def _clients(self, request: Message) -> list[Hop]:
+        clients = [hop for hop in self.hops.values() if not hop.is_server]
+        clients = [hop for hop in clients if _supports(hop, request.application)]
+        host = request.destination_host.lower()
+        if host and host not in self._node.names:
+            # Another gateway would answer 5002, and the server would drop a live session.
+            clients = [hop for hop in clients if hop.relays]
+        elif host:
+            # RFC 6733 §8.8: a Session-Id begins with the identity of the client that made it.
+            maker = self.named(request.session_id.partition(b";")[0], False)
+            if maker is not None or len(clients) == 1:
+                return clients if maker is None else [maker]
+            clients = [hop for hop in clients if hop.relays]
+        realm = request.destination_realm.lower()
+        return [h for h in clients if _serves(h, realm)] or [h for h in clients if h.relays]
+
+    def _no_route(self, request: Message, named: Hop | None, to_server: bool) -> Refusal:
+        realm, application = request.destination_realm, request.application
+        if named is not None or (request.destination_host and not to_server):
+            host = avp.printable(request.destination_host)
+            return Refusal(codes.UNABLE_TO_DELIVER, f"{host} cannot be reached")
+        what = f"application {application} in realm {avp.printable(realm)}"
+        if not to_server or self.servers(realm, application):
+            return Refusal(codes.UNABLE_TO_DELIVER, f"no peer for {what} is available")
+        if not self._of_realm(realm):
+            if any(hop.is_server and not hop.realm() for hop in self.hops.values()):
+                return Refusal(codes.UNABLE_TO_DELIVER, f"no server for {what} has connected")
+            return Refusal(codes.REALM_NOT_SERVED, f"no server serves realm {avp.printable(realm)}")
+        served = application in capabilities.served(self._node.config)
+        result = codes.UNABLE_TO_DELIVER if served else codes.APPLICATION_UNSUPPORTED
+        return Refusal(result, f"no server supports {what}")
+
+
+def choose(candidates: list[Hop], tried: tuple[Hop, ...]) -> Hop | None:
+    """By health, then by priority, then by smooth weighted round robin."""
+    if len(candidates) == 1 and not tried:
+        return candidates[0] if candidates[0].is_up() else None
+    up = [hop for hop in candidates if hop.is_up() and hop not in tried]
+    up = [hop for hop in up if hop.is_healthy()] or up
+    if not up:
+        return None
+    first = min([_rank(hop)[0] for hop in up])
+    best, total = None, 0
+    for hop in up:
+        priority, weight = _rank(hop)
+        if priority == first:
+            hop.credit += weight
+            total += weight
+            if best is None or hop.credit > best.credit:
+                best = hop
+    assert best is not None
+    best.credit -= total
+    return best
+
+
+def _rank(hop: Hop) -> tuple[int, int]:
+    settings = hop.peer.settings
+    return (settings.priority, settings.weight) if isinstance(settings, Server) else (1, 1)
+
+
+def _serves(hop: Hop, realm: bytes) -> bool:
+    settings = hop.peer.settings
+    patterns = settings.realms if isinstance(settings, Server) else ()
+    return realm == hop.realm().lower() or any(
+        fnmatchcase(realm, p.lower().encode()) for p in patterns
+    )
+
+
+def _supports(hop: Hop, application: int) -> bool:
+    settings = hop.peer.settings
+    allowed = settings.applications if isinstance(settings, Server) else ()
+    if allowed and application not in allowed:
+        return False
+    advertised = hop.peer.capabilities.applications  # empty until it has connected
+    return not advertised or application in advertised or codes.RELAY in advertised

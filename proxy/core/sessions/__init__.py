@@ -1,0 +1,1 @@
+"""Session state, and the only code that writes it."""

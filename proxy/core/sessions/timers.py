@@ -1,0 +1,50 @@
+"""When each session is next to be looked at. What is then done follows from its state."""
+
+import heapq
+from typing import Final
+
+from proxy.core.peers.node import Node
+from proxy.core.sessions.table import GONE, Session
+
+_SLOTS_PER_SECOND: Final = 10
+
+
+class Agenda:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._slots: dict[int, list[Session]] = {}
+        self._order: list[int] = []
+        self._last = 0
+
+    def __len__(self) -> int:
+        return sum([len(sessions) for sessions in self._slots.values()])
+
+    def add(self, session: Session, delay: float) -> None:
+        """This replaces the session's earlier appointment, if it had one."""
+        slot = int((self._node.now + delay) * _SLOTS_PER_SECOND) + (2 if delay else 1)
+        if slot == session.due:
+            return
+        if slot != self._last:
+            self._last = slot  # sessions share this object
+        session.due = self._last
+        if slot not in self._slots:
+            self._slots[slot] = []
+            heapq.heappush(self._order, slot)
+        self._slots[slot].append(session)
+
+    def take(self, most: int) -> list[Session] | None:
+        """Some of the sessions that are due, or None if there are no more."""
+        if not self._order or self._order[0] > self._node.now * _SLOTS_PER_SECOND + 1:
+            return None
+        slot = self._order[0]
+        waiting = self._slots[slot]
+        taken = waiting[-most:]
+        del waiting[-most:]
+        if not waiting:
+            del self._slots[heapq.heappop(self._order)]
+        due = []
+        for session in taken:
+            if session.due == slot and session.state != GONE:
+                session.due = 0
+                due.append(session)
+        return due

@@ -1,0 +1,1 @@
+"""Each request until it is answered, with one class for each kind."""

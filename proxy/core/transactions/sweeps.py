@@ -1,0 +1,144 @@
+"""Walks over many sessions in slices: when a peer fails or restarts, and as time passes."""
+
+from collections.abc import Callable, Iterable
+from typing import Final
+
+from proxy.config.schema import Server
+from proxy.core.relay.endpoints import Endpoint
+from proxy.core.relay.hop import Hop
+from proxy.core.relay.jobs import SLICE, Job
+from proxy.core.sessions import membership
+from proxy.core.sessions.membership import CLIENT_RESTARTED, SERVER_RESTARTED
+from proxy.core.sessions.table import DOUBT, FRESH, GONE, SYNC, Cohort, Session
+from proxy.core.transactions.tracker import Tracker
+
+_CHECKS_PER_SECOND: Final = 20_000
+_MIN_AUDIT_INTERVAL: Final = 300.0
+
+
+def walk(cohorts: Iterable[Cohort], visit: Callable[[Session], None]) -> Job:
+    """Visit the sessions that these cohorts have now."""
+    return visit_each([session for cohort in cohorts for session in cohort.sessions], visit)
+
+
+def visit_each(
+    sessions: list[Session], visit: Callable[[Session], None], gone: bool = False
+) -> Job:
+    """Uses up the list. Sessions that have left the table are visited only with `gone`."""
+    while sessions:
+        for session in sessions[-SLICE:]:
+            if gone or session.state != GONE:
+                visit(session)
+        del sessions[-SLICE:]
+        yield True
+
+
+class Sweeps:
+    def __init__(self, tracker: Tracker) -> None:
+        self._tracker = tracker
+        self._lost_since: dict[Hop, int] = {}  # links whose loss is being looked into
+
+    def client_link_lost(self, hop: Hop) -> None:
+        """Answers written shortly before may never have been read."""
+        if hop not in self._lost_since:
+            self._tracker.jobs.start(self._doubt_fresh(hop))
+        self._lost_since.setdefault(hop, int(self._tracker.node.epoch + hop.peer.last_heard))
+
+    def client_restarted(self, hop: Hop) -> None:
+        cohorts = [c for c in self._cohorts() if c.binding.client.name == hop.name]
+        self._tracker.table.rewrite(
+            cohorts, lambda m: membership.forgotten_by_client(m)._replace(doom=CLIENT_RESTARTED)
+        )
+        self.end_doomed(cohorts)
+
+    def server_restarted(self, hop: Hop) -> None:
+        tracker, settings = self._tracker, hop.peer.settings
+        mates = [h for h in tracker.forwarder.router.hops.values() if h.pools_with(hop)]
+        if any(mate is not hop and mate.peer.usable for mate in mates):
+            return  # the pool still has the state
+        cohorts = [c for c in self._cohorts() if c.binding.server.accepts_server(hop, hop.name)]
+        ends = isinstance(settings, Server) and settings.on_restart == "end"
+        doom = SERVER_RESTARTED if ends else 0
+        tracker.table.rewrite(cohorts, lambda m: membership.forgotten_by_server(m, doom))
+        self.end_doomed(cohorts)
+
+    def end_doomed(self, cohorts: Iterable[Cohort]) -> None:
+        """The mark is stored with the cohort, so that this can go on after a crash."""
+        lifecycle = self._tracker.lifecycle
+
+        def end(session: Session) -> None:
+            if session.cohort.membership.doom == CLIENT_RESTARTED:
+                lifecycle.client_lost(session)
+            elif session.cohort.membership.doom == SERVER_RESTARTED:
+                lifecycle.server_dropped(session, client_hears=False)
+
+        self._tracker.jobs.start(walk([c for c in cohorts if c.membership.doom], end))
+
+    def note_origin_state(self, host: Endpoint, origin_state: int) -> None:
+        """Behind an agent a higher value is only a hint: some hosts raise it with every message."""
+        rose = origin_state > host.origin_state > 0
+        host.origin_state = max(origin_state, host.origin_state)
+        now, lifecycle = self._tracker.node.now, self._tracker.lifecycle
+        if not rose or host.name == host.hop.name:
+            return
+        if host.audited >= 0 and now < host.audited + _MIN_AUDIT_INTERVAL:
+            return
+        host.audited = now
+        flag = SYNC if host.hop.is_server else DOUBT
+        cohorts = [c for c in self._cohorts() if host in (c.binding.client, c.binding.server)]
+        self._tracker.jobs.start(walk(cohorts, lambda s: lifecycle.mark(s, flag, 0.0)))
+
+    def patrol(self) -> Job:
+        """Audit the sessions that have been silent too long, or that should have expired."""
+        node = self._tracker.node
+        while True:
+            pause = node.now + 1.0
+            while node.now < pause:
+                yield False
+            self._forget_unused()
+            checked, started = 0, node.now
+            for cohort in self._cohorts():
+                sessions = list(cohort.sessions)
+                while sessions:
+                    while checked > (node.now - started) * _CHECKS_PER_SECOND + 4 * SLICE:
+                        yield False
+                    self._check(sessions[-SLICE:])
+                    checked += min(len(sessions), SLICE)
+                    del sessions[-SLICE:]
+
+    def _check(self, sessions: list[Session]) -> None:
+        node = self._tracker.node
+        timeouts = node.config.timeouts
+        silent_since = node.second - int(timeouts.idle) if timeouts.idle else 0
+        expired_by = node.second - int(timeouts.grace)
+        for session in sessions:
+            expired = 0 < session.expires < expired_by
+            if (expired or session.seen < silent_since) and not session.flags & DOUBT:
+                session.expires = 0 if expired else session.expires
+                self._tracker.lifecycle.mark(session, DOUBT, 0.0)
+
+    def _forget_unused(self) -> None:
+        """Hosts and peers are remembered until their table is half full."""
+        tracker = self._tracker
+        if len(tracker.endpoints.all) * 2 >= tracker.node.config.limits.hosts:
+            used = tracker.table.endpoints_in_use()
+            used |= {
+                e
+                for e in tracker.endpoints.all.values()
+                if e.name == e.hop.name and e.hop.peer.link
+            }
+            tracker.endpoints.keep_only(used)
+            tracker.forwarder.ids.keep_only({tracker.node.name} | {e.name for e in used})
+
+    def _doubt_fresh(self, hop: Hop) -> Job:
+        lifecycle = self._tracker.lifecycle
+        since = self._lost_since.pop(hop)
+
+        def visit(session: Session) -> None:
+            if session.flags & FRESH and lifecycle.is_recent(session, since):
+                lifecycle.doubt(session)
+
+        yield from walk([c for c in self._cohorts() if c.binding.client.hop is hop], visit)
+
+    def _cohorts(self) -> list[Cohort]:
+        return list(self._tracker.table.cohorts.values())

@@ -1,0 +1,1 @@
+"""All I/O: the running process around the core."""

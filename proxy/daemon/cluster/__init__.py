@@ -1,0 +1,1 @@
+"""Redis I/O between the instances of a cluster."""

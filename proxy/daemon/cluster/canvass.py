@@ -1,0 +1,106 @@
+"""Puts commands to every instance of the cluster at once, and keeps track of who did not answer."""
+
+import contextlib
+from collections.abc import AsyncGenerator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import trio
+
+from proxy.daemon.cluster.calls import pages
+from proxy.daemon.control.client import ControlError
+from proxy.daemon.control.control import Item, Items
+from proxy.daemon.running import Running
+from proxy.daemon.store.base import StoreError
+
+if TYPE_CHECKING:
+    from proxy.daemon.cluster.member import Member
+
+Pages = AsyncGenerator[tuple[Items, bool], None]
+
+
+class Canvass:
+    def __init__(self, running: Running, member: "Member") -> None:
+        self.me = member.name.decode()
+        self.instances = [self.me, *sorted(name.decode() for name in member.roster.alive)]
+        self.unreached: dict[str, str] = {}  # and why
+        self._running = running
+        self._member = member
+        self._absent = {
+            name.decode(): member.state_of(name)
+            for name in member.roster.rows.keys() - member.roster.alive
+        }
+
+    async def absent(self) -> dict[str, tuple[str, int | None]]:
+        """The state and the stored sessions of each that does not serve."""
+        found: dict[str, tuple[str, int | None]] = {}
+
+        async def look(name: str, state: str) -> None:
+            found[name] = state, None
+            with contextlib.suppress(StoreError):
+                found[name] = (
+                    state,
+                    (await self._member.errands.store(name.encode()).look()).sessions,
+                )
+
+        async with trio.open_nursery() as nursery:
+            for name, state in self._absent.items():
+                nursery.start_soon(look, name, state)
+        return found
+
+    async def gaps(self) -> Items:
+        """An item for each instance whose sessions were left out. The CLI warns of them."""
+        for name, (state, sessions) in (await self.absent()).items():
+            if sessions != 0:
+                stored = "" if sessions is None else f"; stored sessions: {sessions:,}"
+                self.unreached[name] = f"it is {state}{stored}"
+        return [{"gap": name, "reason": why} for name, why in sorted(self.unreached.items())]
+
+    async def ask(self, command: str, /, **arguments: object) -> dict[str, Item]:
+        """For a command whose reply is one item."""
+        found = {}
+        async with contextlib.aclosing(self.stream(command, **arguments)) as replies:
+            async for instance, items in replies:
+                if items:
+                    found[instance] = items[0]
+        return found
+
+    def stream(
+        self, command: str, /, **arguments: object
+    ) -> AsyncGenerator[tuple[str, Items], None]:
+        return self.each(command, dict.fromkeys(self.instances, arguments))
+
+    async def each(
+        self, command: str, arguments: Mapping[str, dict[str, Any]]
+    ) -> AsyncGenerator[tuple[str, Items], None]:
+        """Pages from these instances in turn. If all fail, raises this one's ControlError."""
+        asked = [name for name in arguments if name not in self.unreached]
+        left = {name: self._open(name, command, arguments[name]) for name in asked}
+        errors: dict[str, ControlError] = {}
+        got: dict[str, Items] = {}
+
+        async def read(name: str) -> None:
+            try:
+                got[name], last = await anext(left[name])
+            except ControlError as error:
+                errors[name], self.unreached[name], last = error, str(error), True
+            if last:
+                await left.pop(name).aclose()
+
+        try:
+            while left:
+                async with trio.open_nursery() as nursery:
+                    for name in left:
+                        nursery.start_soon(read, name)
+                for name in asked:
+                    if name in got:
+                        yield name, got.pop(name)
+        finally:
+            for source in left.values():
+                await source.aclose()
+        if self.me in errors and len(errors) == len(asked):
+            raise errors[self.me]
+
+    def _open(self, instance: str, command: str, arguments: dict[str, Any]) -> Pages:
+        if instance == self.me:
+            return pages(self._running.for_others[command](**arguments))
+        return self._member.calls.call(instance.encode(), command, arguments)

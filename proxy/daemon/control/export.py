@@ -1,0 +1,45 @@
+"""The control command behind `dgproxy state export`: the live state, a slice at a time."""
+
+from collections.abc import AsyncGenerator
+from typing import Final
+
+from proxy.core.persistence import record, stored_cohort
+from proxy.core.sessions.batch import FORMAT, Batch
+from proxy.core.sessions.table import ADOPTING, GONE
+from proxy.daemon.control.client import ControlError
+from proxy.daemon.control.control import Items
+from proxy.daemon.running import Running
+from proxy.daemon.store import archive
+
+_SLICE: Final = 1000
+
+
+class Export:
+    def __init__(self, running: Running) -> None:
+        self._running = running
+
+    async def export(self) -> AsyncGenerator[Items, None]:
+        """Each session that lives throughout comes once, as it was at some moment on the way."""
+        shell = self._running.serving()
+        core = shell.core
+        yield [{"format": FORMAT, "identity": core.node.config.identity}]
+        sessions = list(core.tracker.table.sessions.values())
+        cohorts: dict[int, bytes] = {}
+        while sessions:
+            batch = Batch()
+            current: dict[int, bytes] = {}
+            for session in sessions[-_SLICE:]:
+                if session.state == GONE or (session.flags & ADOPTING and not session.state):
+                    continue
+                batch.sessions.append(record(session))
+                if session.cohort.number not in current:
+                    current[session.cohort.number] = stored_cohort(session.cohort)
+            del sessions[-_SLICE:]
+            batch.entries = {b"cohort:%d" % n: v for n, v in current.items() if cohorts.get(n) != v}
+            cohorts.update(current)
+            yield [{"batch": archive.encode(batch)}]
+            if self._running.shell is not shell:
+                raise ControlError("the proxy stopped serving during the export")
+        batch = Batch()
+        batch.entries.update(core.persistence.other_entries())
+        yield [{"batch": archive.encode(batch)}]

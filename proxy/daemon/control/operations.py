@@ -1,0 +1,136 @@
+"""What the operator can do to groups, fan-outs and peers. Each deed leaves an audit line."""
+
+from collections import Counter
+from collections.abc import AsyncGenerator, Iterator
+from typing import Final
+
+import trio
+
+from proxy.core.entrance import Core
+from proxy.core.groups.operations import summary
+from proxy.core.groups.operator import OperatorCommand, delete_group
+from proxy.core.sessions.table import Cohort
+from proxy.daemon.control import names
+from proxy.daemon.control.client import ControlError
+from proxy.daemon.control.control import Item, Items
+from proxy.daemon.control.names import text
+from proxy.daemon.control.slices import slices, snapshot
+from proxy.daemon.control.views import peer_state
+from proxy.daemon.running import Running
+from proxy.wire import codes
+
+_PROGRESS_INTERVAL: Final = 0.1
+
+
+class Operations:
+    def __init__(self, running: Running) -> None:
+        self._running = running
+
+    async def preview(self, groups: list[str | bytes], ends: bool) -> AsyncGenerator[Items, None]:
+        """Whom `command` would reach."""
+        core = self._running.serving().core
+        for items in slices(_preview(core, _ids(core, groups), ends)):
+            yield items
+
+    async def command(
+        self, groups: list[str | bytes], ends: bool, rate: float = 0.0
+    ) -> AsyncGenerator[Items, None]:
+        """Its summary until it is over, and then each failure. It goes on without its caller."""
+        shell = self._running.serving()
+        if self._running.phase == "stopping":
+            raise ControlError("the proxy is stopping")
+        ids = _ids(shell.core, groups)
+
+        def start(core: Core) -> OperatorCommand:
+            if refusal := core.operations.no_room():
+                raise refusal
+            command = OperatorCommand(core.tracker, ids, ends, rate)
+            if command.size:
+                core.operations.start(command)
+            return command
+
+        command = self._running.change(start)
+        if not command.size:
+            raise ControlError("no session of the group can be sent this command")
+        extra = {"unsupported": command.unsupported}
+        while command.finished < 0:
+            yield [summary(command)._asdict() | extra]
+            await trio.sleep(_PROGRESS_INTERVAL)
+            if self._running.shell is not shell:
+                raise ControlError("the proxy stopped serving before the command was through")
+        yield [summary(command)._asdict() | extra]
+        failures = (
+            {"session": text(session.wire_id()), "result": result}
+            for session, result in zip(command.failed, command.results, strict=True)
+        )
+        for items in slices(failures):
+            yield items
+
+    async def delete(self, name: str | bytes) -> AsyncGenerator[Items, None]:
+        group = names.group(self._running.serving().core, name)
+        sessions = self._running.change(lambda core: delete_group(core.tracker, group))
+        self._running.logger.log("audit", "group deleted", group=text(group), sessions=sessions)
+        yield [{"id": text(group), "sessions": sessions}]
+
+    async def operations(self) -> AsyncGenerator[Items, None]:
+        operations = self._running.serving().core.operations
+        found = [*operations.recent, *map(summary, operations.running.values())]
+        yield [line._asdict() for line in sorted(found, key=lambda line: line.id)]
+
+    async def cancel(self, id: int, instance: str | None = None) -> AsyncGenerator[Items, None]:
+        """What has been sent still gets its answer. The other members are left alone."""
+        operations = self._running.serving().core.operations
+        if instance is not None and instance.lower() != self._running.config.identity.lower():
+            raise ControlError(f"only {self._running.config.identity} is asked, and no other")
+        fanout = operations.running.get(id)
+        if fanout is None:
+            over = any(line.id == id for line in operations.recent)
+            raise ControlError(f"operation {id} is over" if over else f"there is no operation {id}")
+        self._running.change(lambda core: setattr(fanout, "cancelled", True))
+        self._running.logger.log("audit", "group command cancelled", id=id)
+        yield [summary(fanout)._asdict()]
+
+    async def enable(self, name: str, enabled: bool) -> AsyncGenerator[Items, None]:
+        peer = names.peer(self._running.serving().core, name)
+        if not peer.configured:
+            raise ControlError(f"{peer.label} is no longer in the configuration")
+
+        def switch(core: Core) -> None:
+            peer.enabled = enabled
+            if not enabled:
+                # After any other cause it would not dial again once enabled (RFC 6733 §5.4.3).
+                peer.stop(codes.REBOOTING)
+
+        self._running.change(switch)
+        event = "peer enabled" if enabled else "peer disabled"
+        self._running.logger.log("audit", event, peer=peer.label)
+        yield [{"identity": peer.label, "state": peer_state(peer)}]
+
+
+def _ids(core: Core, groups: list[str | bytes]) -> tuple[bytes, ...]:
+    return tuple(dict.fromkeys([names.group(core, name) for name in groups]))
+
+
+def _preview(core: Core, groups: tuple[bytes, ...], ends: bool) -> Iterator[Item | None]:
+    clients: Counter[str] = Counter()
+    unsupported: Counter[str] = Counter()
+    unreachable = 0
+    seen: set[Cohort] = set()
+    for group in groups:
+        for cohort in snapshot(core.tracker.table.groups.get(group, ())):
+            known, binding, size = cohort.membership, cohort.binding, len(cohort.sessions)
+            if size and cohort not in seen and group in known.wanted | known.server | known.client:
+                seen.add(cohort)
+                if ends or binding.profile.reauthorizes:
+                    clients[text(binding.client.host)] += size
+                    unreachable += size * (core.tracker.endpoints.route(binding.client) is None)
+                else:
+                    unsupported[binding.profile.name] += size
+            yield None
+    yield {
+        "groups": list(map(text, groups)),
+        "sessions": clients.total(),
+        "clients": clients,
+        "unreachable": unreachable,
+        "unsupported": unsupported,
+    }

@@ -1,0 +1,137 @@
+"""A new policy and the sessions that are already live: what it would do, and doing it now."""
+
+import time
+from collections import Counter, deque
+from collections.abc import Iterator
+from typing import Final
+
+import trio
+
+from proxy.core.entrance import Core
+from proxy.core.groups.operator import regroup_now
+from proxy.core.relay.pace import Bucket
+from proxy.core.sessions.table import ASKED, OFFERING, OPEN, SYNC, Session
+from proxy.daemon.control import slices
+from proxy.daemon.control.client import ControlError
+from proxy.daemon.control.control import Item
+from proxy.daemon.control.names import text
+from proxy.daemon.running import Running
+from proxy.policy.policy import Policy
+
+_PAUSE: Final = 0.01
+
+
+def forecast(core: Core, policy: Policy) -> Iterator[Item | None]:
+    """How many sessions would join and leave each group. It changes nothing."""
+    joining: Counter[bytes] = Counter()
+    leaving: Counter[bytes] = Counter()
+    groups: dict[bytes, None] = {}
+    for session in slices.snapshot(core.tracker.table.sessions.values()):
+        if session.state == OPEN:
+            context, before = session.cohort.binding.context, session.cohort.membership.wanted
+            after = policy.groups(context, session.id, session.shared, session.personal)
+            for group in before ^ after:
+                (joining if group in after else leaving)[group] += 1
+                groups[group] = None
+        yield None
+    for group in groups:
+        yield {"id": text(group), "join": joining[group], "leave": leaving[group]}
+
+
+class Regrouping:
+    """Applies the policy in force to every session, and follows it until the servers know."""
+
+    def __init__(self, running: Running, rate: float) -> None:
+        self._running = running
+        self._shell = running.serving()
+        self._rate = rate
+        self._bucket = Bucket()
+        self._left = list(self._shell.core.tracker.table.sessions.values())
+        self._untold: deque[Session] = deque()
+        self._scope = trio.CancelScope()
+        self.state = "running"  # then done, stalled, replaced or stopped
+        self.sessions = len(self._left)
+        self.changed = 0
+        self.told = 0
+
+    def progress(self) -> Item:
+        return {
+            "state": self.state,
+            "sessions": self.sessions,
+            "examined": self.sessions - len(self._left),
+            "changed": self.changed,
+            "told": self.told,
+            "untold": len(self._untold),
+        }
+
+    def replace(self) -> None:
+        if self.state == "running":
+            self.state = "replaced"
+            self._scope.cancel()
+
+    async def run(self) -> None:
+        with self._scope:
+            try:
+                await self._regroup()
+                self.state = "stalled" if self._untold else "done"
+            except ControlError:
+                self.state = "stopped"
+        level = "info" if self.state in ("done", "replaced") else "warning"
+        self._running.logger.log(level, "regrouping ended", **self.progress())
+
+    async def _regroup(self) -> None:
+        checked = trio.current_time()
+        while self._left:
+            self._check_serving()
+            paced = self._running.change(self._examine)
+            if trio.current_time() >= checked + _PAUSE:
+                checked = trio.current_time()
+                self._collect()
+            await trio.sleep(_PAUSE if paced else 0)
+        # The core tries for as long as it takes. Nobody is kept waiting for a server that is away.
+        patience = 2 * self._running.config.timeouts.request + 1
+        with trio.move_on_after(patience) as waiting:
+            while self._untold:
+                self._check_serving()
+                if self._collect():
+                    waiting.relative_deadline = patience
+                await trio.sleep(_PAUSE)
+
+    def _check_serving(self) -> None:
+        if self._running.shell is not self._shell or self._running.phase != "serving":
+            raise ControlError("the proxy has stopped serving")
+
+    def _examine(self, core: Core) -> bool:
+        """One slice. Returns whether the rate cut it short."""
+        deadline = time.perf_counter() + slices.SECONDS
+        room = self._bucket.room(self._rate, core.node.now, len(self._left))
+        while self._left and room > 0 and time.perf_counter() < deadline:
+            session = self._left.pop()
+            changed = regroup_now(core.tracker, session)
+            self.changed += changed
+            untold = _is_untold(session)
+            if untold:
+                self._untold.append(session)
+            if changed or untold:
+                room -= 1
+                self._bucket.tokens -= 1
+        return room <= 0
+
+    def _collect(self) -> bool:
+        """Look at a slice of those that wait for a server. Returns whether any was through."""
+        deadline, before = time.perf_counter() + slices.SECONDS, self.told
+        for _ in range(len(self._untold)):
+            if _is_untold(self._untold[0]):
+                self._untold.rotate(-1)
+            else:
+                self._untold.popleft()
+                self.told += 1
+            if time.perf_counter() >= deadline:
+                break
+        return self.told > before
+
+
+def _is_untold(session: Session) -> bool:
+    if session.state != OPEN or not session.cohort.binding.server.is_aware():
+        return False
+    return bool(session.flags & (SYNC | ASKED | OFFERING) or session.cohort.membership.unsure)

@@ -1,0 +1,238 @@
+"""What the operator can look at: the node, its peers, its groups and its sessions."""
+
+import importlib.metadata
+import os
+import time
+from collections import Counter, defaultdict
+from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
+from typing import Final
+
+from proxy.core.entrance import Core
+from proxy.core.groups.operations import summary
+from proxy.core.peers.peer import Peer, State
+from proxy.core.peers.watchdog import Status
+from proxy.core.relay.endpoints import Capability, Endpoint
+from proxy.core.relay.jobs import SLICE
+from proxy.core.sessions import membership
+from proxy.core.sessions.table import DROPPED, GONE, OPEN, OWED, STATE_NAMES, Cohort, Session
+from proxy.daemon.control import names
+from proxy.daemon.control.client import ControlError
+from proxy.daemon.control.control import Item, Items
+from proxy.daemon.control.names import text
+from proxy.daemon.control.slices import slices, snapshot
+from proxy.daemon.running import Running
+from proxy.policy import subscriber
+from proxy.wire import group_avps
+
+MAX_SORTED: Final = 2000  # sorting cannot be done in slices
+
+
+class Views:
+    def __init__(self, running: Running, regrouping: Callable[[], Item | None]) -> None:
+        self._running = running
+        self._regrouping = regrouping
+        self._version = importlib.metadata.version("diameter-group-proxy")
+
+    @property
+    def _core(self) -> Core:
+        return self._running.serving().core
+
+    async def status(self) -> AsyncGenerator[Items, None]:
+        running = self._running
+        problems = running.problems()
+        status: Item = {
+            "identity": running.config.identity,
+            "cluster": running.config.cluster and running.config.cluster.lower(),
+            "version": self._version,
+            "pid": os.getpid(),
+            "phase": running.phase,
+            "uptime": round(time.time() - running.started, 3),
+            "ready": not problems,
+            "problems": problems,
+            "config": text(os.fsencode(running.config_path.absolute())),
+            "policy": running.policy.digest,
+            "reloaded": round(running.reloaded, 3),
+            "reload_problems": running.reload_problems,
+            "needs_restart": running.needs_restart,
+        }
+        if running.shell is not None:
+            # A group whose last session has just ended is not counted.
+            running.change(lambda core: core.tracker.table.reap(4 * SLICE))
+            status |= _counts(self._core) | {"regrouping": self._regrouping()}
+        yield [status]
+
+    async def peers(self) -> AsyncGenerator[Items, None]:
+        for items in slices(_peers(self._core)):
+            yield items
+
+    async def groups(self) -> AsyncGenerator[Items, None]:
+        core = self._core
+        listed = core.tracker.table.listed
+        ids = sorted(listed) if len(listed) <= MAX_SORTED else snapshot(listed)
+        for items in slices(row for group in ids for row in _group(core, group)):
+            yield [row for row in items if row["sessions"]]
+
+    async def group(self, name: str | bytes) -> AsyncGenerator[Items, None]:
+        core = self._core
+        for items in slices(_group(core, names.group(core, name), detailed=True)):
+            yield items
+
+    async def sessions(
+        self,
+        id: str | None = None,
+        imsi: str | None = None,
+        msisdn: str | None = None,
+        address: str | None = None,
+        group: str | bytes | None = None,
+    ) -> AsyncGenerator[Items, None]:
+        core = self._core
+        table = core.tracker.table
+        try:
+            is_sought = subscriber.finder(imsi, msisdn, address)
+        except ValueError as error:
+            raise ControlError(str(error)) from None
+        within = None if group is None else names.group(core, group)
+        candidates: Iterable[Session] = snapshot(table.sessions.values())
+        if id is not None:
+            candidates = [table.sessions[k] for k in names.spellings(id) if k in table.sessions]
+
+        def row(session: Session) -> Item | None:
+            if session.state == GONE or not is_sought(session.personal):
+                return None
+            if within is not None and within not in membership.current(session.cohort.membership):
+                return None
+            return _session(session)
+
+        for items in slices(map(row, candidates)):
+            yield items
+
+
+def _counts(core: Core) -> Item:
+    table = core.tracker.table
+    peers = {role: {"open": 0, "known": 0} for role in ("clients", "servers")}
+    for peer in core.peers.peers.values():
+        counts = peers["servers" if peer.is_server else "clients"]
+        counts["open"] += peer.usable
+        counts["known"] += peer.configured
+    return {
+        "sessions": table.by_state[OPEN],
+        "groups": len(table.listed),
+        "ending": table.by_state[OWED] + table.by_state[DROPPED],
+        "pending": core.forwarder.pending(),
+        "peers": peers,
+        "operations": [summary(fanout)._asdict() for fanout in core.operations.running.values()],
+    }
+
+
+def peer_state(peer: Peer) -> str:
+    if not peer.configured:
+        return "removed"
+    if not peer.enabled:
+        return "disabled"
+    if peer.state in (State.CLOSED, State.CLOSING):
+        return "closed" if peer.link is None else "closing"
+    if peer.link is None:
+        return "connecting"
+    return "open" if peer.watchdog.status is Status.OKAY else peer.watchdog.status.value
+
+
+def _capability(endpoint: Endpoint) -> str:
+    """A client counts as unaware until it sends a group AVP."""
+    if endpoint.is_aware():
+        return "aware"
+    untried = endpoint.capability is Capability.UNKNOWN and endpoint.hop.is_server
+    return "unknown" if untried and endpoint.hop.peer.settings.groups == "auto" else "unaware"
+
+
+def _peers(core: Core) -> Iterator[Item | None]:
+    sessions: Counter[bytes] = Counter()
+    for cohort in snapshot(core.tracker.table.cohorts.values()):
+        for endpoint in cohort.binding.client, cohort.binding.server:
+            sessions[endpoint.hop.name] += len(cohort.sessions)
+        yield None
+    # Several hosts may be behind one peer, and each has a capability for each application.
+    learnt: dict[bytes, dict[str, set[str]]] = defaultdict(dict)
+    for endpoint in snapshot(core.tracker.endpoints.all.values()):
+        application = names.application(endpoint.application)
+        learnt[endpoint.hop.name].setdefault(application, set()).add(_capability(endpoint))
+        yield None
+    for peer in sorted(core.peers.peers.values(), key=lambda p: (not p.is_server, p.name)):
+        if peer.configured or sessions[peer.name]:
+            capability = {app: _overall(found) for app, found in sorted(learnt[peer.name].items())}
+            yield _peer(core, peer) | {"sessions": sessions[peer.name], "capability": capability}
+
+
+def _overall(capabilities: set[str]) -> str:
+    known = capabilities - {"unknown"}
+    return "mixed" if len(known) > 1 else next(iter(known), "unknown")
+
+
+def _peer(core: Core, peer: Peer) -> Item:
+    link, settings = peer.link, peer.settings
+    hop = core.forwarder.router.hops.get(peer.name)
+    secure = link.certified is not None if link else settings.tls
+    dialled = settings.connect.host if settings.connect else None
+    return {
+        "identity": peer.label,
+        "role": "server" if peer.is_server else "client",
+        "state": peer_state(peer),
+        "since": round(core.node.epoch + peer.since, 3),
+        "transport": "tls" if secure else link.transport if link else settings.transport,
+        "address": link.remote_address if link else dialled,
+        "product": text(peer.capabilities.product),
+        "pending": len(hop.pending) + len(hop.patient) if hop else 0,
+        "error": peer.last_error,
+    }
+
+
+def _group(core: Core, group: bytes, detailed: bool = False) -> Iterator[Item | None]:
+    counts = dict.fromkeys(("sessions", "wanted", "agreed", "agreed_with_client"), 0)
+    spread: dict[str, Counter[str]] = {
+        key: Counter() for key in ("applications", "clients", "servers")
+    }
+    for cohort in snapshot(core.tracker.table.groups.get(group, ())):
+        known, binding, size = cohort.membership, cohort.binding, len(cohort.sessions)
+        if size and group in membership.current(known):
+            counts["sessions"] += size
+            counts["wanted"] += size * (group in known.wanted)
+            counts["agreed"] += size * (group in known.server)
+            counts["agreed_with_client"] += size * (group in known.client)
+            if detailed:
+                spread["applications"][names.application(binding.profile.application)] += size
+                spread["clients"][text(binding.client.host)] += size
+                spread["servers"][text(binding.server.host)] += size
+        yield None
+    row = {"id": text(group), "owner": text(group_avps.owner(group)), **counts}
+    yield row | spread if detailed else row
+
+
+def _session(session: Session) -> Item:
+    numbers = None
+    if session.cohort.binding.profile.numbered and session.number >= 0:
+        numbers = {"client": session.number, "server": session.next_number() - 1}
+    return {
+        "id": text(session.wire_id()),
+        "state": STATE_NAMES[session.state],
+        "subscriber": subscriber.describe(session.shared, session.personal),
+        "request_numbers": numbers,
+        "seen": session.seen,
+        **_ends(session.cohort),
+    }
+
+
+def _ends(cohort: Cohort) -> Item:
+    binding, groups = cohort.binding, cohort.membership
+    return {
+        "application": names.application(binding.profile.application),
+        "client": text(binding.client.host),
+        "server": text(binding.server.host),
+        "next_hops": {
+            "client": binding.client.hop.peer.label,
+            "server": binding.server.hop.peer.label,
+        },
+        "groups": {
+            "wanted": sorted(map(text, groups.wanted)),
+            "server": sorted(map(text, groups.server)),
+            "client": sorted(map(text, groups.client)),
+        },
+    }

@@ -1,0 +1,1 @@
+"""What is scraped: metrics and health."""

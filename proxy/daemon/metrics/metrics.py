@@ -1,0 +1,361 @@
+"""/metrics, /healthz and /readyz.
+
+The core keeps plain numbers, and they are read when Prometheus asks. A family that has a series
+for each peer is collected one peer at a time, so that traffic moves while the text is made.
+"""
+
+import contextlib
+import itertools
+import platform
+import traceback
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Final, NamedTuple
+
+import trio
+from prometheus_client import Metric, ProcessCollector, generate_latest
+from prometheus_client.utils import floatToGoString
+
+from proxy import build
+from proxy.config.errors import ConfigError
+from proxy.core.peers.peer import Peer, State
+from proxy.core.peers.watchdog import Status
+from proxy.core.relay.hop import Hop
+from proxy.core.relay.tally import Histogram
+from proxy.core.sessions.table import DROPPED, OPEN, OPENING, OWED, SessionTable
+from proxy.daemon.metrics.http import Response, Routes
+from proxy.daemon.net import certificates
+from proxy.daemon.net.shell import Shell
+from proxy.daemon.net.tls import Contexts
+from proxy.daemon.running import Running
+from proxy.wire import codes
+
+_CONTENT_TYPE: Final = "text/plain; version=0.0.4; charset=utf-8"
+_SLICE: Final = 100  # samples written between two turns of the event loop
+
+# These are exported at 0 from the start, because increase() misses a series' first value.
+# A test compares them with the calls of Node.drop and Node.count in the source.
+DROP_REASONS: Final = (
+    "broken_frame",
+    "chore_abandoned",
+    "cluster_note",
+    "connection_refused",
+    "forbidden",
+    "group_limit",
+    "internal_error",
+    "late_answer",
+    "link_closed",
+    "log_line",
+    "malformed_answer",
+    "malformed_group_avp",
+    "malformed_request",
+    "policy_not_applied",
+    "shed",
+    "unexpected_answer",
+    "usage_lost",
+)
+COUNTERS: Final = {
+    "copies": ("fanout_copies", "Requests sent to single members for group commands."),
+    "duplicate_commands": ("duplicate_group_commands", "Group commands that came again."),
+    "failed_members": ("fanout_failed_members", "Members that a group command failed for."),
+    "failovers": ("request_failovers", "Requests sent again to another peer."),
+    "merged_follow_ups": ("merged_follow_ups", "Follow-ups that a group request stood in for."),
+    "messages_saved": ("messages_saved", "Messages that senders of group commands were spared."),
+    "peer_restarts": ("peer_restarts", "Peers that returned with a higher Origin-State-Id."),
+    "sessions_taken": ("cluster_sessions_taken", "Sessions that came here from another instance."),
+    "timeouts": ("request_timeouts", "Requests that a peer did not answer in time."),
+    "usage_rejected": ("rejected_usage_reports", "Usage reports that no server accepted."),
+}
+OWN_REQUESTS: Final = {
+    "audits": "audit",
+    "prompts": "prompt",
+    "releases": "release",
+    "terminations_paid": "termination",
+    "whole_commands": "group_command",
+}
+_OUTCOMES: Final = ("succeeded", "partly_failed", "failed", "refused")
+_PHASES: Final = ("starting", "standby", "serving", "stopping")
+_INSTANCE_STATES: Final = ("alive", "dead", "stopped")
+_APPLICATIONS: Final = {codes.GX: "gx", codes.GY: "gy", codes.NASREQ: "nasreq"}
+
+Labels = dict[str, str]
+Series = Iterable[tuple[Labels, float | Histogram]]
+
+
+def routes(running: Running) -> Routes:
+    collector, one_at_a_time = Collector(running), trio.Lock()
+
+    async def metrics() -> Response:
+        try:
+            async with one_at_a_time:
+                return Response(200, await _render(collector), _CONTENT_TYPE)
+        except Exception:  # a scrape must never stop the proxy
+            running.logger.log("error", "internal error", traceback=traceback.format_exc())
+            return Response(500, b"internal error; see the log\n")
+
+    async def healthz() -> Response:
+        return Response(200, b"ok\n")
+
+    async def readyz() -> Response:
+        problems = running.problems()
+        text = "\n".join(problems) or "ready"
+        return Response(503 if problems else 200, text.encode(errors="replace") + b"\n")
+
+    return {b"/metrics": metrics, b"/healthz": healthz, b"/readyz": readyz}
+
+
+class Collector:
+    def __init__(self, running: Running) -> None:
+        self._running = running
+        self._process = ProcessCollector(registry=None)
+        self._contexts: Contexts | None = None
+        self._expiry: dict[str, float] = {}
+        self._read_certificates()
+
+    def collect(self) -> Iterator[Metric]:
+        """The parts of one family follow each other."""
+        shell = self._running.shell
+        # All read at one moment, so that they agree with each other.
+        yield from [
+            *self._node(),
+            *self._cluster(),
+            *_sessions(shell),
+            *_counters(shell),
+            *_work(shell),
+        ]
+        if shell is not None:
+            yield from _peers(list(shell.core.forwarder.router.hops.values()))
+        yield from self._process.collect()
+
+    def _node(self) -> Iterator[Metric]:
+        running = self._running
+        about = {
+            "version": build.VERSION,
+            "python": platform.python_version(),
+            "compiled": str(build.COMPILED).lower(),
+        }
+        yield _gauge("build_info", "Which build this is.", [(about, 1)])
+        yield _gauge("ready", "Whether /readyz answers 200.", not running.problems())
+        phases = _by("phase", _PHASES, {running.phase: 1})
+        yield _gauge("phase", "1 for the phase that the proxy is in.", phases)
+        yield _gauge(
+            "config_last_reload_successful",
+            "Whether the last reload was applied.",
+            running.reload_succeeded,
+        )
+        yield _gauge(
+            "config_last_reload_success_timestamp_seconds",
+            "When the configuration in force was read.",
+            running.reloaded,
+        )
+        self._read_certificates()
+        yield _gauge(
+            "certificate_expiry_timestamp_seconds",
+            "When the first certificate of a loaded file expires.",
+            _by("file", (), self._expiry),
+        )
+        yield _gauge(
+            "sessions_limit", "The value of limits.sessions.", running.config.limits.sessions
+        )
+        yield _counter(
+            "suppressed_log_lines", "Lines left out of a flood.", running.logger.suppressed
+        )
+
+    def _cluster(self) -> Iterator[Metric]:
+        member = self._running.member
+        states = Counter(["alive", *map(member.state_of, member.roster.rows)] if member else [])
+        yield _gauge(
+            "cluster_instances",
+            "The cluster's instances, as this one sees them.",
+            _by("state", _INSTANCE_STATES, states),
+        )
+        yield _gauge(
+            "cluster_policy_differs",
+            "Whether an instance that is alive has another policy.",
+            member is not None and member.policy_differs(),
+        )
+        yield _gauge(
+            "cluster_unreachable",
+            "Whether the cluster's keys in Redis cannot be reached.",
+            member is not None and bool(member.problem),
+        )
+
+    def _read_certificates(self) -> None:
+        """Once for each load: a file that was renewed but not reloaded is not what peers see."""
+        running = self._running
+        if running.contexts is not self._contexts:
+            with contextlib.suppress(ConfigError):  # it is being replaced; the next scrape tries
+                self._expiry = certificates.expiry(running.config.tls) if running.config.tls else {}
+                self._contexts = running.contexts
+
+
+def _sessions(shell: Shell | None) -> Iterator[Metric]:
+    table = shell.core.tracker.table if shell else SessionTable()
+    states = table.by_state
+    yield _gauge("sessions", "Open sessions.", states[OPEN])
+    yield _gauge("opening_sessions", "Sessions that the server has yet to accept.", states[OPENING])
+    yield _gauge("owed_terminations", "Sessions that have ended at the client only.", states[OWED])
+    yield _gauge("owed_releases", "Sessions that have ended at the server only.", states[DROPPED])
+    yield _gauge("groups", "Groups that have a member.", len(table.listed))
+
+
+def _counters(shell: Shell | None) -> Iterator[Metric]:
+    counts, drops, outcomes = {}, {}, {}
+    if shell is not None:
+        node, operations = shell.core.node, shell.core.operations
+        counts, drops, outcomes = dict(node.counts), node.drops, operations.outcomes
+        # The core adds a command's copies when it ends, which may be minutes away.
+        under_way = sum(fanout.copies for fanout in operations.running.values())
+        counts["copies"] = counts.get("copies", 0) + under_way
+    for key, (name, text) in COUNTERS.items():
+        yield _counter(name, text, counts.get(key, 0))
+    yield _counter(
+        "own_requests",
+        "Requests that the proxy made to keep both sides in step.",
+        [({"kind": kind}, counts.get(key, 0)) for key, kind in OWN_REQUESTS.items()],
+    )
+    yield _counter("drops", "What was dropped or refused.", _by("reason", DROP_REASONS, drops))
+    yield _counter(
+        "group_commands", "Finished group commands.", _by("outcome", _OUTCOMES, outcomes)
+    )
+
+
+def _work(shell: Shell | None) -> Iterator[Metric]:
+    if shell is None:
+        return
+    operations, committer = shell.core.operations, shell.committer
+    backlog = sum(fanout.backlog() for fanout in operations.running.values())
+    yield _gauge("group_commands_running", "Group commands under way.", len(operations.running))
+    yield _gauge("fanout_backlog", "Members that wait for their copy.", backlog)
+    yield _histogram("fanout_size", "Members of a group command.", operations.sizes)
+    yield _histogram("fanout_duration_seconds", "Time for a group command.", operations.durations)
+    yield _histogram("store_commit_duration_seconds", "Time to store a batch.", committer.latency)
+    yield _gauge("store_failing", "Whether the store refuses writes.", bool(committer.problem))
+    yield _gauge("store_unsaved_changes", "Changes that wait for it.", len(committer.unsaved))
+    yield _gauge(
+        "usage_log_failing",
+        "Whether the log of rejected usage refuses writes.",
+        bool(committer.usage_log.problem),
+    )
+    yield _histogram("event_loop_lag_seconds", "How late the proxy's timer fires.", shell.lag)
+
+
+def _peers(hops: list[Hop]) -> Iterator[Metric]:
+    def each(kind: str, name: str, text: str, read: Callable[[Hop], Series]) -> Iterator[Metric]:
+        yield _family(kind, name, text, [])
+        for hop in hops:
+            # Unlike peer.label, this never gives two names the same text, and so the same series.
+            peer = hop.name.decode("latin-1").encode("unicode_escape").decode()
+            who = {"peer": peer, "side": "server" if hop.is_server else "client"}
+            yield _family(kind, name, text, [(who | more, value) for more, value in read(hop)])
+
+    yield from each(
+        "gauge", "peer_up", "Whether a peer takes requests.", lambda hop: [({}, hop.peer.usable)]
+    )
+    yield from each(
+        "gauge",
+        "peer_state",
+        "1, with the state that a peer is in.",
+        lambda hop: [({"state": _state(hop.peer)}, 1)],
+    )
+    yield from each(
+        "gauge",
+        "peer_pending_requests",
+        "Requests that a peer has yet to answer.",
+        lambda hop: [({}, len(hop.pending) + len(hop.patient))],
+    )
+    yield from each(
+        "histogram",
+        "peer_latency_seconds",
+        "Time that a peer takes to answer.",
+        lambda hop: [({}, hop.latency)],
+    )
+    yield from each("counter", "requests", "Diameter requests.", lambda hop: _messages(hop, False))
+    yield from each("counter", "answers", "Diameter answers.", lambda hop: _messages(hop, True))
+    yield from each(
+        "counter",
+        "unclassified_messages",
+        "Requests and answers that got no series of their own.",
+        lambda hop: _by("direction", (), {"received": hop.received.other, "sent": hop.sent.other}),
+    )
+
+
+def _messages(hop: Hop, answers: bool) -> Series:
+    for direction, tally in ("received", hop.received), ("sent", hop.sent):
+        for application, command, result, count in tally.rows():
+            if bool(result) == answers:
+                labels = {
+                    "direction": direction,
+                    "application": _APPLICATIONS.get(application) or str(application),
+                    "command": codes.request_name(command),
+                }
+                if answers:
+                    labels["result"] = "none" if result == 1 else str(result)
+                yield labels, count
+
+
+def _state(peer: Peer) -> str:
+    if not peer.configured:
+        return "removed"
+    if not peer.enabled:
+        return "disabled"
+    if peer.state in (State.CLOSED, State.CLOSING):
+        return str(peer.state.value)
+    if peer.link is None:
+        return "connecting"
+    if peer.usable:
+        return "open"
+    return "reopen" if peer.watchdog.status is Status.REOPEN else "suspect"
+
+
+def _by(label: str, known: Iterable[str], values: Mapping[str, float]) -> Series:
+    return [({label: key}, value) for key, value in {**dict.fromkeys(known, 0), **values}.items()]
+
+
+def _gauge(name: str, text: str, value: float | Series) -> Metric:
+    return _family("gauge", name, text, value if isinstance(value, Iterable) else [({}, value)])
+
+
+def _counter(name: str, text: str, value: float | Series) -> Metric:
+    return _family("counter", name, text, value if isinstance(value, Iterable) else [({}, value)])
+
+
+def _histogram(name: str, text: str, value: Histogram) -> Metric:
+    return _family("histogram", name, text, [({}, value)])
+
+
+def _family(kind: str, name: str, text: str, series: Series) -> Metric:
+    family = Metric(f"dgproxy_{name}", text, kind)
+    name = family.name
+    for labels, value in series:
+        if isinstance(value, Histogram):
+            totals = list(itertools.accumulate(value.buckets))
+            for bound, total in zip((*value.bounds, float("inf")), totals, strict=True):
+                le = floatToGoString(bound)  # type: ignore[no-untyped-call]
+                family.add_sample(f"{name}_bucket", labels | {"le": le}, total)
+            family.add_sample(f"{name}_count", labels, totals[-1])
+            family.add_sample(f"{name}_sum", labels, value.sum)
+        else:
+            family.add_sample(f"{name}_total" if kind == "counter" else name, labels, value)
+    return family
+
+
+class _Part(NamedTuple):
+    family: Metric
+
+    def collect(self) -> Iterable[Metric]:
+        return [self.family]
+
+
+async def _render(collector: Collector) -> bytes:
+    texts, last, samples = [], "", 0
+    for family in collector.collect():
+        text = generate_latest(_Part(family))
+        # The HELP and TYPE lines stand once, ahead of a family's first part.
+        texts.append(text.split(b"\n", 2)[2] if family.name == last else text)
+        last = family.name
+        samples += len(family.samples) + 1
+        if samples >= _SLICE:
+            samples = 0
+            await trio.lowlevel.checkpoint()
+    return b"".join(texts)

@@ -1,0 +1,187 @@
+"""Checks the proxy's certificate, and issues certificates for a lab."""
+
+import contextlib
+import os
+import ssl
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Final, NamedTuple
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+
+from proxy.config.errors import ConfigError
+from proxy.config.schema import Config, Tls
+from proxy.daemon.net import pem, tls
+
+SOON: Final = timedelta(days=30)
+_CLOCK_SKEW: Final = timedelta(hours=1)
+
+
+def problems(config: Config) -> list[str]:
+    """Why a peer that trusts the same CA would refuse the proxy's certificate."""
+    if config.tls is None:
+        return []
+    try:
+        material = pem.read(config.tls)
+        contexts = tls.load(config.tls)
+    except ConfigError as error:
+        return error.problems
+    own = f"tls.certificate: {config.tls.certificate}"
+    found = [f"{own} {fault}" for c in material.chain if (fault := out_of_date(c))]
+    lapsed = [out_of_date(authority) for authority in material.authorities]
+    if all(lapsed):
+        found.append(f"tls.ca: {config.tls.ca} {lapsed[0]}")
+    if not found and (fault := _handshake(contexts)):
+        found.append(f"{own} does not verify against {config.tls.ca}: {fault}")
+    names = tls.names(material.chain[0].public_bytes(serialization.Encoding.DER))
+    if config.identity.lower().encode() not in names:
+        named = b", ".join(names).decode() or "no host"
+        found.append(f"{own} names {named}, not the identity {config.identity}")
+    return found
+
+
+def warnings(config: Config) -> list[str]:
+    """For a configuration with no `problems`."""
+    if config.tls is None:
+        return []
+    found = [
+        f"tls.{name} expires on {datetime.fromtimestamp(end, UTC):%Y-%m-%d}"
+        for name, end in expiry(config.tls).items()
+        if end < (datetime.now(UTC) + SOON).timestamp()
+    ]
+    if config.tls.key.stat().st_mode & 0o004:
+        found.append(f"tls.key: every user can read {config.tls.key}")
+    return found
+
+
+def expiry(tls: Tls) -> dict[str, float]:
+    """When the first certificate of each file expires, in Unix time. Raises ConfigError."""
+    return {
+        name: min(c.not_valid_after_utc for c in pem.certificates(path)).timestamp()
+        for name, path in (("certificate", tls.certificate), ("ca", tls.ca))
+    }
+
+
+def out_of_date(certificate: x509.Certificate) -> str | None:
+    now = datetime.now(UTC)
+    if certificate.not_valid_after_utc < now:
+        return f"expired on {certificate.not_valid_after_utc:%Y-%m-%d %H:%M} UTC"
+    if certificate.not_valid_before_utc > now:
+        return f"is not valid until {certificate.not_valid_before_utc:%Y-%m-%d %H:%M} UTC"
+    return None
+
+
+def _handshake(contexts: tls.Contexts) -> str | None:
+    """Connect the proxy to itself in memory, so that OpenSSL judges the chain in both roles."""
+    up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
+    client = contexts.client.wrap_bio(down, up)
+    server = contexts.server.wrap_bio(up, down, server_side=True)
+    for end in (client, server) * 3:
+        try:
+            with contextlib.suppress(ssl.SSLWantReadError):
+                end.do_handshake()
+        except ssl.SSLError as error:
+            role = "server" if end is client else "client"
+            return f"{getattr(error, 'verify_message', None) or error.reason} (as a TLS {role})"
+    return None
+
+
+class Issued(NamedTuple):
+    certificate: x509.Certificate
+    key: ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey
+
+    @classmethod
+    def load(cls, certificate_path: Path, key_path: Path) -> "Issued":
+        """Raises ConfigError."""
+        certificate, key = pem.certificates(certificate_path)[0], pem.private_key(key_path)
+        if not isinstance(key, ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey):
+            raise ConfigError([f"{key_path} is neither an ECDSA nor an RSA key"])
+        if not pem.belongs(key, certificate):
+            raise ConfigError([f"{key_path} is not the key of {certificate_path}"])
+        return cls(certificate, key)
+
+    def save(self, certificate_path: Path, key_path: Path, replace: bool = False) -> None:
+        """Raises FileExistsError, unless told to replace."""
+        encoding = serialization.Encoding.PEM
+        key = self.key.private_bytes(
+            encoding, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+        )
+        for path, mode, data in (
+            (key_path, 0o600, key),
+            (certificate_path, 0o644, self.certificate.public_bytes(encoding)),
+        ):
+            if replace:
+                path.unlink(missing_ok=True)
+            with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+                file.write(data)
+
+
+def authority(
+    name: str = "dgproxy lab CA",
+    not_before: datetime | None = None,
+    not_after: datetime | None = None,
+) -> Issued:
+    """A self-signed CA, by default for ten years."""
+    key = ec.generate_private_key(ec.SECP256R1())
+    builder = (
+        _builder(name, key, not_before, not_after or datetime.now(UTC) + timedelta(days=3650))
+        .issuer_name(_subject(name))
+        .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
+        .add_extension(_usage(signs_certificates=True), critical=True)
+    )
+    return Issued(builder.sign(key, hashes.SHA256()), key)
+
+
+def issue(
+    ca: Issued, identity: str, not_before: datetime | None = None, not_after: datetime | None = None
+) -> Issued:
+    """A certificate that serves a peer as TLS client and server, by default for a year."""
+    key = ec.generate_private_key(ec.SECP256R1())
+    roles = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
+    builder = (
+        _builder(identity, key, not_before, not_after or datetime.now(UTC) + timedelta(days=365))
+        .issuer_name(ca.certificate.subject)
+        .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+        .add_extension(_usage(signs_certificates=False), critical=True)
+        .add_extension(x509.ExtendedKeyUsage(roles), critical=False)
+        .add_extension(x509.SubjectAlternativeName([x509.DNSName(identity)]), critical=False)
+        .add_extension(
+            x509.AuthorityKeyIdentifier.from_issuer_public_key(ca.key.public_key()), critical=False
+        )
+    )
+    return Issued(builder.sign(ca.key, hashes.SHA256()), key)
+
+
+def _subject(name: str) -> x509.Name:
+    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name[:64])])  # RFC 5280's bound
+
+
+def _builder(
+    name: str, key: ec.EllipticCurvePrivateKey, not_before: datetime | None, not_after: datetime
+) -> x509.CertificateBuilder:
+    return (
+        x509.CertificateBuilder()
+        .subject_name(_subject(name))
+        .public_key(key.public_key())
+        .serial_number(x509.random_serial_number())
+        .not_valid_before(not_before or min(datetime.now(UTC), not_after) - _CLOCK_SKEW)
+        .not_valid_after(not_after)
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
+    )
+
+
+def _usage(signs_certificates: bool) -> x509.KeyUsage:
+    return x509.KeyUsage(
+        digital_signature=not signs_certificates,
+        content_commitment=False,
+        key_encipherment=False,
+        data_encipherment=False,
+        key_agreement=False,
+        key_cert_sign=signs_certificates,
+        crl_sign=signs_certificates,
+        encipher_only=False,
+        decipher_only=False,
+    )

@@ -1,0 +1,96 @@
+"""The one task that reads. What all the links have sent goes through the core, into one commit.
+
+Trio waits on this task's selector, not on each socket. Under load the task goes round by itself
+for a moment before it gives way, because a turn of Trio's loop costs more than a message does.
+"""
+
+import selectors
+import time
+from collections.abc import Callable
+from typing import Final
+
+import trio
+
+from proxy.core.entrance import Core
+from proxy.daemon.net.connection import Connection
+
+_TURN: Final = 0.002  # how long other tasks may have to wait
+_LINGER: Final = 0.001  # for an answer that is probably on its way
+
+
+class _Reader:
+    def __init__(self, connection: Connection) -> None:
+        self.connection = connection
+        self.interrupted = trio.Event()
+        self.error: Exception | None = None
+
+
+class Pump:
+    def __init__(self, core: Core, settle: Callable[[], bool]) -> None:
+        """`settle` commits and writes. It returns False if another task must finish that."""
+        self._core = core
+        self._settle = settle
+        self._selector = selectors.DefaultSelector()
+        self._has_work = False
+        self._idle: trio.CancelScope | None = None
+
+    def has_work(self, more: bool) -> None:
+        """Whether the core has long work that need not wait."""
+        self._has_work = more
+        if more and self._idle is not None:
+            self._idle.cancel()
+
+    async def serve(self, connection: Connection) -> None:
+        """Read until the core closes the link. Raises whatever else ends the reading."""
+        core = self._core
+        while not connection.link.closed:
+            await connection.pause(core.node.send_buffer)
+            reader = _Reader(connection)
+            self._selector.register(connection.fileno(), selectors.EVENT_READ, reader)
+            try:
+                core.set_time(trio.current_time())
+                self._read(reader)  # TLS may hold some that the socket no longer shows
+                self._settle()
+                await reader.interrupted.wait()
+            finally:
+                self._interrupt(reader)
+            if reader.error is not None:
+                raise reader.error
+
+    async def run(self) -> None:
+        while True:
+            if self._has_work:
+                await trio.lowlevel.checkpoint()
+            else:
+                with trio.CancelScope() as self._idle:
+                    await trio.lowlevel.wait_readable(self._selector.fileno())
+                self._idle = None
+            self._turn()
+
+    def _turn(self) -> None:
+        core, select = self._core, self._selector.select
+        end = time.perf_counter() + _TURN
+        alone = not trio.lowlevel.current_statistics().tasks_runnable
+        ready = select(0)
+        while ready or self._has_work:
+            core.set_time(trio.current_time())
+            for key, _ in ready:
+                self._read(key.data)
+            if not self._settle() or time.perf_counter() > end:
+                return
+            ready = select(_LINGER if alone and not self._has_work else 0)
+
+    def _read(self, reader: _Reader) -> None:
+        connection, core = reader.connection, self._core
+        try:
+            if chunk := connection.read():
+                core.receive(connection.link, chunk)
+        except Exception as error:
+            reader.error = error
+        if reader.error or connection.link.closed or connection.must_pause(core.node.send_buffer):
+            self._interrupt(reader)
+
+    def _interrupt(self, reader: _Reader) -> None:
+        if not reader.interrupted.is_set():
+            self._selector.unregister(reader.connection.fileno())
+            reader.interrupted.set()

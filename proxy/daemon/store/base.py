@@ -1,0 +1,89 @@
+"""What every store does: commit a batch at a time, and give everything back after a restart."""
+
+from abc import ABC, abstractmethod
+from collections.abc import AsyncGenerator, Awaitable, Callable
+
+import trio
+
+from proxy.core.sessions.batch import Batch, SessionRecord
+
+
+class StoreError(Exception):
+    """Says why the store cannot be opened, read or written, in words for an operator."""
+
+
+class Unreachable(StoreError):
+    """Nothing is known to be wrong with the data, so it is worth trying again."""
+
+
+class Store(ABC):
+    """Call `acquire`, then run `hold` beside everything else, and `aclose` at the end."""
+
+    async def acquire(self, waiting: Callable[[str], None]) -> None:
+        """Wait until this instance is the one to serve. `waiting` hears why it is not yet."""
+        return
+
+    async def hold(self) -> str:
+        """Stay the one to serve. Returns, with the reason, if another instance has taken over."""
+        await trio.sleep_forever()
+
+    def may_send(self) -> bool:
+        """False while another instance may have taken over unnoticed: nothing may go to a peer."""
+        return True
+
+    def is_away(self) -> bool:
+        """Whether its last call, for a commit or not, failed to reach it."""
+        return False
+
+    @abstractmethod
+    def load(self) -> AsyncGenerator[Batch, None]:
+        """All entries first, then each session once. Read it to the end before any commit."""
+
+    @abstractmethod
+    async def commit(self, batch: Batch) -> None:
+        """All of the batch or none of it. The caller waits for one commit before the next.
+
+        After a StoreError it may be either, so the next commit must include this batch. A store
+        may take a very large batch in parts, if what it holds after each can be loaded.
+        """
+
+    def commit_nowait(self, batch: Batch) -> bool:
+        """Commit if that needs no waiting. Otherwise return False, having done nothing."""
+        return False
+
+    async def maintain(
+        self, live: Callable[[], int], rewrite: Callable[[], Awaitable[None]]
+    ) -> None:
+        """Background upkeep. `rewrite` commits each of the `live` sessions again, in slices."""
+        return
+
+    async def settled(self) -> None:
+        """Wait for any upkeep without which the store lacks something that was committed."""
+        return
+
+    @abstractmethod
+    async def aclose(self) -> None: ...
+
+
+class Unsaved:
+    """Batches that a store has not taken, folded into one. It cannot outgrow the tables."""
+
+    def __init__(self) -> None:
+        self._sessions: dict[bytes, SessionRecord | None] = {}
+        self._entries: dict[bytes, bytes | None] = {}
+
+    def __len__(self) -> int:
+        return len(self._sessions) + len(self._entries)
+
+    def add(self, batch: Batch) -> None:
+        self._sessions.update(dict.fromkeys(batch.ended))
+        self._sessions.update({record[0]: record for record in batch.sessions})
+        self._entries.update(batch.entries)
+
+    def take(self) -> Batch:
+        batch = Batch()
+        batch.sessions = [record for record in self._sessions.values() if record is not None]
+        batch.ended = [key for key, record in self._sessions.items() if record is None]
+        batch.entries = self._entries
+        self._sessions, self._entries = {}, {}
+        return batch

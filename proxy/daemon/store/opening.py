@@ -1,0 +1,46 @@
+"""The store that a configuration names."""
+
+import importlib.util
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from proxy.config import redis_url
+from proxy.config.checks import is_url
+from proxy.config.schema import Config
+from proxy.daemon.store.base import Store, StoreError
+from proxy.daemon.store.redis import login
+from proxy.daemon.store.sqlite import SqliteStore
+
+if TYPE_CHECKING:
+    from proxy.daemon.store.redis.store import RedisStore
+
+
+def open_store(config: Config, log: Callable[[str, str], None]) -> Store:
+    """Raises StoreError. It makes no connection yet."""
+    if is_url(config.state):
+        return open_redis(config, log)
+    return SqliteStore(Path(config.state), config.fsync)
+
+
+def open_redis(config: Config, log: Callable[[str, str], None]) -> "RedisStore":
+    if found := problems(config):
+        raise StoreError(found[0])
+    from proxy.daemon.store.redis.store import RedisStore
+
+    return RedisStore(redis_url.parse(config.state), config.redis, config.identity, log)
+
+
+def problems(config: Config) -> list[str]:
+    """What can be known to be wrong without touching the store."""
+    if not is_url(config.state):
+        return []
+    found = []
+    if importlib.util.find_spec("coredis") is None:
+        found.append("state: Redis needs an extra: pip install 'diameter-group-proxy[redis]'")
+    for read in login.password, login.tls_context:
+        try:
+            read(redis_url.parse(config.state), config.redis)
+        except StoreError as error:
+            found.append(str(error))
+    return found

@@ -1,0 +1,65 @@
+"""A batch as the one argument that the script takes apart.
+
+It has four lists: Session-Ids to delete, Session-Ids and their records in turn, and the same two
+for entries. First come the lists' lengths, and then each item after its size, all in 32 bits.
+"""
+
+import struct
+from collections.abc import Iterator
+from itertools import chain
+from operator import itemgetter
+from typing import Final
+
+import msgspec
+
+from proxy.core.sessions.batch import Batch, SessionRecord
+
+PART_RECORDS: Final = 2000  # Redis serves nobody else while a script runs
+PART_BYTES: Final = 4 << 20
+
+_encode: Final = msgspec.msgpack.Encoder().encode
+_size: Final = struct.Struct("<I").pack
+_id: Final = itemgetter(0)
+
+Entries = list[tuple[bytes, bytes]]
+
+
+def parts(batch: Batch) -> Iterator[bytes]:
+    """Nearly always one. After any of several, each stored session still has its cohort."""
+    written = [(key, value) for key, value in batch.entries.items() if value is not None]
+    deleted = [key for key, value in batch.entries.items() if value is None]
+    if len(batch) <= PART_RECORDS:
+        yield from _packed(written, batch.ended, batch.sessions, deleted)
+        return
+    for at in range(0, len(written), PART_RECORDS):
+        yield from _packed(written[at : at + PART_RECORDS], [], [], [])
+    for at in range(0, len(batch.ended), PART_RECORDS):
+        yield from _packed([], batch.ended[at : at + PART_RECORDS], [], [])
+    for at in range(0, len(batch.sessions), PART_RECORDS):
+        yield from _packed([], [], batch.sessions[at : at + PART_RECORDS], [])
+    for at in range(0, len(deleted), PART_RECORDS):
+        yield from _packed([], [], [], deleted[at : at + PART_RECORDS])
+
+
+def _packed(
+    written: Entries, ended: list[bytes], sessions: list[SessionRecord], deleted: list[bytes]
+) -> Iterator[bytes]:
+    changed = [b""] * (2 * len(sessions))  # filled with no Python code run for each record
+    changed[::2] = map(_id, sessions)
+    changed[1::2] = map(_encode, sessions)
+    items = [*ended, *changed, *deleted, *chain.from_iterable(written)]
+    sized = [b""] * (2 * len(items))
+    sized[::2] = map(_size, map(len, items))
+    sized[1::2] = items
+    data = b"".join(sized)
+    if len(data) <= PART_BYTES or len(written) + len(sessions) < 2:
+        counts = len(ended), len(changed), len(deleted), 2 * len(written)
+        yield struct.pack("<4I", *counts) + data
+    elif sessions:
+        half = len(sessions) // 2
+        yield from _packed(written, ended, sessions[:half], [])
+        yield from _packed([], [], sessions[half:], deleted)
+    else:
+        half = len(written) // 2
+        yield from _packed(written[:half], [], [], [])
+        yield from _packed(written[half:], ended, [], deleted)

@@ -1,0 +1,98 @@
+"""How instances reach each other: one stream that all of them read, and an inbox for each.
+
+Either may lose what it carries. Readers have a channel of their own, since they block it.
+"""
+
+import os
+from typing import Final
+
+from proxy.daemon.store.redis.channel import Channel, Script
+from proxy.daemon.store.redis.keys import ClusterKeys
+
+_MAX_ENTRIES: Final = 100_000  # the roster also trims by age
+_ENTRIES_READ: Final = 64
+_MAX_LETTERS: Final = 1024
+_LETTER_AGE: Final = 30  # seconds
+
+_DELIVER: Final = Script(
+    f"""
+redis.call('RPUSH', KEYS[1], ARGV[1])
+redis.call('LTRIM', KEYS[1], -{_MAX_LETTERS}, -1)
+redis.call('EXPIRE', KEYS[1], {_LETTER_AGE})
+"""
+)
+
+
+class Stream:
+    """Each instance's entries arrive in their order, and none twice. Calls raise Unreachable."""
+
+    def __init__(self, writer: Channel, reader: Channel, keys: ClusterKeys, me: bytes) -> None:
+        self._writer = writer
+        self._reader = reader
+        self._key = keys.notes
+        self._me = me
+        self._term = os.urandom(8)
+        self._number = 0
+        self._position: tuple[int, ...] = ()
+        self._connections = 0
+        self._last: dict[bytes, tuple[bytes, int]] = {}  # each sender's term and number
+
+    async def add(self, data: bytes) -> None:
+        self._number += 1
+        fields = b"from", self._me, b"term", self._term, b"number", self._number, b"notes", data
+        await self._writer.call(b"XADD", self._key, b"MAXLEN", b"~", _MAX_ENTRIES, b"*", *fields)
+
+    async def seek(self) -> None:
+        """Go to the end at first, and back to the end if Redis has lost what was read."""
+        last = await self._reader.call(b"XREVRANGE", self._key, b"+", b"-", b"COUNT", 1)
+        end = _position(last[0][0]) if last else (0, 0)
+        self._position = min(self._position or end, end)
+        self._connections = self._reader.connections
+
+    async def read(self) -> list[bytes]:
+        """The other instances' next entries, or none after a while."""
+        if self._connections != self._reader.connections:
+            await self.seek()
+        how = b"COUNT", _ENTRIES_READ, b"BLOCK", int(self._reader.timeout * 250)
+        after = b"%d-%d" % self._position
+        reply = await self._reader.call(b"XREAD", *how, b"STREAMS", self._key, after)
+        found = []
+        for position, flat in reply[self._key] if reply else ():
+            self._position = _position(position)
+            fields = dict(zip(flat[::2], flat[1::2], strict=True))
+            if self._is_new(fields):
+                found.append(fields.get(b"notes", b""))
+        return found
+
+    def _is_new(self, fields: dict[bytes, bytes]) -> bool:
+        """An entry whose reply was lost is added again, and one that timed out may come late."""
+        sender, term, number = (fields.get(key, b"") for key in (b"from", b"term", b"number"))
+        if sender == self._me or not number.isdigit():
+            return False
+        last_term, last_number = self._last.get(sender, (b"", 0))
+        if term == last_term and int(number) <= last_number:
+            return False
+        self._last[sender] = term, int(number)
+        return True
+
+
+class Inbox:
+    """A letter may come twice. Calls raise Unreachable."""
+
+    def __init__(self, writer: Channel, reader: Channel, keys: ClusterKeys, me: bytes) -> None:
+        self._writer = writer
+        self._reader = reader
+        self._prefix = keys.inboxes
+        self._me = me
+
+    async def send(self, instance: bytes, letter: bytes) -> None:
+        await self._writer.run(_DELIVER, (self._prefix + instance,), letter)
+
+    async def receive(self) -> bytes | None:
+        wait = f"{self._reader.timeout / 4:.3f}"
+        reply = await self._reader.call(b"BLPOP", self._prefix + self._me, wait)
+        return reply[1] if reply else None
+
+
+def _position(entry_id: bytes) -> tuple[int, ...]:
+    return tuple(map(int, entry_id.split(b"-")))

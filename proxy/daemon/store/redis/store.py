@@ -1,0 +1,236 @@
+"""The Redis store: each batch is one script, which also checks and renews the lease.
+
+Batches are numbered. When Redis turns out to lack one that it had confirmed, all state is written
+again from memory under new keys, which replace the old ones once they are complete.
+"""
+
+import contextlib
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
+from typing import Final
+
+import trio
+
+from proxy.config.redis_url import RedisUrl
+from proxy.config.schema import Redis
+from proxy.core.sessions.batch import Batch
+from proxy.daemon.store.base import Store, StoreError, Unreachable
+from proxy.daemon.store.redis import keys, lease, packing, reading, scripts
+from proxy.daemon.store.redis.channel import Argument, Channel
+
+_RENEWALS: Final = 10  # in the time of one lease, while no batch renews it
+
+Log = Callable[[str, str], None]
+"""Takes a level and an event."""
+
+
+class Deposed(StoreError):
+    """Another instance holds the lease. This store will never write again."""
+
+
+class RedisStore(Store):
+    """Serves one term of the lease."""
+
+    def __init__(self, url: RedisUrl, settings: Redis, identity: str, log: Log) -> None:
+        self.keys = keys.of(identity)
+        self.channel = Channel(url, settings, self.keys.meta)
+        self._settings = settings
+        self._log = log
+        self._me = lease.new_holder()
+        self._epoch = 0
+        self._fence = lease.Fence(settings.lease)
+        self._deposed = ""
+        self._turn = trio.Lock()
+        self._number = 0  # of the last batch sent
+        self._confirmed = 0
+        self._renewed = 0.0
+        self._failure = 0.0, ""
+        self._entries: dict[bytes, bytes] = {}  # the core can only rewrite sessions
+        self._loaded = False
+        self._losses = 0
+        self._mended = 0
+
+    # The lease
+
+    async def acquire(self, waiting: Callable[[str], None]) -> None:
+        def watch(meta: reading.Meta, alive: bool) -> None:
+            if meta.holder:
+                waiting(f"{lease.shown(meta.holder)} holds the lease")
+            elif not meta.epoch:
+                waiting("Redis has no lease; waiting in case an instance still serves")
+
+        await self._take(watch, lambda error: waiting(str(error)))
+
+    async def _take(self, watch: lease.Watcher, unreachable: Callable[[Unreachable], None]) -> None:
+        term = self._settings.lease
+        self._epoch = await lease.take(self.channel, self.keys, self._me, term, watch, unreachable)
+        self._fence = lease.Fence(term)
+
+    async def hold(self) -> str:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._renew)
+            nursery.start_soon(self._follow)
+            while not self._deposed:
+                self._fence.tick()
+                await trio.sleep(self._settings.lease / _RENEWALS / 2)
+            nursery.cancel_scope.cancel()
+        return self._deposed
+
+    def may_send(self) -> bool:
+        return self._fence.is_open()
+
+    def is_away(self) -> bool:
+        return self._failure[0] > self._renewed
+
+    async def _renew(self) -> None:
+        interval = self._settings.lease / _RENEWALS
+        while True:
+            if lease.now() - self._renewed >= interval:
+                with contextlib.suppress(StoreError):  # the next commit reports it
+                    async with self._turn:
+                        # Damage that is found before the load is for the load to refuse.
+                        await self._act("renew", mend=self._loaded)
+            await trio.sleep(interval / 2)
+
+    async def _follow(self) -> None:
+        while True:
+            await self.channel.follow()
+            await trio.sleep(self._settings.lease / _RENEWALS)
+
+    async def aclose(self) -> None:
+        """Gives up the lease, so that a standby need not wait for it."""
+        self._fence.close()
+        if self._epoch and not self._deposed:
+            with (
+                trio.move_on_after(self.channel.timeout, shield=True),
+                contextlib.suppress(StoreError),
+            ):
+                await self._run("release")
+        self.channel.close()
+
+    # State
+
+    async def load(self) -> AsyncGenerator[Batch, None]:
+        async with contextlib.aclosing(reading.read(self.channel, self.keys)) as batches:
+            entries = {}
+            async for batch in batches:
+                entries.update(batch.entries)
+                yield batch
+        self._remember(entries.items())
+        self._loaded = True
+
+    async def commit(self, batch: Batch) -> None:
+        self._remember(batch.entries.items())
+        for part in packing.parts(batch):
+            asked = lease.now()
+            try:
+                self._turn.acquire_nowait()  # saves a round of the scheduler
+            except trio.WouldBlock:
+                await self._turn.acquire()
+            try:
+                if self._failure[0] > asked:  # output must not wait for two timeouts in a row
+                    raise Unreachable(self._failure[1])
+                await self._act("write", part)
+            finally:
+                self._turn.release()
+
+    async def maintain(
+        self, live: Callable[[], int], rewrite: Callable[[], Awaitable[None]]
+    ) -> None:
+        while True:
+            await trio.sleep(0.1)
+            if self._mended != self._losses:
+                with contextlib.suppress(StoreError):  # the commits report it
+                    await self._mend(rewrite)
+
+    async def settled(self) -> None:
+        while self._mended != self._losses:  # noqa: ASYNC110 - `maintain` polls too
+            await trio.sleep(0.05)
+
+    async def replace(self, batches: Iterable[Batch], overwrite: bool) -> None:
+        """Put these in place of the whole state, all or nothing. Needs no `acquire` or `hold`."""
+
+        def watch(meta: reading.Meta, alive: bool) -> None:
+            if alive:
+                raise StoreError(f"{lease.shown(meta.holder)} is using {self.channel.url}")
+            if (meta.sessions or meta.damage) and not overwrite:
+                raise StoreError(f"{self.channel.url} is not empty; --replace discards its state")
+
+        def give_up(error: Unreachable) -> None:
+            raise StoreError(str(error))
+
+        await self._take(watch, give_up)
+        await self._restart()
+        for batch in batches:
+            await self.commit(batch)
+        if self._losses > 1 or await self._run("finish") != b"done":
+            raise StoreError(f"Redis at {self.channel.url} lost data during the import")
+
+    def _remember(self, entries: Iterable[tuple[bytes, bytes | None]]) -> None:
+        for key, value in entries:
+            if value is None:
+                self._entries.pop(key, None)
+            else:
+                self._entries[key] = value
+
+    async def _mend(self, rewrite: Callable[[], Awaitable[None]]) -> None:
+        losses = self._losses
+        names = list(self._entries)
+        for at in range(0, len(names), packing.PART_RECORDS):
+            async with self._turn:  # so that no newer value is overwritten
+                batch = Batch()
+                some = names[at : at + packing.PART_RECORDS]
+                batch.entries = {name: self._entries.get(name) for name in some}
+                for part in packing.parts(batch):
+                    await self._act("write", part)
+        await rewrite()
+        async with self._turn:
+            if losses != self._losses:
+                return
+            if await self._run("finish") == b"done":
+                self._mended = losses
+                self._log("info", "Redis has the whole state again")
+
+    async def _act(self, action: str, data: bytes = b"", mend: bool = True) -> None:
+        if await self._run(action, data) == b"done" or not mend:
+            return
+        self._log("warning", "Redis has lost data; writing the state again")
+        await self._restart()
+        if await self._run(action, data) != b"done":
+            raise Unreachable(f"Redis at {self.channel.url} keeps losing data")
+
+    async def _restart(self) -> None:
+        self._losses += 1  # first, since the reply may be lost
+        await self._run("restart", round(self._settings.lease * 1000))
+
+    async def _run(self, action: str, data: Argument = b"") -> bytes:
+        """Returns b"done", or b"behind" if Redis lacks something that it had confirmed."""
+        if self._deposed:
+            raise Deposed(self._deposed)
+        writes = action in ("write", "restart", "finish")
+        self._number += writes
+        wanted = self._settings.replicas if writes and action != "restart" else 0
+        arguments = action, self._me, self._epoch, self._confirmed, self._number, data
+        asked = self._fence.tick()
+        try:
+            reply, replicas = await self.channel.run(
+                scripts.FENCED, self.keys, *arguments, replicas=wanted
+            )
+        except Unreachable as error:
+            self._fence.unreachable(asked)
+            self._failure = lease.now(), str(error)
+            raise
+        verdict: bytes = reply[0]
+        if verdict == b"deposed":
+            self._fence.close()
+            successor = lease.shown(reply[1].decode(errors="replace")) or "another instance"
+            self._deposed = f"{successor} has taken the lease"
+            raise Deposed(self._deposed)
+        if verdict == b"done":
+            self._fence.renewed(asked)
+            self._renewed = asked
+            if writes:
+                self._confirmed = self._number
+            if replicas < wanted:
+                url = self.channel.url
+                raise Unreachable(f"only {replicas} of {wanted} replicas of {url} confirm writes")
+        return verdict

@@ -1,0 +1,236 @@
+"""The embedded store: a journal of batches in SQLite.
+
+A batch is one row, so a commit costs the same however many sessions there are. A session's newest
+record counts. Once most records are out of date, the live ones are written again and the old
+rows go, oldest first.
+"""
+
+import contextlib
+import fcntl
+import os
+import sqlite3
+import threading
+import zlib
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Final
+
+import msgspec
+import trio
+
+from proxy.core.sessions.batch import FORMAT, Batch, SessionRecord
+from proxy.daemon.store.base import Store, StoreError
+
+FILE_NAME: Final = "sessions.db"
+
+_APPLICATION_ID: Final = 0x44475058  # "DGPX"
+_SCHEMA: Final = f"""
+    PRAGMA application_id = {_APPLICATION_ID};
+    PRAGMA user_version = {FORMAT};
+    PRAGMA journal_mode = WAL;
+    CREATE TABLE journal (number INTEGER PRIMARY KEY, crc INTEGER NOT NULL, batch BLOB NOT NULL);
+    CREATE TABLE entries (key BLOB PRIMARY KEY, crc INTEGER NOT NULL, value BLOB NOT NULL)
+        WITHOUT ROWID;
+"""
+_RECORDS_PER_SESSION: Final = 3  # more saves rewrites, but the store is larger and loads slower
+_SLACK: Final = 50_000  # records out of date that are not worth a rewrite
+_TRIM_BYTES: Final = 1 << 20
+_LOAD_BATCH: Final = 10_000
+
+_encode: Final = msgspec.msgpack.Encoder().encode
+_decode: Final = msgspec.msgpack.Decoder(tuple[list[bytes], list[SessionRecord]]).decode
+
+
+class SqliteStore(Store):
+    def __init__(self, folder: Path, fsync: bool = False) -> None:
+        """Raises StoreError if the folder cannot be had."""
+        self.path = folder / FILE_NAME
+        self._fsync = fsync
+        self._records = 0
+        self._db: sqlite3.Connection | None = None
+        self._mutex = threading.Lock()  # with fsync, commits run in a thread
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+        except OSError as error:
+            raise StoreError(f"cannot use the state folder {folder}: {error.strerror}") from None
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            os.close(self._lock)
+            raise StoreError(f"another dgproxy is using the state folder {folder}") from None
+
+    async def load(self) -> AsyncGenerator[Batch, None]:
+        try:
+            if not self.path.exists():
+                self._create()
+            if not self.path.stat().st_size:  # SQLite would delete the log beside it
+                raise self._damaged("it is empty")
+            with self._read_only() as db:
+                self._check(db)
+                for batch in self._read(db):
+                    yield batch
+            self._db = sqlite3.connect(self.path, isolation_level=None, check_same_thread=False)
+            self._db.execute("PRAGMA locking_mode = EXCLUSIVE")  # no lock calls for each commit
+            self._db.execute(f"PRAGMA synchronous = {'FULL' if self._fsync else 'NORMAL'}")
+        except (sqlite3.OperationalError, OSError) as error:
+            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_ERROR:
+                raise self._damaged(str(error)) from None
+            raise StoreError(f"cannot open {self.path}: {error}") from None
+        except (sqlite3.Error, msgspec.DecodeError, TypeError) as error:
+            raise self._damaged(str(error)) from None
+
+    def commit_nowait(self, batch: Batch) -> bool:
+        if self._fsync:
+            return False
+        self._write(batch)
+        return True
+
+    async def commit(self, batch: Batch) -> None:
+        await self._call(partial(self._write, batch))
+
+    async def maintain(
+        self, live: Callable[[], int], rewrite: Callable[[], Awaitable[None]]
+    ) -> None:
+        while True:
+            await trio.sleep(0.5)
+            if self._records > _RECORDS_PER_SESSION * live() + _SLACK:
+                with contextlib.suppress(StoreError):  # the commits report it
+                    await self.compact(rewrite)
+
+    async def compact(self, rewrite: Callable[[], Awaitable[None]]) -> None:
+        marks: list[int] = []
+        await self._call(lambda: marks.extend((self._last_row(), self._records)))
+        await rewrite()
+        done: list[bool] = []
+        while not any(done):
+            await self._call(lambda: done.append(self._trim(marks[0])))
+            await trio.lowlevel.checkpoint()
+        self._records -= marks[1]
+
+    async def aclose(self) -> None:
+        with self._mutex:
+            if self._db is not None:
+                self._db.close()
+                self._db = None
+        os.close(self._lock)
+
+    def _create(self) -> None:
+        """The file appears whole or not at all, so an empty one is damage."""
+        if Path(f"{self.path}-wal").exists():
+            raise self._damaged("its write-ahead log is there without it")
+        draft = self.path.with_suffix(".new")
+        for leftover in draft.parent.glob(draft.name + "*"):
+            leftover.unlink()
+        draft.touch(mode=0o600)  # SQLite gives its other files the same mode
+        with contextlib.closing(sqlite3.connect(draft)) as db:
+            db.executescript(_SCHEMA)
+        draft.rename(self.path)
+
+    @contextlib.contextmanager
+    def _read_only(self) -> Iterator[sqlite3.Connection]:
+        """Until it has all been read, nothing is changed."""
+        mode = "mode=ro" if Path(f"{self.path}-wal").exists() else "immutable=1"
+        db = sqlite3.connect(f"{self.path.absolute().as_uri()}?{mode}", uri=True)
+        try:
+            yield db
+        finally:
+            db.close()
+            Path(f"{self.path}-shm").unlink(missing_ok=True)
+
+    def _check(self, db: sqlite3.Connection) -> None:
+        if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+            raise self._damaged("it is not a dgproxy store")
+        version = db.execute("PRAGMA user_version").fetchone()[0]
+        if version > FORMAT:
+            raise StoreError(
+                f"{self.path} has format {version}, from a newer dgproxy; this one reads format"
+                f" {FORMAT}. It has not been changed: run the newer release."
+            )
+        verdict = db.execute("PRAGMA quick_check(1)").fetchone()[0]
+        if verdict != "ok":
+            raise self._damaged(" ".join(verdict.split()))
+
+    def _read(self, db: sqlite3.Connection) -> Iterator[Batch]:
+        batch = Batch()
+        for key, crc, value in db.execute("SELECT key, crc, value FROM entries"):
+            if crc != zlib.crc32(key + value):
+                raise self._damaged("an entry fails its checksum")
+            batch.entries[key] = value
+        seen: set[bytes] = set()
+        expected = None
+        for number, crc, row in db.execute("SELECT * FROM journal ORDER BY number DESC"):
+            if crc != zlib.crc32(row) or expected not in (None, number):
+                raise self._damaged(f"batch {expected or number} is missing or fails its checksum")
+            expected = number - 1
+            ended, sessions = _decode(row)
+            self._records += len(ended) + len(sessions)
+            for record in reversed(sessions):
+                if record[0] not in seen:
+                    seen.add(record[0])
+                    batch.sessions.append(record)
+            seen.update(ended)
+            if len(batch.sessions) >= _LOAD_BATCH:
+                yield batch
+                batch = Batch()
+        yield batch
+
+    def _write(self, batch: Batch) -> None:
+        db = self._db
+        assert db is not None
+        try:
+            if batch.entries:
+                db.execute("BEGIN")
+                changed = [
+                    (k, zlib.crc32(k + v), v) for k, v in batch.entries.items() if v is not None
+                ]
+                db.executemany("REPLACE INTO entries VALUES (?, ?, ?)", changed)
+                deleted = [(key,) for key, value in batch.entries.items() if value is None]
+                db.executemany("DELETE FROM entries WHERE key = ?", deleted)
+            if batch.sessions or batch.ended:
+                row = _encode((batch.ended, batch.sessions))
+                db.execute("INSERT INTO journal VALUES (NULL, ?, ?)", (zlib.crc32(row), row))
+            if batch.entries:
+                db.execute("COMMIT")
+        except sqlite3.Error as error:
+            with contextlib.suppress(sqlite3.Error):
+                db.rollback()
+            raise StoreError(f"cannot write to {self.path}: {error}") from None
+        self._records += len(batch.sessions) + len(batch.ended)
+
+    def _last_row(self) -> int:
+        assert self._db is not None
+        return int(self._db.execute("SELECT max(number) FROM journal").fetchone()[0] or 0)
+
+    def _trim(self, last: int) -> bool:
+        """Delete some of the oldest rows. Returns whether all up to `last` are gone."""
+        assert self._db is not None
+        query = "SELECT number, length(batch) FROM journal WHERE number <= ? ORDER BY 1 LIMIT 1000"
+        rows = self._db.execute(query, (last,)).fetchall()
+        size = upto = 0
+        for number, length in rows:
+            size, upto = size + length, number
+            if size >= _TRIM_BYTES:
+                break
+        self._db.execute("DELETE FROM journal WHERE number <= ?", (upto,))
+        return not rows or upto == last
+
+    async def _call(self, action: Callable[[], None]) -> None:
+        def locked() -> None:
+            try:
+                with self._mutex:
+                    action()
+            except sqlite3.Error as error:
+                raise StoreError(f"cannot write to {self.path}: {error}") from None
+
+        if self._fsync:
+            await trio.to_thread.run_sync(locked)
+        else:
+            locked()
+
+    def _damaged(self, cause: str) -> StoreError:
+        return StoreError(
+            f"{self.path} is damaged: {cause}. It has not been changed. Restore a backup, or move"
+            " the state folder away to start without its sessions."
+        )

@@ -1,1 +1,0 @@
-"""Session state: who holds each session, in which groups, and what is owed to whom."""

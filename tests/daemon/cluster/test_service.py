@@ -1,0 +1,95 @@
+"""Starting and stopping."""
+
+import contextlib
+import os
+import resource
+import signal
+import socket
+from pathlib import Path
+
+from proxy.daemon.control.client import ControlError
+from proxy.daemon.net import certificates
+from tests.support import redis
+from tests.support.process import PATIENCE, PEERS, Proxy, free_port, until
+
+
+def refusal(proxy):
+    result = proxy.cli("run")
+    assert result.returncode == 1 and "Traceback" not in result.stderr
+    return result.stderr
+
+
+def test_the_service_manager_is_told_and_the_file_limit_raised(tmp_path):
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(str(tmp_path / "notify"))
+        manager.settimeout(PATIENCE)
+        proxy = Proxy(tmp_path).start(
+            env=os.environ | {"NOTIFY_SOCKET": str(tmp_path / "notify")},
+            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (256, hard)),
+        )
+        with contextlib.ExitStack() as stack:
+            stack.push(proxy)
+            assert manager.recv(100).startswith(b"READY=1")
+            assert resource.prlimit(proxy.process.pid, resource.RLIMIT_NOFILE)[0] > 256
+            assert proxy.stop() == 0
+            assert manager.recv(100) == b"STOPPING=1"
+
+
+def test_a_sighup_during_start_up_becomes_a_reload(tmp_path):
+    proxy = Proxy(tmp_path)
+    text = proxy.config.read_text()
+    policy = tmp_path / "policy.toml"
+    policy.unlink()
+    os.mkfifo(policy)  # holds the proxy in the middle of reading its files
+    with contextlib.ExitStack() as stack:
+        stack.push(proxy.start(wait=False))
+        with policy.open("w"):
+            proxy.config.write_text(text.replace('policy = "policy.toml"', ""))
+            proxy.process.send_signal(signal.SIGHUP)
+        until(lambda: "reload" in proxy.log.read_text() or proxy.process.poll(), "the reload")
+        assert proxy.stop() == 0
+
+
+def test_run_refuses_the_certificate_of_another_identity(tmp_path):
+    ca = certificates.authority()
+    ca.save(tmp_path / "ca.pem", tmp_path / "ca.key")
+    certificates.issue(ca, "other").save(tmp_path / "own.pem", tmp_path / "own.key")
+    tls = '[tls]\ncertificate = "own.pem"\nkey = "own.key"\nca = "ca.pem"\n'
+    assert "names other, not the identity" in refusal(Proxy(tmp_path, PEERS + tls))
+
+
+def test_a_wrong_password_ends_the_start_and_is_not_shown(tmp_path):
+    with redis.Server(tmp_path / "redis", "requirepass right") as server:
+        url = server.url.replace("//", "//:hunter2@")
+        said = refusal(Proxy(tmp_path, top=f'state = "{url}"'))
+    assert "password is wrong" in said and "hunter2" not in said
+
+
+def test_an_instance_waits_for_redis_and_shows_no_password(tmp_path):
+    url = f"redis://:hunter2@127.0.0.1:{free_port()}"
+    with contextlib.ExitStack() as stack:
+        proxy = stack.push(Proxy(tmp_path, top=f'state = "{url}"').start(wait=False))
+        until(lambda: "standby" in proxy.log.read_text(), "the standby")
+        status, reason = proxy.get("/readyz")
+        assert status == 503 and "Connection refused" in reason
+        shown = [reason, proxy.get("/metrics")[1], str(proxy.status())]
+        proxy.write(top=f'state = "{url}/1"')
+        with contextlib.suppress(ControlError):
+            shown.append(str(proxy.call("reload")))
+        assert proxy.stop() == 0
+    assert "hunter2" not in "".join(shown) + proxy.log.read_text()
+
+
+def test_what_a_standby_has_reloaded_is_what_it_serves(tmp_path):
+    with redis.Server(tmp_path / "redis") as server, contextlib.ExitStack() as stack:
+        top = f'state = "{server.url}"\n[redis]\nlease = 1'
+        active = stack.enter_context(Proxy(tmp_path / "a", top=top))
+        standby = stack.push(Proxy(tmp_path / "b", top=top).start(wait=False))
+        until(lambda: "standby" in standby.log.read_text(), "the standby")
+        standby.write(PEERS + '[[client]]\nidentity = "new.example.net"\n', top)
+        standby.call("reload")
+        assert active.stop() == 0
+        until(lambda: "sessions" in standby.status(), "the handover")
+        standby.connect("new.example.net").close()
+        assert Path(standby.folder, "state").is_dir()  # for the usage log
