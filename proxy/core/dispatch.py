@@ -8,10 +8,10 @@ from proxy.core.peers.table import MAX_IDENTITY_SIZE, PeerTable
 from proxy.core.relay.endpoints import Capability, Endpoint
 from proxy.core.relay.forwarder import Relayed
 from proxy.core.relay.hop import Hop
-from proxy.core.sessions.table import HELD, OPEN
+from proxy.core.sessions.states import State
 from proxy.core.transactions import admission
 from proxy.core.transactions.admission import Sessionless
-from proxy.core.transactions.server_requests import ServerRequest
+from proxy.core.transactions.server_request import ServerRequest
 from proxy.core.transactions.sweeps import Sweeps
 from proxy.wire import answers, avp, codes
 from proxy.wire.avp import Refusal
@@ -40,7 +40,7 @@ class Dispatcher:
                 Relayed(self.forwarder, hop, link, request).start()
         except Refusal as refusal:
             if not hop.is_server and refusal.result != codes.AUTHORIZATION_REJECTED:
-                self.tracker.lifecycle.note_usage(request, refusal.result)
+                self.tracker.usage.note(request, refusal.result)
             self.forwarder.refuse(hop, link, request, refusal)
 
     def _check(self, hop: Hop, request: Message) -> None:
@@ -64,8 +64,8 @@ class Dispatcher:
     def _check_forwardable(self, request: Message) -> None:
         if not request.flags & codes.PROXIABLE:  # RFC 6733 §3
             raise Refusal(codes.UNABLE_TO_DELIVER, "the P bit is clear, so it may not be forwarded")
-        ends = codes.is_termination(request.command, request.request_type)
-        if self.operations.stopping and not ends:
+        terminates = codes.is_termination(request.command, request.request_type)
+        if self.operations.stopping and not terminates:
             raise Refusal(codes.TOO_BUSY, "the proxy is stopping")
 
     def _check_origin(self, hop: Hop, origin: bytes) -> None:
@@ -75,7 +75,7 @@ class Dispatcher:
             reason = f"Origin-Host is longer than {MAX_IDENTITY_SIZE} bytes"
             raise Refusal(codes.INVALID_AVP_VALUE, reason, avp.encode(codes.ORIGIN_HOST, b""))
         if not hop.is_server and self.peers.names_a_server(origin):
-            raise self.tracker.forbid(hop, "a client may not send under a server's Origin-Host")
+            raise self.forwarder.forbid(hop, "a client may not send under a server's Origin-Host")
 
     def _receive_tracked(
         self, hop: Hop, link: Link, request: Message, profile: Profile, cluster: Cluster | None
@@ -86,59 +86,61 @@ class Dispatcher:
         if not request.origin_realm:
             raise answers.missing(codes.ORIGIN_REALM, "Origin-Realm")
         if not hop.is_server and request.command in (codes.RE_AUTH, codes.ABORT_SESSION):
-            raise tracker.forbid(
+            raise tracker.forwarder.forbid(
                 hop, f"only a server may send {codes.request_name(request.command)}"
             )
-        said = NONE
+        request_groups = NONE
         if request.marks & HAS_GROUP_AVP and hop.aware is not False:
-            said = tracker.assignment.read(request)
-        if said.action and said.has_info():
-            self.operations.receive(self._sender(hop, request, said), link, request, profile, said)
+            request_groups = tracker.reader.decode(request)
+        if request_groups.action and request_groups.has_info():
+            self.operations.receive(
+                self._sender(hop, request, request_groups), link, request, profile, request_groups
+            )
             return
         self._check_forwardable(request)
-        if cluster is not None and cluster.strangers.parks(hop, link, request, profile):
+        if cluster is not None and cluster.remote_sessions.parks(hop, link, request, profile):
             return
         if hop.is_server:
-            tracked = self._from_server(hop, link, request, said)
+            tracked = self._from_server(hop, link, request, request_groups)
         else:
-            tracked = self._from_client(hop, link, request, profile, said)
+            tracked = self._from_client(hop, link, request, profile, request_groups)
         if not tracked:
             Sessionless(tracker, hop, link, request).start()
 
     def _from_client(
-        self, hop: Hop, link: Link, request: Message, profile: Profile, said: GroupAvps
+        self, hop: Hop, link: Link, request: Message, profile: Profile, request_groups: GroupAvps
     ) -> bool:
-        transaction = admission.admit(self.tracker, hop, link, request, profile, said)
+        transaction = admission.admit(self.tracker, hop, link, request, profile, request_groups)
         if transaction is None:
             return False
         if request.origin_state > transaction.client.origin_state:
             self.sweeps.note_origin_state(transaction.client, request.origin_state)
         followups = self.operations.followups
-        merging = followups.running or transaction.session.flags & HELD
+        merging = followups.running or transaction.session.state is State.HELD
         if not merging or not followups.absorb(transaction):
             transaction.submit()
         return True
 
-    def _from_server(self, hop: Hop, link: Link, request: Message, said: GroupAvps) -> bool:
+    def _from_server(
+        self, hop: Hop, link: Link, request: Message, request_groups: GroupAvps
+    ) -> bool:
         session = self.tracker.table.find(request.session_id, request.application)
-        if session is None and not said.deleted:
+        if session is None and not request_groups.deleted:
             return False
-        sender, assignment = self._sender(hop, request, said), self.tracker.assignment
-        if said.deleted and (session is None or session.state != OPEN):
-            deleted = assignment.owned(sender, said.deleted)  # a deletion outlives its carrier
-            if request.flags & codes.RETRANSMITTED:
-                assignment.doubt_deletion(sender, deleted)
-            assignment.delete_at_server(sender, deleted)
+        sender = self._sender(hop, request, request_groups)
+        if request_groups.deleted and (session is None or not session.is_live()):
+            repeated = request.flags & codes.RETRANSMITTED != 0  # a deletion outlives its carrier
+            self.tracker.server_view.deleted(sender, request_groups.deleted, repeated)
         if session is not None:
-            ServerRequest(self.tracker, link, request, sender, session, said).submit()
+            ServerRequest(self.tracker, link, request, sender, session, request_groups).submit()
         return session is not None
 
-    def _sender(self, hop: Hop, request: Message, said: GroupAvps) -> Endpoint:
+    def _sender(self, hop: Hop, request: Message, request_groups: GroupAvps) -> Endpoint:
         host, realm = request.origin_host, request.origin_realm
         sender = self.tracker.endpoints.get(hop, request.application, host, realm)
         sender.ids.own = request.end_to_end
         sender.heard = self.node.now
-        if said is not NONE:
+        if request_groups is not NONE:
             self.tracker.endpoints.learn(sender, Capability.AWARE)
         if request.origin_state > sender.origin_state:
             self.sweeps.note_origin_state(sender, request.origin_state)

@@ -20,8 +20,8 @@ from proxy.core.persistence import Persistence
 from proxy.core.relay.forwarder import Forwarder
 from proxy.core.relay.hop import Hop
 from proxy.core.relay.jobs import SLICE
-from proxy.core.sessions.batch import Batch
-from proxy.core.transactions.reconciler import Chores
+from proxy.core.sessions.record import Batch
+from proxy.core.transactions.reconciler import Reconciler
 from proxy.core.transactions.sweeps import Sweeps
 from proxy.core.transactions.tracker import Tracker
 from proxy.policy.policy import Policy
@@ -44,7 +44,7 @@ class Core(Observer):
         self.forwarder = Forwarder(self.node)
         self.tracker = Tracker(self.forwarder, registry.profiles(config), policy)
         self.operations = Operations(self.tracker)
-        self.chores = Chores(self.tracker)
+        self.reconciler = Reconciler(self.tracker)
         self.sweeps = Sweeps(self.tracker)
         self.persistence = Persistence(self.tracker, self.peers, self.sweeps)
         self.persistence.restore_verdict = self.operations.restore
@@ -58,13 +58,18 @@ class Core(Observer):
         )
         self.tap: Tap | None = None
         self._swept = 0
-        for job in self.chores.run(), self.operations.followups.expire(), self.sweeps.patrol():
+        for job in (
+            self.reconciler.run(),
+            self.operations.followups.expire(),
+            self.sweeps.audit_idle(),
+        ):
             self.tracker.jobs.start(job)
         self.configure(config, policy)
 
     def configure(self, config: Config, policy: Policy) -> None:
         self.node.configure(config)
-        self.tracker.assignment.set_policy(policy)
+        self.tracker.wanted.policy = policy
+        self.tracker.offers.policy_changed()
         self.peers.configure()
         for peer in self.peers.peers.values():
             self.forwarder.router.hop(peer)
@@ -105,12 +110,12 @@ class Core(Observer):
         if self.cluster is not None:
             self.cluster.tick()
         self.tracker.table.reap(16 * SLICE)
-        self.tracker.assignment.forget_deletions()
+        self.tracker.deletions.forget_empty()
         self._forget_peers()
 
     def wind_down(self) -> None:
         """From now on only terminations are taken, and nothing new is begun."""
-        self.operations.stopping = self.chores.paused = True
+        self.operations.stopping = self.reconciler.paused = True
         for fanout in self.operations.running.values():
             fanout.cancelled = True
 

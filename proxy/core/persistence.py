@@ -5,7 +5,7 @@ Sessions are records. The rest are entries, in MessagePack:
     node                [Origin-State-Id, whether the proxy stopped in good order]
     peer:<identity>     [is a server, its Origin-State-Id]
     ids:<host>          the End-to-End ids reserved for that host
-    cohort:<number>     [application, client, server, eight lists of groups, ignored, invited, doom]
+    cohort:<number>     [application, client, server, 8 lists of groups, ignored, invited, restart]
 """
 
 from collections.abc import Callable
@@ -17,51 +17,17 @@ from proxy.core.apps.base import Profile
 from proxy.core.peers.table import PeerTable
 from proxy.core.relay.endpoints import Capability, Endpoint
 from proxy.core.relay.jobs import SLICE
-from proxy.core.sessions.batch import Batch, SessionRecord
+from proxy.core.sessions import record
 from proxy.core.sessions.membership import NO_GROUPS, Groups, Membership
-from proxy.core.sessions.table import (
-    ADOPTING,
-    DIRTY,
-    DOUBT,
-    DURABLE,
-    EVICT,
-    FRESH,
-    GONE,
-    OFFERING,
-    OPEN,
-    OPENING,
-    RELEASED,
-    SYNC,
-    Binding,
-    Cohort,
-    Session,
-)
+from proxy.core.sessions.record import Batch, SessionRecord
+from proxy.core.sessions.session import SUFFIX, Cohort, Session, SessionEnds
+from proxy.core.sessions.states import State
 from proxy.core.transactions.sweeps import Sweeps
 from proxy.core.transactions.tracker import Tracker
 
-STATE: Final = 7
-_NEEDS_A_CHORE: Final = DOUBT | SYNC | OFFERING | EVICT | RELEASED
-
 StoredEndpoint = tuple[bytes, bytes, bytes, bool]  # peer, host, realm, group-aware
 StoredCohort = tuple[int, StoredEndpoint, StoredEndpoint, list[list[bytes]], bool, bool, int]
-
-
-def record(session: Session) -> SessionRecord:
-    return (
-        session.id,
-        session.cohort.number,
-        session.flags & DURABLE | session.state,
-        session.number,
-        session.shift,
-        session.spent,
-        session.seen,
-        session.expires,
-        session.shared,
-        session.personal,
-        session.classes,
-        session.repeated,
-        session.debt or (session.pushing if session.state == OPEN else b""),
-    )
+_decode_cohort: Final = msgpack.Decoder(StoredCohort).decode
 
 
 def _stored_endpoint(endpoint: Endpoint) -> StoredEndpoint:
@@ -70,12 +36,21 @@ def _stored_endpoint(endpoint: Endpoint) -> StoredEndpoint:
 
 
 def stored_cohort(cohort: Cohort) -> bytes:
-    binding, m = cohort.binding, cohort.membership
-    sets = m.wanted, m.server, m.by_server, m.unsure, m.lapsed, m.declined, m.client, m.by_client
-    client, server = _stored_endpoint(binding.client), _stored_endpoint(binding.server)
+    ends, m = cohort.ends, cohort.membership
+    sets = (
+        m.wanted,
+        m.server,
+        m.by_server,
+        m.unconfirmed,
+        m.failed,
+        m.declined,
+        m.client,
+        m.by_client,
+    )
+    client, server = _stored_endpoint(ends.client), _stored_endpoint(ends.server)
     lists = [sorted(groups) for groups in sets]
     return msgpack.encode(
-        (binding.profile.application, client, server, lists, m.ignored, m.invited, m.doom)
+        (ends.profile.application, client, server, lists, m.ignored, m.invited, m.restart)
     )
 
 
@@ -87,7 +62,7 @@ class Persistence:
         self.stopped_cleanly = True
         self._tracker = tracker
         self._peers = peers
-        self._fresh: list[Session] = []
+        self._unread: list[Session] = []
         self._last_seen = 0
         self._sets: dict[Groups, Groups] = {NO_GROUPS: NO_GROUPS}
 
@@ -116,13 +91,7 @@ class Persistence:
         if not (table.dirty or table.dirty_cohorts or self.entries or ids.changed):
             return None
         batch = Batch()
-        for session in table.dirty:
-            session.flags &= ~DIRTY
-            if session.state == GONE:
-                batch.ended.append(session.id)
-            elif not session.flags & ADOPTING or session.state:
-                batch.sessions.append(record(session))
-        table.dirty.clear()
+        batch.add_changed(table)
         if table.dirty_cohorts or self.entries or ids.changed:
             batch.entries = self.entries.copy()
             self.entries.clear()
@@ -150,40 +119,33 @@ class Persistence:
                 self._restore_entry(key, value)
         cohorts = self._tracker.table.cohorts
         for stored in batch.sessions:
-            session = self.restore_session(stored, cohorts[stored[1]])
+            session = self.restore_session(
+                stored, record.key_of(stored), cohorts[record.cohort_of(stored)]
+            )
             if session.seen > self._last_seen:
                 self._last_seen = session.seen
-            if session.flags & FRESH and not self.stopped_cleanly:
-                self._fresh.append(session)
+            if not self.stopped_cleanly and self._tracker.work.told_since(session, 0):
+                self._unread.append(session)
 
-    def restore_session(self, stored: SessionRecord, cohort: Cohort) -> Session:
+    def restore_session(self, stored: SessionRecord, key: bytes, cohort: Cohort) -> Session:
         tracker = self._tracker
-        session = Session(stored[0], cohort, stored[6])
-        session.state = stored[2] & STATE
-        session.flags = stored[2] & ~STATE
-        session.number, session.shift, session.spent = stored[3], stored[4], stored[5]
-        session.expires = stored[7]
-        session.shared = tracker.assignment.policy.intern(stored[8])
-        session.personal, session.classes, session.debt = stored[9], stored[10], stored[12]
-        session.repeated = tracker.assignment.policy.intern(stored[11])
-        tracker.table.add(session)
-        if session.flags & OFFERING or cohort.membership.unsure:
-            session.flags = session.flags & ~OFFERING | SYNC
-        if session.state != OPEN or session.debt or session.flags & _NEEDS_A_CHORE:
+        session = record.decode(stored, key, cohort, tracker.wanted.policy)
+        tracker.table.add(session, suffixed=SUFFIX in key)
+        if session.state is not State.OPEN or session.needs_client() or session.needs_sync():
             # A client whose request was in flight gets time to send it again.
-            tracker.agenda.add(session, tracker.lifecycle.grace)
-        if session.state == OPENING:
-            tracker.assignment.await_retransmission(session)
+            tracker.timers.add(session, tracker.work.grace)
+        if session.is_pending():
+            tracker.offers.begin_unknown(session)
         return session
 
     def restored(self) -> None:
         """After a crash, the last answers that were committed may never have been written."""
-        lifecycle = self._tracker.lifecycle
-        for session in self._fresh:
-            if lifecycle.is_recent(session, self._last_seen):
-                lifecycle.doubt(session)
-        self._sweeps.end_doomed(self._tracker.table.cohorts.values())
-        self._fresh = []
+        work = self._tracker.work
+        for session in self._unread:
+            if work.may_be_unread(session, self._last_seen):
+                work.reconfirm(session)
+        self._sweeps.end_restarted(self._tracker.table.cohorts.values())
+        self._unread = []
         self._sets = {NO_GROUPS: NO_GROUPS}
         self.save_node(stopped=False)
 
@@ -202,36 +164,32 @@ class Persistence:
         elif kind == b"verdict" and self.restore_verdict is not None:
             self.restore_verdict(name, value)
         elif kind == b"cohort":
-            binding, groups = self.decode_cohort(value)
-            tracker.table.add_cohort(int(name), binding, groups)
+            ends, groups = self.decode_cohort(value)
+            tracker.table.add_cohort(int(name), ends, groups)
 
-    def decode_cohort(self, value: bytes) -> tuple[Binding, Membership]:
-        stored: StoredCohort = COHORT.decode(value)
-        application = stored[0]
+    def decode_cohort(self, value: bytes) -> tuple[SessionEnds, Membership]:
+        application, to_client, to_server, lists, ignored, invited, restart = _decode_cohort(value)
         # An application that has become stateless keeps its sessions until they are audited.
         profile = self._tracker.profiles.get(application) or Profile(application)
-        client = self._endpoint(application, stored[1], False)
-        server = self._endpoint(application, stored[2], True)
+        client = self._endpoint(application, to_client, is_server=False)
+        server = self._endpoint(application, to_server, is_server=True)
         if len(self._sets) > 1 << 20:
             self._sets.clear()
-        s = [self._sets.setdefault(frozenset(groups), frozenset(groups)) for groups in stored[3]]
+        s = [self._sets.setdefault(frozenset(groups), frozenset(groups)) for groups in lists]
         groups = Membership(
-            s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], stored[4], stored[5], stored[6]
+            s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], ignored, invited, restart
         )
         if groups.invited:
             client.capability = Capability.AWARE
         if groups.server:
             server.capability = Capability.AWARE
-        return self._tracker.table.binding(profile, client, server), groups
+        return self._tracker.table.ends(profile, client, server), groups
 
     def _endpoint(self, application: int, stored: StoredEndpoint, is_server: bool) -> Endpoint:
-        tracker = self._tracker
-        hop = tracker.forwarder.router.hop(self._peers.remembered(stored[0], is_server))
-        endpoint = tracker.endpoints.ensure(hop, application, stored[1], stored[2])
-        if stored[3]:
+        tracker, (peer, host, realm, aware) = self._tracker, stored
+        hop = tracker.forwarder.router.hop(self._peers.remembered(peer, is_server))
+        endpoint = tracker.endpoints.ensure(hop, application, host, realm)
+        if aware:
             endpoint.capability = Capability.AWARE
         endpoint.has_answered = endpoint.has_answered or endpoint.name != hop.name
         return endpoint
-
-
-COHORT: Final = msgpack.Decoder(StoredCohort)

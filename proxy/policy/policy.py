@@ -33,7 +33,7 @@ class Policy:
         self.permits = tuple(permits)
         self.avps = tuple(avps)  # the operator's own, for traces
         self.translations = len(to_server) + len(to_client)
-        self._keeper = Keeper(frozenset([key for rule in rules for key in rule.extras]))
+        self.keeper = Keeper(frozenset([key for rule in rules for key in rule.extras]))
         self._lookup = Lookup(identity, rules)
         self._to_server = Translator(identity, to_server)
         self._to_client = Translator(identity, to_client)
@@ -48,15 +48,15 @@ class Policy:
 
     def facts(self, request: Message) -> tuple[bytes, bytes]:
         """The shared and the personal AVPs to keep for the session that this request opens."""
-        return self._keeper.facts(request)
+        return self.keeper.facts(request)
 
     def update(self, shared: bytes, personal: bytes, request: Message) -> tuple[bytes, bytes]:
         """The kept AVPs after a later request: the very same objects where nothing changed."""
-        return self._keeper.update(shared, personal, request)
+        return self.keeper.update(shared, personal, request)
 
     def intern(self, shared: bytes) -> bytes:
         """The one object for this `shared`, for sessions that come from the store."""
-        return self._keeper.intern(shared)
+        return self.keeper.intern(shared)
 
     def groups(
         self, context: Context, session_id: bytes, shared: bytes, personal: bytes
@@ -86,12 +86,12 @@ class Policy:
 
     def inherit(self, old: "Policy") -> None:
         """A reload resets no rate limit, as long as its permit covers the same commands."""
-        self._keeper.interned = old._keeper.interned
+        self.keeper.interned = old.keeper.interned
         recent = {permit.scope: permit.recent for permit in reversed(old.permits)}
         for permit in self.permits:
             permit.recent = recent.pop(permit.scope, permit.recent)
 
     def new_sessions_only(self, old: "Policy") -> list[str]:
         """The names of the rules that read AVPs which `old` did not keep."""
-        names = [rule.name for rule in self.rules if not rule.extras <= old._keeper.extras]
+        names = [rule.name for rule in self.rules if not rule.extras <= old.keeper.extras]
         return list(dict.fromkeys(names))

@@ -202,3 +202,13 @@ def is_success(result: int) -> bool:
 
 def is_protocol_error(result: int) -> bool:
     return 3000 <= result < 4000
+
+
+def concerns_credit(result: int) -> bool:
+    """These look transient, but are the server's decision on a request that it has taken."""
+    return END_USER_SERVICE_DENIED <= result <= CREDIT_LIMIT_REACHED
+
+
+def is_transient(result: int) -> bool:
+    """Whether the same request may get another answer later."""
+    return 3000 <= result < 5000 and not concerns_credit(result)

@@ -248,3 +248,7 @@ def replace(body: bytes, changes: dict[int, bytes]) -> bytes:
 
 def renumber(body: bytes, number: int) -> bytes:
     return replace(body, {codes.CC_REQUEST_NUMBER: (number & 0xFFFFFFFF).to_bytes(4)})
+
+
+def with_end_to_end(data: bytes, end_to_end: int) -> bytes:
+    return data[:16] + end_to_end.to_bytes(4) + data[HEADER_SIZE:]

@@ -9,7 +9,7 @@ import struct
 import time
 
 from proxy.config.schema import Server, Timeouts
-from proxy.core.sessions.table import STATE_NAMES
+from proxy.core.sessions import states
 from proxy.daemon.control.client import ControlError
 from proxy.wire import codes as c
 from tests.support.messages import REALM, Msg, split
@@ -181,8 +181,8 @@ class Simulated:
     def sessions(self):
         return {
             key.decode("latin-1"): (
-                STATE_NAMES[session.state],
-                session.cohort.binding.server.host.decode(),
+                states.shown(session.state),
+                session.server.host.decode(),
                 {group.decode() for group in session.cohort.membership.server},
             )
             for key, session in self.rig.table.sessions.items()

@@ -10,7 +10,8 @@ import msgspec
 
 from proxy.config import policy_file
 from proxy.core.apps.base import has_usage
-from proxy.core.sessions.batch import SessionRecord
+from proxy.core.sessions.record import SessionRecord
+from proxy.core.sessions.states import shown
 from proxy.policy.policy import Context
 from proxy.wire import answers, group_avps
 from proxy.wire import codes as c
@@ -149,7 +150,7 @@ class Conversation:
             assert got <= wire.asked if wire.closed else got == wire.asked, (got, wire.asked)
         table = self.rig.table
         states = Counter(session.state for session in table.sessions.values())
-        assert states == Counter(dict(enumerate(table.by_state)))
+        assert states == Counter(table.by_state)
         stored = msgspec.msgpack.encode(list(self.rig.stored_sessions.values()))
         msgspec.msgpack.decode(stored, type=list[SessionRecord])
         live = self.durable()
@@ -159,7 +160,9 @@ class Conversation:
     def durable(self):
         """What a crash must not change."""
         sessions = self.rig.table.sessions.items()
-        return {key: (s.state, s.cohort.membership.server) for key, s in sessions if s.state}
+        return {
+            key: (shown(s.state), s.membership.server) for key, s in sessions if not s.is_pending()
+        }
 
 
 def core(data):

@@ -61,7 +61,7 @@ def test_a_first_request_that_is_sent_twice_holds_up_no_group_command():
     first = pgw.ccr(A, c.INITIAL_REQUEST, 0, APN)
     pgw.send(first, first.retransmitted())
     pcrf.send(*map(pcrf.accept, pcrf.take()))
-    assert not rig.core.tracker.assignment.in_flight
+    assert not rig.core.tracker.offers.in_flight
 
 
 def test_the_proxys_termination_uses_up_its_number():

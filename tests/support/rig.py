@@ -5,8 +5,7 @@ import msgspec
 from proxy.config import policy_file
 from proxy.config.schema import Client, Config, Server
 from proxy.core.entrance import Core
-from proxy.core.sessions.batch import Batch
-from proxy.core.sessions.table import OPEN
+from proxy.core.sessions.record import Batch
 from proxy.wire import codes as c
 from tests.support.messages import REALM, Host, avp, split
 
@@ -162,7 +161,7 @@ class Rig:
         return client.one()
 
     def sessions(self):
-        return {s.id.decode() for s in self.table.sessions.values() if s.state == OPEN}
+        return {s.id.decode() for s in self.table.sessions.values() if s.is_live()}
 
     def groups(self, session, view="server"):
         membership = self.table.sessions[session.encode()].cohort.membership
@@ -182,7 +181,7 @@ class Rig:
                 del self.stored_entries[key]
         for source, kept in (
             (self.core.node.events, self.log),
-            (self.core.tracker.lifecycle.rejected_usage, self.rejected_usage),
+            (self.core.tracker.usage.rejected, self.rejected_usage),
         ):
             kept += source
             source.clear()

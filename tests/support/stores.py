@@ -4,7 +4,7 @@ import contextlib
 
 import trio
 
-from proxy.core.sessions.batch import Batch
+from proxy.core.sessions.record import Batch
 from proxy.daemon.store import transfer
 from proxy.daemon.store.opening import open_store
 from tests.support.process import PATIENCE

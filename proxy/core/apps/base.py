@@ -104,6 +104,9 @@ class Profile:
         """Whether a server's request asks the client to end the session."""
         return command.command in (codes.ABORT_SESSION, codes.SESSION_TERMINATION)
 
+    def has_policy(self, message: Message) -> bool:
+        return bool(message.without(self.not_policy))
+
     def is_fatal(self, result: int) -> bool:
         """Whether this answer to an update means that the server has dropped the session."""
         return result >= 4000

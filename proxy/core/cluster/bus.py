@@ -12,7 +12,7 @@ from msgspec import msgpack
 from proxy.core.cluster.notes import AnyNote, Envelope, Receipt
 from proxy.core.peers.link import Link
 from proxy.core.peers.node import Node
-from proxy.core.sessions.batch import SessionRecord
+from proxy.core.sessions.record import SessionRecord
 
 MAX_UNSENT: Final = 64 << 20
 REPEAT: Final = 1.0

@@ -6,8 +6,8 @@ from msgspec import DecodeError, msgpack
 
 from proxy.core.cluster import notes
 from proxy.core.cluster.bus import Bus
-from proxy.core.cluster.commands import Shares
-from proxy.core.cluster.remote_sessions import Dispatch, Strangers
+from proxy.core.cluster.commands import ClusterCommands
+from proxy.core.cluster.remote_sessions import Dispatch, RemoteSessions
 from proxy.core.groups.operations import Operations
 from proxy.core.peers.peer import Peer
 from proxy.core.peers.table import PeerTable
@@ -34,12 +34,14 @@ class Cluster:
     ) -> None:
         tracker = self._tracker = operations.followups.tracker
         self.bus = Bus(tracker.node, peers.ready)
-        self.shares = Shares(self.bus, peers, operations, persistence)
-        self.strangers = Strangers(tracker, self.bus, self.shares, peers, persistence, dispatch)
+        self.commands = ClusterCommands(self.bus, peers, operations, persistence)
+        self.remote_sessions = RemoteSessions(
+            tracker, self.bus, self.commands, peers, persistence, dispatch
+        )
         self._peers = peers
         self._persistence = persistence
         self._sweeps = sweeps
-        tracker.assignment.on_deleted = self._deleted_here
+        tracker.deletions.observer = self._deleted_here
         tracker.jobs.start(self._work())
 
     def join(self, slot: int) -> None:
@@ -67,19 +69,19 @@ class Cluster:
             return
         match note:
             case notes.Command():
-                self.shares.command(sender, note)
+                self.commands.command(sender, note)
             case notes.Progress():
-                self.shares.progress(sender, note)
+                self.commands.progress(sender, note)
             case notes.Outcome():
-                self.shares.outcome(note)
+                self.commands.outcome(note)
             case notes.Taken():
-                self.strangers.taken_by(sender, note, addressed)
+                self.remote_sessions.taken_by(sender, note, addressed)
             case notes.Released():
-                self.strangers.released(sender, note.sessions)
+                self.remote_sessions.released(sender, note.sessions)
             case notes.Relay():
-                self.strangers.relay(sender, note)
+                self.remote_sessions.relay(sender, note)
             case notes.Relayed():
-                self.strangers.relayed(note)
+                self.remote_sessions.relayed(note)
             case notes.Deleted():
                 self._deleted_elsewhere(note)
             case notes.Opened():
@@ -89,8 +91,8 @@ class Cluster:
 
     def tick(self) -> None:
         self.bus.tick()
-        self.shares.tick()
-        self.strangers.tick()
+        self.commands.tick()
+        self.remote_sessions.tick()
 
     def peer_opened(self, peer: Peer) -> None:
         if not peer.is_server and peer.capabilities.origin_state > 0:
@@ -99,7 +101,7 @@ class Cluster:
 
     def _work(self) -> Job:
         while True:
-            self.strangers.work()
+            self.remote_sessions.work()
             yield False
 
     def _opened_elsewhere(self, note: notes.Opened) -> None:
@@ -117,16 +119,14 @@ class Cluster:
         self.bus.announce(notes.Deleted(*where, sorted(groups), by_host), self.bus.others)
 
     def _deleted_elsewhere(self, note: notes.Deleted) -> None:
-        tracker, assignment = self._tracker, self._tracker.assignment
+        tracker, deletions = self._tracker, self._tracker.deletions
         hop = tracker.forwarder.router.hop(self._peers.remembered(note.peer, note.is_server))
         host = tracker.endpoints.ensure(hop, note.application, note.host, note.realm)
-        assignment.on_deleted = None
+        deletions.observer = None
         try:
-            if not note.is_server:
-                assignment.deleted_by_client(host, tuple(note.groups))
-            elif note.by_host:
-                assignment.delete_at_server(host, frozenset(note.groups))
+            if note.by_host:
+                deletions.by_peer(host, note.groups)
             else:
-                assignment.fail_at_server(host, frozenset(note.groups))
+                tracker.server_view.all_failed(host, frozenset(note.groups))
         finally:
-            assignment.on_deleted = self._deleted_here
+            deletions.observer = self._deleted_here

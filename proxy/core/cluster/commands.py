@@ -10,14 +10,16 @@ from proxy.core.cluster.bus import REPEAT, Bus, Scan
 from proxy.core.cluster.notes import Command, Key, Outcome, Progress
 from proxy.core.groups import verdict
 from proxy.core.groups.command import PeerCommand
-from proxy.core.groups.coordinator import Conductor
+from proxy.core.groups.coordinator import Coordinator
 from proxy.core.groups.operations import Operations, key_of
 from proxy.core.groups.verdict import Report, Verdict
 from proxy.core.peers.table import PeerTable
-from proxy.core.persistence import STATE, Persistence
+from proxy.core.persistence import Persistence
 from proxy.core.relay.jobs import Job
-from proxy.core.sessions.batch import SessionRecord
-from proxy.core.sessions.table import OPEN, SUFFIX, Cohort
+from proxy.core.sessions import record
+from proxy.core.sessions.record import SessionRecord
+from proxy.core.sessions.session import Cohort
+from proxy.core.sessions.states import LIVE
 from proxy.wire import codes
 from proxy.wire.avp import Refusal
 from proxy.wire.message import Message
@@ -35,14 +37,14 @@ class _Part:
         self.ids: list[bytes] = []
 
 
-class Share(Conductor):
-    def __init__(self, shares: "Shares", command: PeerCommand, leader: bytes) -> None:
+class ClusterCommand(Coordinator):
+    def __init__(self, commands: "ClusterCommands", command: PeerCommand, leader: bytes) -> None:
         super().__init__(command)
         self.key = key_of(command.sender, command.request)
         self.leader = leader
         self.parts: dict[bytes, _Part] = {}
-        self._shares = shares
-        self._bus = shares.bus
+        self._commands = commands
+        self._bus = commands.bus
         self._node = command.tracker.node
         self._report: Report | None = None
         self._no_room = False
@@ -59,9 +61,9 @@ class Share(Conductor):
             return
         else:
             # Only a permit needs to know how many sessions there are before any is reached.
-            command.permitted = not command.tracker.assignment.policy.permits
+            command.permitted = not command.tracker.wanted.policy.permits
             self._lead()
-        self._shares.running[self.key] = self
+        self._commands.running[self.key] = self
 
     def permission(self) -> Job:
         command = self.command
@@ -93,8 +95,10 @@ class Share(Conductor):
                 command.named_elsewhere = command.named is None and any(
                     r.named_known for r in reports
                 )
-                self._announce(command.judge().decide(verdict.combine([self._report, *reports])))
-        del self._shares.running[self.key]
+                self._announce(
+                    command.group_answer().decide(verdict.combine([self._report, *reports]))
+                )
+        del self._commands.running[self.key]
 
     def tick(self) -> None:
         now, patience = self._node.now, self._node.config.timeouts.request
@@ -158,7 +162,7 @@ class Share(Conductor):
         self._bus.send(Progress(self.key, members, self._report), self.leader)
 
     def _refuse(self, refusal: Refusal, offer_again: bool = False) -> None:
-        refused = self.command.judge().refuse(refusal, self.command.addressee())
+        refused = self.command.group_answer().refuse(refusal, self.command.addressee())
         self._announce(refused._replace(offer_again=offer_again))
 
     def _announce(self, decided: Verdict) -> None:
@@ -171,19 +175,17 @@ class Share(Conductor):
         command.conclude(decided)
 
     def _scan(self, instance: bytes, part: _Part) -> None:
-        command, persistence = self.command, self._shares.persistence
+        command, persistence = self.command, self._commands.persistence
         most = verdict.most_listed(command.sender.hop.peer.settings.largest_message)
         part.scanning, part.members = True, 0
 
         def wanted(stored: bytes) -> bool:
-            binding, groups = persistence.decode_cohort(stored)
-            same = binding.profile.application == command.request.application
-            return same and command.is_member(Cohort(0, binding, groups))
+            ends, groups = persistence.decode_cohort(stored)
+            same = ends.profile.application == command.request.application
+            return same and command.is_member(Cohort(0, ends, groups))
 
         def found(records: list[SessionRecord]) -> None:
-            ids = [
-                record[0].partition(SUFFIX)[0] for record in records if record[2] & STATE == OPEN
-            ]
+            ids = [record.session_id_of(r) for r in records if record.state_of(r) in LIVE]
             part.members += len(ids)
             part.ids += ids[: max(most - len(part.ids), 0)]
 
@@ -198,21 +200,23 @@ class Share(Conductor):
         self._bus.ask(Scan(instance, wanted, found, done))
 
 
-class Shares:
+class ClusterCommands:
     def __init__(
         self, bus: Bus, peers: PeerTable, operations: Operations, persistence: Persistence
     ) -> None:
         self.bus = bus
         self.persistence = persistence
-        self.running: dict[Key, Share] = {}
+        self.running: dict[Key, ClusterCommand] = {}
         self._peers = peers
         self._operations = operations
         self._tracker = operations.followups.tracker
-        operations.conduct = lambda command: Share(self, command, self._tracker.node.name)
+        operations.coordinate = lambda command: ClusterCommand(
+            self, command, self._tracker.node.name
+        )
 
     def tick(self) -> None:
-        for share in list(self.running.values()):
-            share.tick()
+        for local in list(self.running.values()):
+            local.tick()
 
     def command(self, leader: bytes, note: Command) -> None:
         stored = self._operations.verdicts.get(note.key)
@@ -221,15 +225,15 @@ class Shares:
                 Outcome(note.key, note.peer, note.from_server, note.request, stored[1]), leader
             )
             return
-        share = self.running.get(note.key)
-        if share is None:
+        local = self.running.get(note.key)
+        if local is None:
             command = self._make(note)
             if command is None:
                 self.bus.send(Progress(note.key, 0, Report()), leader)
                 return
-            share = Share(self, command, leader)
-            self._operations.launch(command, share)
-        share.follow(leader, note.permitted)
+            local = ClusterCommand(self, command, leader)
+            self._operations.launch(command, local)
+        local.follow(leader, note.permitted)
 
     def progress(self, instance: bytes, note: Progress) -> None:
         if note.key in self.running:
@@ -242,10 +246,10 @@ class Shares:
     def outcome(self, note: Outcome) -> None:
         if note.key in self._operations.verdicts:
             return
-        share = self.running.get(note.key)
-        if share is None and not note.request:
+        local = self.running.get(note.key)
+        if local is None and not note.request:
             return
-        command = self._make(note) if share is None else share.command
+        command = self._make(note) if local is None else local.command
         if command is not None and command.verdict is None:
             command.cancelled = True  # if any are left, they have been reported as failed
             command.conclude(note.verdict)
@@ -261,4 +265,4 @@ class Shares:
             hop, request.application, request.origin_host, request.origin_realm
         )
         sender.ids.own = request.end_to_end
-        return self._operations.make(sender, request, profile, tracker.assignment.read(request))
+        return self._operations.make(sender, request, profile, tracker.reader.decode(request))

@@ -15,15 +15,17 @@ from typing import Final, NamedTuple
 
 from proxy.core.apps.base import Kind, Profile
 from proxy.core.cluster.bus import Bus, Erase, Fetch, Stored
-from proxy.core.cluster.commands import Shares
+from proxy.core.cluster.commands import ClusterCommands
 from proxy.core.cluster.notes import Relay, Relayed, Released, SessionKey, Taken
 from proxy.core.peers.link import Link
 from proxy.core.peers.table import PeerTable
 from proxy.core.persistence import Persistence
 from proxy.core.relay.hop import Hop
 from proxy.core.relay.jobs import SLICE
+from proxy.core.sessions import numbering, record
 from proxy.core.sessions.membership import Membership
-from proxy.core.sessions.table import ASKED, MOVED, SUFFIX, SUFFIXED, Binding, Session, alias
+from proxy.core.sessions.session import Session, SessionEnds, alias
+from proxy.core.sessions.states import Event
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import codes
 from proxy.wire.avp import Refusal
@@ -55,15 +57,16 @@ class _Claim(NamedTuple):
     since: float
 
     def latest(self) -> int:
-        return self.number if _is_later(self.number, self.session.number) else self.session.number
+        last = numbering.last_request(self.session)
+        return self.number if _is_later(self.number, last) else last
 
 
-class Strangers:
+class RemoteSessions:
     def __init__(
         self,
         tracker: Tracker,
         bus: Bus,
-        shares: Shares,
+        commands: ClusterCommands,
         peers: PeerTable,
         persistence: Persistence,
         dispatch: Dispatch,
@@ -74,7 +77,7 @@ class Strangers:
         self._tracker = tracker
         self._node = tracker.node
         self._bus = bus
-        self._shares = shares
+        self._commands = commands
         self._peers = peers
         self._persistence = persistence
         self._dispatch = dispatch
@@ -188,7 +191,7 @@ class Strangers:
     def _fetched(self, keys: list[SessionKey], found: list[Stored] | None) -> None:
         by_id: dict[bytes, list[Stored]] = {}
         for stored in found or ():
-            by_id.setdefault(stored.record[0].partition(SUFFIX)[0], []).append(stored)
+            by_id.setdefault(record.session_id_of(stored.record), []).append(stored)
         decode = cache(self._persistence.decode_cohort)
         taken: dict[bytes, list[SessionKey]] = {}
         for key in keys:
@@ -205,12 +208,12 @@ class Strangers:
                 continue
             # The true copy is the one that was used last.
             numbered = decode(copies[0].cohort)[0].profile.numbered
-            best = max(copies, key=lambda stored: (numbered * stored.record[3], stored.record[6]))
+            best = max(copies, key=lambda stored: record.recency(stored.record, numbered))
             session = self._take(key, best, *decode(best.cohort))
             if session is not None:
                 number = self._number(key, session)
                 for stored in copies:
-                    claim = _Claim(session, stored.record[0], number, self._node.now)
+                    claim = _Claim(session, record.key_of(stored.record), number, self._node.now)
                     self.taken.setdefault(stored.instance, {})[key] = claim
                     taken.setdefault(stored.instance, []).append(key)
             if session is None or best.instance not in self._bus.alive:
@@ -219,7 +222,7 @@ class Strangers:
             self._tell(instance, claimed)
 
     def _take(
-        self, key: SessionKey, stored: Stored, binding: Binding, groups: Membership
+        self, key: SessionKey, stored: Stored, ends: SessionEnds, groups: Membership
     ) -> Session | None:
         """Bring the session here, unless its requests are passed on, refused or left alone."""
         tracker, instance = self._tracker, stored.instance
@@ -231,22 +234,20 @@ class Strangers:
             return None
         if hop.is_server:
             # Its instance is dead. It comes here if its client has, or the request fails anyway.
-            if not binding.server.accepts_server(hop, request.origin_host.lower()):
+            if not ends.server.accepts_server(hop, request.origin_host.lower()):
                 self._forbid(key, "the session belongs to another server")
                 return None
-            if tracker.endpoints.route(binding.client) is None:
+            if tracker.endpoints.route(ends.client) is None:
                 return None
-        elif not binding.client.accepts_client(hop):
+        elif not ends.client.accepts_client(hop):
             self._forbid(key, "the session belongs to another client")
             return None
         if len(tracker.table.sessions) >= self._node.max_sessions:
             return None
-        own = alias(*key) if key[0] in tracker.table.sessions else key[0]
-        flags = stored.record[2] & ~SUFFIXED | (SUFFIXED if own != key[0] else 0)
+        own, cohort = tracker.table.free_key(*key), tracker.table.cohort(ends, groups)
+        session = self._persistence.restore_session(stored.record, own, cohort)
         if instance not in self._bus.alive:
-            flags |= ASKED  # a command may have failed for it, unknown to its instance
-        record = (own, stored.record[1], flags, *stored.record[3:])
-        session = self._persistence.restore_session(record, tracker.table.cohort(binding, groups))
+            tracker.work.list_groups(session)  # a command may have failed for it since
         tracker.table.touch(session)
         self._node.count("sessions_taken")
         return session
@@ -255,7 +256,7 @@ class Strangers:
 
     def _number(self, key: SessionKey, session: Session) -> int:
         """That of the client's latest request here, parked or not."""
-        numbered, number = session.cohort.binding.profile.numbered, session.number
+        numbered, number = session.profile.numbered, numbering.last_request(session)
         for hop, _, request in self.parked[key].requests if key in self.parked else ():
             own = request.request_number if numbered else request.end_to_end
             if not hop.is_server and _is_later(own, number):
@@ -279,9 +280,8 @@ class Strangers:
     def _let_go(self, key: SessionKey, session: Session | None) -> None:
         """The instance that has the session now has seen the other copies, and sees to them."""
         if session is not None:
-            session.flags |= MOVED
-            self._tracker.assignment.in_flight.pop(session, None)
-            self._tracker.table.remove(session)
+            self._tracker.offers.in_flight.pop(session, None)
+            self._tracker.lifecycle.report(session, Event.TAKEN)
             for instance in list(self.taken):
                 self._drop_claim(instance, key)
             if key in self.parked:
@@ -296,7 +296,7 @@ class Strangers:
 
     def _erase(self, instance: bytes) -> None:
         # A command that came before the session did counts it among the dead instance's.
-        began = min([s.command.started for s in self._shares.running.values()], default=math.inf)
+        began = min([s.command.started for s in self._commands.running.values()], default=math.inf)
         oldest = islice(self.taken[instance].items(), 2 * _BATCH)
         claims = dict(takewhile(lambda item: item[1].since < began, oldest))
         if claims:
@@ -319,7 +319,9 @@ class Strangers:
 
     def _forbid(self, key: SessionKey, reason: str) -> None:
         for hop, link, request in self._unpark(key):
-            self._tracker.forwarder.refuse(hop, link, request, self._tracker.forbid(hop, reason))
+            self._tracker.forwarder.refuse(
+                hop, link, request, self._tracker.forwarder.forbid(hop, reason)
+            )
 
     def _resume(self, key: SessionKey) -> None:
         for hop, link, request in self._unpark(key):

@@ -3,18 +3,20 @@
 from typing import Final
 
 from proxy.core.apps.base import Profile
-from proxy.core.assignment.assignment import Flight
+from proxy.core.assignment.offers import PendingOffer
 from proxy.core.groups import whole
-from proxy.core.groups.fanout import Fanout, Lane, result_of
+from proxy.core.groups.fanout import Fanout, Lane
 from proxy.core.groups.template import Template
-from proxy.core.groups.verdict import Judge, Report, Verdict, most_listed
+from proxy.core.groups.verdict import GroupAnswer, Report, Verdict, most_listed
 from proxy.core.groups.whole import WholeCommand
 from proxy.core.peers.link import Link
 from proxy.core.relay.endpoints import Endpoint
 from proxy.core.relay.hop import Hop
 from proxy.core.relay.jobs import Job
 from proxy.core.sessions.membership import Groups, Membership
-from proxy.core.sessions.table import DOUBT, MOVED, OPEN, Cohort, Session
+from proxy.core.sessions.session import Cohort, Session
+from proxy.core.sessions.states import State
+from proxy.core.transactions.own_request import result_of
 from proxy.core.transactions.sweeps import visit_each
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import avp, codes, group_avps
@@ -32,20 +34,20 @@ class PeerCommand(Fanout):
         sender: Endpoint,
         request: Message,
         profile: Profile,
-        said: GroupAvps,
-        ends: bool,
+        request_groups: GroupAvps,
+        terminates: bool,
     ) -> None:
-        super().__init__(tracker, not sender.hop.is_server, ends, said.assigned)
+        super().__init__(tracker, not sender.hop.is_server, terminates, request_groups.assigned)
         self.sender = sender
         self.sender_name = avp.printable(sender.name)
         self.description = f"{profile.name} {codes.request_name(request.command)}"
         self.request = request
         self.profile = profile
-        self.said = said
-        self.named_groups: Groups = frozenset(said.assigned)
+        self.request_groups = request_groups
+        self.named_groups: Groups = frozenset(request_groups.assigned)
         self.template = Template(request, profile, sender.hop)
         self.named: Session | None = None  # the session in its Session-Id, if that is a member
-        self.undecided: dict[Session, Flight] = {}
+        self.undecided: dict[Session, PendingOffer] = {}
         self.ahead: list[PeerCommand] = []  # running when this one came
         self.passed: WholeCommand | None = None  # if one command has covered every member
         self.verdict: Verdict | None = None
@@ -110,10 +112,9 @@ class PeerCommand(Fanout):
 
     def promote(self, session: Session, supersedes: bool) -> None:
         undecided = session in self.undecided and not self._decide(session)
-        if undecided and supersedes and not self.ends:
+        if undecided and supersedes and not self.terminates:
             self._superseded.add(session)
-        binding = session.cohort.binding
-        lane = self.lanes.get(binding.server if self.to_server else binding.client)
+        lane = self.lanes.get(self.far_end(session.cohort))
         if lane is None:
             return
         if session in lane.waiting:
@@ -125,11 +126,10 @@ class PeerCommand(Fanout):
         elif supersedes and session in lane.covered:
             lane.overtaken[session] = None
 
-    def await_answer(self, session: Session, flight: Flight) -> None:
+    def await_answer(self, session: Session, pending: PendingOffer) -> None:
         """It counts if its answer confirms it. The command may have overtaken that answer."""
-        self.undecided[session] = flight
-        binding = session.cohort.binding
-        lane = self.lanes.get(binding.server if self.to_server else binding.client)
+        self.undecided[session] = pending
+        lane = self.lanes.get(self.far_end(session.cohort))
         if lane is not None and session in lane.waiting:
             del lane.waiting[session]
             self.size -= 1
@@ -137,8 +137,8 @@ class PeerCommand(Fanout):
     def decide_some(self) -> bool:
         decided = False
         while self.undecided:
-            session, flight = self.undecided.popitem()  # the only cheap way to the last one
-            self.undecided[session] = flight
+            session, pending = self.undecided.popitem()  # the only cheap way to the last one
+            self.undecided[session] = pending
             if not self._decide(session):
                 break
             decided = True
@@ -167,13 +167,20 @@ class PeerCommand(Fanout):
     def cover(self, lane: Lane) -> WholeCommand | None:
         """Move the members that one command can reach from `waiting` to `covered`."""
         candidates = {g for cohort in lane.cohorts for g in self.related(cohort.membership)}
-        ends = self.ends and self.to_server
+        terminates = self.terminates and self.to_server
         groups, covered = whole.cover(
-            self.tracker, lane.endpoint, sorted(candidates), lane.waiting, ends
+            self.tracker, lane.endpoint, sorted(candidates), lane.waiting, terminates
         )
         named = self.named if self.named in covered else None
         if named is None or not self.is_due(named):
-            named = next((s for s in covered if self.is_due(s) and not s.to_server), None)
+            named = next(
+                (
+                    s
+                    for s in covered
+                    if self.is_due(s) and not self.tracker.to_server.outstanding(s)
+                ),
+                None,
+            )
         if named is None or self.cancelled or self.tracker.endpoints.route(lane.endpoint) is None:
             return None
         command = WholeCommand(self.tracker, lane.endpoint, groups, named, self.template.command)
@@ -200,7 +207,9 @@ class PeerCommand(Fanout):
         if command.answer is not None and not command.understood:
             self._fall_back(lane, command)
         else:
-            yield from visit_each(list(lane.covered), lambda s: self._covered(s, command), True)
+            yield from visit_each(
+                list(lane.covered), lambda s: self._covered(s, command), ended_too=True
+            )
         lane.covered, lane.overtaken = {}, {}
 
     def _covered(self, session: Session, command: WholeCommand) -> None:
@@ -224,8 +233,8 @@ class PeerCommand(Fanout):
 
     def suspect(self, session: Session) -> None:
         """After a failed re-authorization, both ends may drop a session silently (Appendix A)."""
-        if not self.ends and not self.profile.numbered:
-            self.tracker.lifecycle.mark(session, DOUBT, self.tracker.lifecycle.grace)
+        if not self.terminates and not self.profile.numbered:
+            self.tracker.work.audit(session, self.tracker.work.grace)
 
     def _fall_back(self, lane: Lane, command: WholeCommand) -> None:
         """§4.4.4: only the named session has been handled."""
@@ -240,10 +249,10 @@ class PeerCommand(Fanout):
         lane.waiting.update(lane.covered)
 
     def _decide(self, session: Session) -> bool:
-        if self.tracker.assignment.in_flight.get(session) is self.undecided[session]:
+        if self.tracker.offers.in_flight.get(session) is self.undecided[session]:
             return False
         del self.undecided[session]
-        if session.state == OPEN and self.is_member(session.cohort):
+        if session.is_live() and self.is_member(session.cohort):
             if session in self._superseded:
                 self.member_refused(session, None)  # a copy now would undo newer policy
             else:
@@ -259,7 +268,9 @@ class PeerCommand(Fanout):
         ids: tuple[bytes, ...] = ()
         if len(self.failed) <= most_listed(self.sender.hop.peer.settings.largest_message):
             failures = zip(self.failed, self.results, strict=True)
-            standing = [(s, r) for s, r in failures if s.flags & MOVED or self.still_failed(s, r)]
+            standing = [
+                (s, r) for s, r in failures if s.state is State.MOVED or self.still_failed(s, r)
+            ]
             self.skipped += len(self.failed) - len(standing)
             self.failed, self.results = [s for s, _ in standing], [r for _, r in standing]
             ids = tuple([session.wire_id() for session in self.failed])
@@ -277,14 +288,14 @@ class PeerCommand(Fanout):
             self.shared or b"",
             self.personal,
             named is not None,
-            named is not None and named.state == OPEN,
+            named is not None and named.is_live(),
             self.addressee(),
         )
 
-    def judge(self) -> Judge:
-        own = self.tracker.assignment.owned(self.sender, self.groups)
+    def group_answer(self) -> GroupAnswer:
+        own = self.tracker.endpoints.owned(self.sender, self.groups)
         limit = self.sender.hop.peer.settings.largest_message
-        return Judge(self.request, self.said, own, limit, self.tracker.node.origin)
+        return GroupAnswer(self.request, self.request_groups, own, limit, self.tracker.node.origin)
 
     def conclude(self, verdict: Verdict) -> None:
         self.verdict, self.result, self.reason = verdict, verdict.result, verdict.reason

@@ -8,7 +8,7 @@ from proxy.wire.avp import Refusal
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
-class Conductor:
+class Coordinator:
     """A proxy on its own decides at once. In a cluster, a subclass asks the other instances."""
 
     def __init__(self, command: PeerCommand) -> None:
@@ -21,24 +21,24 @@ class Conductor:
         if refusal is None:
             command.permitted = True
         else:
-            command.conclude(command.judge().refuse(refusal, command.addressee()))
+            command.conclude(command.group_answer().refuse(refusal, command.addressee()))
 
     def permission(self) -> Job:
         return iter(())
 
     def close(self) -> Job:
         """The members here have all been tried, or none may be."""
-        self.command.conclude(self.command.judge().decide(self.command.report()))
+        self.command.conclude(self.command.group_answer().decide(self.command.report()))
         return iter(())
 
     def check(self, members: int) -> Refusal | None:
         command = self.command
         sender, request = command.sender, command.request
-        return command.tracker.assignment.policy.permit(
+        return command.tracker.wanted.policy.permit(
             sender.name if sender.hop.peer.settings.agent else sender.hop.name,
             request.application,
             request.command,
-            command.ends,
+            command.terminates,
             command.groups,
             members,
             command.tracker.node.now,

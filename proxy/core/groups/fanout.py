@@ -8,8 +8,9 @@ from proxy.core.relay.hop import Hop
 from proxy.core.relay.jobs import SLICE, Job
 from proxy.core.relay.pace import Bucket
 from proxy.core.sessions.send_queue import Backlog
-from proxy.core.sessions.table import MOVED, OPEN, RELEASED, Cohort, Session
-from proxy.core.transactions.own_requests import OwnRequest
+from proxy.core.sessions.session import Cohort, Session
+from proxy.core.sessions.states import State
+from proxy.core.transactions.own_request import OwnRequest
 from proxy.core.transactions.own_to_client import resume_push
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import codes
@@ -33,8 +34,8 @@ class Lane:
 
 class Copy(OwnRequest):
     def __init__(self, fanout: "Fanout", lane: Lane, session: Session) -> None:
-        command = fanout.command_for(session.cohort.binding.profile)
-        super().__init__(fanout.tracker, session, fanout.to_server, command)
+        command = fanout.command_for(session.profile)
+        super().__init__(fanout.tracker, session, fanout.queue, command)
         self._fanout = fanout
         self._lane = lane
 
@@ -58,18 +59,20 @@ class Copy(OwnRequest):
     def late(self, hop: Hop, answer: Message) -> None:
         super().late(hop, answer)
         if not self._fanout.to_server:
-            self.tracker.lifecycle.client_answered(self.session, answer.result, self._fanout.ends)
+            self.tracker.lifecycle.client_answered(
+                self.session, answer.result, self._fanout.terminates
+            )
 
 
 class Fanout(Backlog):
     """Subclasses say what is sent, and what follows from the answers."""
 
     def __init__(
-        self, tracker: Tracker, to_server: bool, ends: bool, groups: tuple[bytes, ...]
+        self, tracker: Tracker, to_server: bool, terminates: bool, groups: tuple[bytes, ...]
     ) -> None:
         self.tracker = tracker
         self.to_server = to_server
-        self.ends = ends
+        self.terminates = terminates
         self.groups = groups
         self.number = 0
         self.sender_name = ""
@@ -88,7 +91,7 @@ class Fanout(Backlog):
         self.finished = -1.0
         self.result = 0
         self.reason = ""
-        self.turns = tracker.to_server if to_server else tracker.to_client
+        self.queue = tracker.to_server if to_server else tracker.to_client
         self._rotation: deque[Lane] = deque()
         self._bucket = Bucket()
 
@@ -112,10 +115,13 @@ class Fanout(Backlog):
 
     def is_due(self, session: Session) -> bool:
         """A member that has ended meanwhile is skipped, and is no failure."""
-        return session.state == OPEN and not session.flags & RELEASED
+        return session.state is State.OPEN
+
+    def far_end(self, cohort: Cohort) -> Endpoint:
+        return cohort.ends.server if self.to_server else cohort.ends.client
 
     def lane_for(self, cohort: Cohort) -> Lane:
-        endpoint = cohort.binding.server if self.to_server else cohort.binding.client
+        endpoint = self.far_end(cohort)
         lane = self.lanes.get(endpoint)
         if lane is None:
             shared = (
@@ -152,7 +158,9 @@ class Fanout(Backlog):
         self.results.append(result)
 
     def skip(self, session: Session) -> None:
-        if session.flags & MOVED:  # it lives on at another instance, which has not reached it
+        if (
+            session.state is State.MOVED
+        ):  # it lives on at another instance, which has not reached it
             self.fail(session, codes.UNABLE_TO_DELIVER)
         else:
             self.skipped += 1
@@ -175,7 +183,7 @@ class Fanout(Backlog):
         return budget < SLICE
 
     def send(self, lane: Lane, session: Session) -> None:
-        if not self.to_server and session.debt and session.state == OPEN:
+        if not self.to_server:
             resume_push(self.tracker, session)
         self.outstanding += 1
         Copy(self, lane, session).submit()
@@ -194,8 +202,8 @@ class Fanout(Backlog):
             if not waiting:
                 break
             session = waiting.popitem()[0]
-            if self.turns.backlogs and self.turns.backlogs[0] is not self:
-                self.turns.promote(session, True, self)
+            if self.queue.backlogs and self.queue.backlogs[0] is not self:
+                self.queue.promote(session, supersedes=True, before=self)
             self.send(lane, session)
         return max(count, 0)
 
@@ -204,9 +212,3 @@ class Fanout(Backlog):
             self.member_answered(session, None, None, alone=True)
         else:
             self.skip(session)
-
-
-def result_of(answer: Message | None) -> int:
-    if answer is None:
-        return codes.UNABLE_TO_DELIVER
-    return answer.result or codes.UNABLE_TO_COMPLY

@@ -15,10 +15,13 @@ from proxy.core.relay.hop import Hop
 from proxy.core.relay.jobs import SLICE, Job
 from proxy.core.sessions import membership
 from proxy.core.sessions.membership import Groups
-from proxy.core.sessions.table import ASKED, HELD, OPEN, OWED, RESTATE, SYNC, Session
-from proxy.core.transactions import own_to_server
-from proxy.core.transactions.client_requests import ClientRequest
+from proxy.core.sessions.session import Session
+from proxy.core.sessions.states import Event, State
+from proxy.core.transactions import own_request
+from proxy.core.transactions.authorization import UpdateRequest
+from proxy.core.transactions.client_request import ClientRequest
 from proxy.core.transactions.sweeps import visit_each
+from proxy.core.transactions.termination import TerminationRequest
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import answers, avp, codes, group_avps
 from proxy.wire.group_avps import NONE, PER_GROUP, GroupAvps
@@ -35,10 +38,10 @@ class Merge:
         followups: "Followups",
         server: Endpoint,
         profile: Profile,
-        said: GroupAvps,
-        ends: bool,
+        request_groups: GroupAvps,
+        terminates: bool,
     ) -> None:
-        self.ends = ends
+        self.terminates = terminates
         self.commanded: Members = {}  # those that the command has reached
         self.ended: Members = {}
         self.unseen = 0
@@ -50,20 +53,22 @@ class Merge:
         self._tracker = followups.tracker
         self._server = server
         self._profile = profile
-        self._said = said
+        self._request_groups = request_groups
 
     def run(self) -> Job:
         node, followups = self._tracker.node, self._followups
         while not self.concluded:
             yield False
         self.progress = node.now
-        yield from self._terminate() if self.ends else self._reauthorize()
-        yield from visit_each(list(self.commanded), lambda s: followups.drop(s, self), True)
+        yield from self._terminate() if self.terminates else self._reauthorize()
+        yield from visit_each(
+            list(self.commanded), lambda s: followups.forget(s, self), ended_too=True
+        )
         followups.running -= 1
 
     def _batches(self) -> list[Groups]:
-        if self._said.action != PER_GROUP:
-            return [frozenset(self._said.assigned)]
+        if self._request_groups.action != PER_GROUP:
+            return [frozenset(self._request_groups.assigned)]
 
         def size(group: bytes) -> int:
             return sum(
@@ -71,14 +76,16 @@ class Merge:
             )
 
         # Smallest first, so that a group within another still has a session to name.
-        return [frozenset((group,)) for group in sorted(self._said.assigned, key=size)]
+        return [frozenset((group,)) for group in sorted(self._request_groups.assigned, key=size)]
 
     def _expecting(self) -> bool:
         node = self._tracker.node
         return self.unseen > 0 and node.now < self.progress + node.config.timeouts.grace
 
     def _group_avps(self, groups: Groups) -> bytes:
-        return group_avps.encode(GroupAvps(True, self._said.action, tuple(sorted(groups))))
+        return group_avps.encode(
+            GroupAvps(True, self._request_groups.action, tuple(sorted(groups)))
+        )
 
     def _terminate(self) -> Job:
         tracker = self._tracker
@@ -86,12 +93,14 @@ class Merge:
             yield False
         for groups in self._batches():
             if self.ended:
-                tracker.assignment.freeze(groups, 1)
+                tracker.offers.withhold(groups)
                 yield from whole.settle(tracker, self._server, groups)
                 yield from self._terminate_whole(groups)
-                tracker.assignment.freeze(groups, -1)
+                tracker.offers.stop_withholding(groups)
         self.verdicts = []
-        yield from visit_each(list(self.ended), lambda s: tracker.lifecycle.unhold(s, 0.0))
+        yield from visit_each(
+            list(self.ended), lambda s: tracker.lifecycle.report(s, Event.UNMERGED)
+        )
 
     def _terminate_whole(self, candidates: Groups) -> Job:
         tracker = self._tracker
@@ -103,13 +112,14 @@ class Merge:
         command = WholeCommand(
             tracker, self._server, groups, named, self._profile.termination_command
         )
-        body = own_to_server.termination(named, hop) + self._group_avps(groups)
-        tracker.table.touch(named)
-        yield from command.exchange(hop, named.cohort.binding.client.ids.next(), body)
+        body = own_request.in_clients_name(tracker, named, hop, Kind.ENDS) + self._group_avps(
+            groups
+        )
+        yield from command.exchange(hop, named.client.ids.next(), body)
 
         def settle(session: Session) -> None:
-            if command.succeeded_for(session) and session.flags & HELD:
-                tracker.table.remove(session)
+            if command.succeeded_for(session) and session.state is State.HELD:
+                tracker.lifecycle.report(session, Event.TERMINATION_ANSWERED)
                 tracker.node.count("merged_follow_ups")
 
         yield from visit_each(list(covered) if command.understood else [named], settle)
@@ -124,7 +134,7 @@ class Merge:
             yield from self._reauthorize_whole(groups, verdicts)
         self.verdicts = verdicts
         held = [session for session, (merge, _, _) in followups.held.items() if merge is self]
-        yield from visit_each(held, followups.release, True)
+        yield from visit_each(held, followups.release, ended_too=True)
         while verdicts and self._expecting():
             yield False
 
@@ -146,7 +156,7 @@ class Merge:
         body += self._group_avps(groups) + model.source.route_record
         yield from command.exchange(hop, model.client.ids.next(), body)
         if command.answer is None:  # it may have failed, and so have taken them out of the groups
-            yield from visit_each(list(covered), lambda s: tracker.lifecycle.mark(s, SYNC, 0.0))
+            yield from visit_each(list(covered), lambda s: tracker.work.sync(s))
         verdicts.append((command, covered if command.understood else {model.session: None}))
 
 
@@ -157,8 +167,10 @@ class Followups:
         self.held: dict[Session, tuple[Merge, ClientRequest, float]] = {}  # oldest first
         self.running = 0
 
-    def begin(self, server: Endpoint, profile: Profile, said: GroupAvps, ends: bool) -> Merge:
-        merge = Merge(self, server, profile, said, ends)
+    def begin(
+        self, server: Endpoint, profile: Profile, request_groups: GroupAvps, terminates: bool
+    ) -> Merge:
+        merge = Merge(self, server, profile, request_groups, terminates)
         self.running += 1
         self.tracker.jobs.start(merge.run())
         return merge
@@ -172,9 +184,6 @@ class Followups:
             merge.commanded[session] = None
             merge.unseen += 1
 
-    def drop(self, session: Session, merge: Merge) -> None:
-        self.forget(session, merge)
-
     def forget(self, session: Session, only: Merge | None) -> Merge | None:
         merge = self.expected.get(session)
         if merge is None or (only is not None and merge is not only):
@@ -186,24 +195,24 @@ class Followups:
 
     def absorb(self, transaction: ClientRequest) -> bool:
         """Take a client's request into a merge, if it is a follow-up that may be merged."""
-        session, kind = transaction.session, transaction.kind
-        if kind is Kind.OTHER:
+        session, terminates = transaction.session, isinstance(transaction, TerminationRequest)
+        if not terminates and not isinstance(transaction, UpdateRequest):
             return False
         if session in self.held:
             self.held.pop(session)[1].submit()
         merge = self.forget(session, None)
-        repeated = session.state == OWED and session.flags & HELD != 0
+        repeated = session.state is State.HELD
         if (merge is None and not repeated) or not self._says_nothing(transaction):
             return False
-        if kind is Kind.ENDS and repeated:
+        if terminates and repeated:
             self._confirm(transaction)
-        elif merge is None or session.state != OPEN or merge.ends != (kind is Kind.ENDS):
+        elif merge is None or not session.is_live() or merge.terminates != terminates:
             return False
-        elif merge.ends and merge.verdicts is None:
-            self.tracker.lifecycle.hold(session)
+        elif merge.terminates and merge.verdicts is None:
+            self.tracker.lifecycle.report(session, Event.MERGED_TERMINATION)
             merge.ended[session] = None
             self._confirm(transaction)
-        elif merge.ends or not self._may_wait(transaction):
+        elif merge.terminates or not self._may_wait(transaction):
             return False
         else:
             now = self.tracker.node.now
@@ -242,38 +251,38 @@ class Followups:
             yield bool(overdue)
 
     def _says_nothing(self, transaction: ClientRequest) -> bool:
-        binding, wishes = transaction.session.cohort.binding, transaction.wishes
-        changes = wishes.removed or wishes.deleted or wishes.removes_all
-        if changes or not transaction.session.cohort.membership.client.issuperset(wishes.assigned):
+        session, client_groups = transaction.session, transaction.client_groups
+        changes = client_groups.removed or client_groups.deleted or client_groups.removes_all
+        if changes or not session.membership.client.issuperset(client_groups.assigned):
             return False
-        return not transaction.request.without(binding.profile.no_news)
+        return not transaction.request.without(session.profile.no_news)
 
     def _may_wait(self, transaction: ClientRequest) -> bool:
         """Not if it changes the session, or if a change of groups is to ride on it."""
         session, tracker = transaction.session, self.tracker
-        policy, groups = tracker.assignment.policy, session.cohort.membership
-        shared, personal = policy.update(session.shared, session.personal, transaction.request)
+        policy, groups = tracker.wanted.policy, session.membership
+        shared, personal = session.facts
         return (
-            (shared, personal) == (session.shared, session.personal)
+            policy.update(shared, personal, transaction.request) == session.facts
             and self._is_current(session)
-            and not groups.lapsed
-            and tracker.assignment.wanted(session) == groups.wanted
-            and membership.offer(groups, policy, False, False) is NONE
+            and not groups.failed
+            and tracker.wanted.groups(session) == groups.wanted
+            and membership.offer(groups, policy) is NONE
             and len(self.held) < tracker.node.config.limits.pending
         )
 
     def _is_current(self, session: Session) -> bool:
-        return session.state == OPEN and not session.flags & (ASKED | SYNC | RESTATE)
+        return session.is_live() and not session.has_group_news() and not session.needs_restating()
 
     def _confirm(self, transaction: ClientRequest) -> None:
-        origin = transaction.session.cohort.binding.server.origin
+        origin = transaction.session.server.origin
         extra = group_avps.CAPABILITY if transaction.client.is_aware() else b""
         data = answers.answer(transaction.request, origin, codes.SUCCESS, extra)
         transaction.reply(codes.SUCCESS, data)
 
     def _answer(self, transaction: ClientRequest, hop: Hop, answer: Message, named: bool) -> None:
         session, request = transaction.session, transaction.request
-        personal = session.cohort.binding.profile.personal
+        personal = session.profile.personal
         body = avp.encode(codes.SESSION_ID, session.wire_id())
         body += answer.without(_NOT_SHARED if named else _NOT_SHARED | personal)
         if answer.result == codes.LIMITED_SUCCESS:
@@ -284,4 +293,4 @@ class Followups:
         self.tracker.lifecycle.renew(session)
         self.tracker.lifecycle.note_terms(session, own)
         self.tracker.node.count("merged_follow_ups")
-        transaction.deliver(hop, own, NONE, behind_commands=True)
+        transaction.deliver(hop, own, NONE)

@@ -3,18 +3,21 @@
 from proxy.core.apps.base import Profile
 from proxy.core.groups import whole
 from proxy.core.groups.command import PeerCommand
-from proxy.core.groups.fanout import Copy, Lane, result_of
+from proxy.core.groups.fanout import Copy, Lane
 from proxy.core.relay.endpoints import Endpoint
 from proxy.core.relay.hop import Hop
 from proxy.core.relay.jobs import Job
-from proxy.core.sessions import membership
+from proxy.core.sessions import membership, numbering
 from proxy.core.sessions.membership import NO_GROUPS, Groups, Membership
-from proxy.core.sessions.table import HELD, METERED, OPEN, OWED, RESTATE, SYNC, Cohort, Session
+from proxy.core.sessions.session import Cohort, Session
+from proxy.core.sessions.states import Event, State
 from proxy.core.transactions import own_to_client
+from proxy.core.transactions.own_request import result_of
+from proxy.core.transactions.own_update import settle_own_update
 from proxy.core.transactions.sweeps import visit_each
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import codes
-from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire.group_avps import GroupAvps
 from proxy.wire.message import HAS_CLASS, Message, scan
 
 
@@ -25,27 +28,27 @@ class ClientCommand(PeerCommand):
         sender: Endpoint,
         request: Message,
         profile: Profile,
-        said: GroupAvps,
-        ends: bool,
+        request_groups: GroupAvps,
+        terminates: bool,
     ) -> None:
-        super().__init__(tracker, sender, request, profile, said, ends)
+        super().__init__(tracker, sender, request, profile, request_groups, terminates)
         self.claimed = False  # it is past the stage at which a later command could get in its way
         self._private = profile.personal | profile.reports
         self._common = scan(request.without(self._private))
         self._usage_result = 0
-        self._frozen = NO_GROUPS
+        self._withheld = NO_GROUPS
 
     def gather(self) -> None:
         tracker, groups = self.tracker, self.named_groups
-        for cohort in tracker.assignment.at(self.sender, self.groups):
+        for cohort in tracker.table.cohorts_at(self.sender, self.groups):
             if self.is_member(cohort):
                 self.add(cohort)
-        for session, flight in tracker.assignment.in_flight.items():
-            joining = not groups.isdisjoint(flight.wishes.assigned)
+        for session, pending in tracker.offers.in_flight.items():
+            joining = not groups.isdisjoint(pending.client_groups.assigned)
             if joining and self._is_senders(session.cohort) and not self.is_member(session.cohort):
-                self.await_answer(session, flight)
+                self.await_answer(session, pending)
         named = self.find_named()
-        if named is not None and named.state == OPEN and self._is_senders(named.cohort):
+        if named is not None and named.is_live() and self._is_senders(named.cohort):
             self.named = named
             if self.size and named not in self.undecided and not self.is_member(named.cohort):
                 self.lane_for(named.cohort).waiting[named] = None  # its usage must not be lost
@@ -57,24 +60,24 @@ class ClientCommand(PeerCommand):
         )
 
     def related(self, groups: Membership) -> Groups:
-        policy, named = self.tracker.assignment.policy, self.named_groups
+        policy, named = self.tracker.wanted.policy, self.named_groups
         known = membership.translated(named, policy.to_server)
         return frozenset([g for g in groups.server if g in known or policy.to_client(g) & named])
 
     def is_due(self, session: Session) -> bool:
-        if self.ends:
-            return session.state == OWED and session.flags & HELD != 0
-        return session.state == OPEN
+        if self.terminates:
+            return session.state is State.HELD
+        return session.is_live()
 
     def promote(self, session: Session, supersedes: bool) -> None:
-        if not self.ends and not self._must_report_singly(session):
+        if not self.terminates and not self._must_report_singly(session):
             super().promote(session, supersedes)
 
     def begin(self) -> None:
         for lane in self.each_lane():
             if lane.endpoint.is_aware() and not self.tracker.node.clustered:
-                self._frozen |= {g for c in lane.cohorts for g in self.related(c.membership)}
-        self.tracker.assignment.freeze(self._frozen, 1)
+                self._withheld |= {g for c in lane.cohorts for g in self.related(c.membership)}
+        self.tracker.offers.withhold(self._withheld)
 
     def run(self) -> Job:
         while any(self._waits_for(earlier) for earlier in self.ahead):
@@ -87,15 +90,17 @@ class ClientCommand(PeerCommand):
             self.attempt_whole()
         while any(lane.whole is not None for lane in self.each_lane()):
             yield self.step()
-        self.tracker.assignment.freeze(self._frozen, -1)
+        self.tracker.offers.stop_withholding(self._withheld)
         self.claimed = True
         yield from self.fan_out()
 
     def pass_whole(self, lane: Lane) -> Job:
-        yield from whole.settle(self.tracker, lane.endpoint, self._frozen)
+        yield from whole.settle(self.tracker, lane.endpoint, self._withheld)
         command = self.cover(lane)
         if command is not None:
-            yield from self.exchange(lane, command, self.said.action, self._number(command.named))
+            yield from self.exchange(
+                lane, command, self.request_groups.action, self._number(command.named)
+            )
 
     def compose(self, copy: Copy, hop: Hop) -> bytes:
         session = copy.session
@@ -111,12 +116,12 @@ class ClientCommand(PeerCommand):
         result = result_of(answer)
         if session is self.named:
             self._usage_result = result
-        if self.ends and answer is None and not alone and session is not self.named:
+        if self.terminates and answer is None and not alone and session is not self.named:
             done = False  # neither side's view is known now, so both are asked
-            self.tracker.lifecycle.reprieve(session)
-            self.tracker.lifecycle.mark(session, SYNC, self.tracker.lifecycle.grace)
-        elif self.ends:
-            session.flags &= ~HELD
+            self.tracker.lifecycle.report(session, Event.GROUP_TERMINATION_REFUSED)
+            self.tracker.work.sync(session, self.tracker.work.grace)
+        elif self.terminates:
+            self.tracker.lifecycle.report(session, Event.UNMERGED)
             self.tracker.lifecycle.termination_answered(session, result, answer is not None)
             done = codes.is_success(result) or result == codes.UNKNOWN_SESSION_ID
         elif hop is not None and answer is not None:
@@ -124,7 +129,7 @@ class ClientCommand(PeerCommand):
         else:
             done = False
             if not alone:  # the lost answer may have taken it out of the groups
-                self.tracker.lifecycle.mark(session, SYNC, 0.0)
+                self.tracker.work.sync(session)
         if done:
             self.succeeded += 1
         else:
@@ -134,19 +139,21 @@ class ClientCommand(PeerCommand):
     def member_refused(self, session: Session, answer: Message | None) -> None:
         super().member_refused(session, answer)
         if session is self.named:
-            self.tracker.lifecycle.unhold(session, self.tracker.lifecycle.grace)
+            if session.state is State.HELD:  # the client gets time to send it singly
+                self.tracker.lifecycle.report(session, Event.UNMERGED)
+                self.tracker.timers.add(session, self.tracker.work.grace)
         else:
-            self.tracker.lifecycle.reprieve(session)
+            self.tracker.lifecycle.report(session, Event.GROUP_TERMINATION_REFUSED)
 
     def still_failed(self, session: Session, result: int) -> bool:
         return True  # the client must learn of each one, also if the server has dropped it
 
     def leave(self, session: Session) -> None:
-        groups = membership.left_at_client(session.cohort.membership, self.named_groups)
+        groups = membership.left_at_client(session.membership, self.named_groups)
         self.tracker.table.regroup(session, groups)
 
     def all_failed(self, offer_again: bool) -> None:
-        self.tracker.assignment.delete_at_client(self.sender, self.named_groups)
+        self.tracker.deletions.at_client(self.sender, self.named_groups)
 
     def addressee(self) -> bytes:
         host = self.request.destination_host.lower()
@@ -154,15 +161,15 @@ class ClientCommand(PeerCommand):
         return servers[0].origin if servers else b""
 
     def finish(self) -> None:
-        # The named session's termination is a debt, which looks after its own usage.
+        # The named session's termination is kept by the session, with its usage.
         if self.named_elsewhere:
             return
-        if not (self.ends and self.named is not None and self.named.state != OPEN):
+        if not (self.terminates and self.named is not None and not self.named.is_live()):
             result = self._usage_result or codes.UNABLE_TO_DELIVER
-            self.tracker.lifecycle.note_usage(self.request, result)
+            self.tracker.usage.note(self.request, result)
 
     def _is_senders(self, cohort: Cohort) -> bool:
-        client, sender = cohort.binding.client, self.sender
+        client, sender = cohort.ends.client, self.sender
         same = client.name == sender.name and client.application == sender.application
         return same and client.accepts_client(sender.hop)
 
@@ -175,40 +182,40 @@ class ClientCommand(PeerCommand):
         return earlier.passed is not None and earlier.passed.done and self.sender in earlier.lanes
 
     def _is_unheard(self, session: Session) -> bool:
-        flight = self.tracker.assignment.in_flight.get(session)
-        return session.flags & RESTATE != 0 or (flight is not None and flight.blind)
+        pending = self.tracker.offers.in_flight.get(session)
+        return session.needs_restating() or (pending is not None and pending.unknown)
 
     def _must_report_singly(self, session: Session) -> bool:
-        return self.profile.numbered and session.flags & METERED != 0 and session is not self.named
+        return self.profile.numbered and session.is_metered() and session is not self.named
 
     def _claim(self, lane: Lane) -> Job:
-        lifecycle = self.tracker.lifecycle
+        lifecycle, work = self.tracker.lifecycle, self.tracker.work
 
         def claim(session: Session) -> None:
             if session not in lane.waiting:
                 return
             # If the client has not heard that it is a member, its audit settles whether it lives.
-            unheard = self.ends and session is not self.named and self._is_unheard(session)
-            if session.state != OPEN or unheard:
+            unheard = self.terminates and session is not self.named and self._is_unheard(session)
+            if not session.is_live() or unheard:
                 del lane.waiting[session]
                 self.skip(session)
-                if session.state == OPEN:
-                    lifecycle.doubt(session)
+                if session.is_live():
+                    work.reconfirm(session)
             elif self._must_report_singly(session):
                 del lane.waiting[session]
                 self.fail(session, codes.UNABLE_TO_COMPLY)
-            elif self.ends:
-                lifecycle.hold(session)
+            elif self.terminates:
+                lifecycle.report(session, Event.MERGED_TERMINATION)
                 if session is self.named:
-                    session.debt = self.request.data
+                    lifecycle.keep_termination(session, self.request.data)
                     self._number(session)
             else:
-                lifecycle.alive(session)
-                self.tracker.assignment.refresh(
+                work.alive(session)
+                self.tracker.wanted.refresh(
                     session, self.request if session is self.named else self._common
                 )
 
-        return visit_each(list(lane.waiting), claim, True)
+        return visit_each(list(lane.waiting), claim, ended_too=True)
 
     def _number(self, session: Session) -> int:
         """The named session's number is the client's. Each other member's is the proxy's own."""
@@ -216,18 +223,15 @@ class ClientCommand(PeerCommand):
             return 0
         self.tracker.table.touch(session)
         if session is self.named:
-            return session.server_number(self.request.request_number)
-        number = session.next_number()
-        session.spent += 1
-        return number
+            return numbering.note_request(session, self.request)
+        return numbering.spend(session)
 
     def _updated(self, session: Session, hop: Hop, answer: Message, alone: bool) -> bool:
         """Whether the one answer to the client can stand for this member's."""
         tracker, profile = self.tracker, self.profile
         classes = session.classes
         if alone:
-            got = tracker.read_answer(session.cohort.binding.server, answer)
-            tracker.update_answered(session, hop, answer, got, None, NONE, False)
+            settle_own_update(tracker, session, hop, answer, None)
         else:
             if session.wire_id() != answer.session_id:
                 answer = scan(answer.without(self._private))

@@ -1,25 +1,16 @@
 """A server's group command, on its way to the clients."""
 
 from proxy.core.apps.base import Profile
-from proxy.core.assignment.assignment import may_reach
 from proxy.core.groups.command import PeerCommand
-from proxy.core.groups.fanout import Copy, Lane, result_of
+from proxy.core.groups.fanout import Copy, Lane
 from proxy.core.groups.followups import Followups, Merge
 from proxy.core.relay.endpoints import Endpoint
 from proxy.core.relay.hop import Hop
 from proxy.core.relay.jobs import Job
 from proxy.core.sessions import membership
 from proxy.core.sessions.membership import Groups, Membership
-from proxy.core.sessions.table import (
-    ENDED,
-    METERED,
-    OPEN,
-    OVERTAKEN,
-    OWN_TO_CLIENT,
-    SYNC,
-    Cohort,
-    Session,
-)
+from proxy.core.sessions.session import Cohort, Session
+from proxy.core.transactions.own_request import result_of
 from proxy.core.transactions.sweeps import walk
 from proxy.wire import answers, codes, group_avps
 from proxy.wire.group_avps import PER_SESSION, GroupAvps
@@ -33,10 +24,12 @@ class ServerCommand(PeerCommand):
         sender: Endpoint,
         request: Message,
         profile: Profile,
-        said: GroupAvps,
+        request_groups: GroupAvps,
     ) -> None:
         tracker = followups.tracker
-        super().__init__(tracker, sender, request, profile, said, profile.releases(request))
+        super().__init__(
+            tracker, sender, request, profile, request_groups, profile.releases(request)
+        )
         self._followups = followups
         self._merge: Merge | None = None
         self._outsiders = tracker.node.clustered  # the groups may have members beyond the command's
@@ -47,7 +40,7 @@ class ServerCommand(PeerCommand):
 
     def gather(self) -> None:
         tracker, groups = self.tracker, self.named_groups
-        for cohort in tracker.assignment.at(self.sender, self.groups):
+        for cohort in tracker.table.cohorts_at(self.sender, self.groups):
             if not self._is_named(cohort.membership):
                 continue
             if self._in_scope(cohort):
@@ -55,32 +48,38 @@ class ServerCommand(PeerCommand):
             else:
                 self._outsiders = True
         foreign = any(group_avps.owner(group) != tracker.node.owner for group in groups)
-        for session, flight in tracker.assignment.in_flight.items():
-            sent = flight.offer.sent
+        for session, pending in tracker.offers.in_flight.items():
+            sent = pending.offer.sent
             may_join = sent.has_info() and (foreign or not groups.isdisjoint(sent.assigned))
             if (
-                (may_join or flight.blind)
-                and groups.isdisjoint(session.cohort.membership.server)
-                and groups.isdisjoint(membership.at_server(flight.offer.before))
-                and may_reach(session, self.sender)
+                (may_join or pending.unknown)
+                and groups.isdisjoint(session.membership.server)
+                and groups.isdisjoint(membership.at_server(pending.offer.before))
+                and session.server.may_answer_for(self.sender)
                 and self._in_scope(session.cohort)
             ):
-                self.await_answer(session, flight)
+                self.await_answer(session, pending)
         self.named = self.find_named()
 
     def is_member(self, cohort: Cohort) -> bool:
-        bound = cohort.binding.server.accepts_server(self.sender.hop, self.sender.name)
+        bound = cohort.ends.server.accepts_server(self.sender.hop, self.sender.name)
         return bound and self._is_named(cohort.membership) and self._in_scope(cohort)
 
     def related(self, groups: Membership) -> Groups:
-        policy, named = self.tracker.assignment.policy, self.named_groups
+        policy, named = self.tracker.wanted.policy, self.named_groups
         shown = membership.translated(named, policy.to_client)
         return frozenset([g for g in groups.client if g in shown or policy.to_server(g) & named])
 
     def begin(self) -> None:
         reauthorizes = self.request.command == codes.RE_AUTH and self.profile.merges_reauthorization
-        if self.said.action != PER_SESSION and (self.ends or reauthorizes) and not self._outsiders:
-            self._merge = self._followups.begin(self.sender, self.profile, self.said, self.ends)
+        if (
+            self.request_groups.action != PER_SESSION
+            and (self.terminates or reauthorizes)
+            and not self._outsiders
+        ):
+            self._merge = self._followups.begin(
+                self.sender, self.profile, self.request_groups, self.terminates
+            )
         self.attempt_whole()
         # At once, while the client's view is still the one that the members were taken from.
         for lane in self.each_lane():
@@ -105,13 +104,14 @@ class ServerCommand(PeerCommand):
         # The server is owed one set of follow-ups, so several clients' must come singly.
         merged = self._merge is not None and command is not self.passed
         for session in lane.covered:
-            if session.flags & OWN_TO_CLIENT:
-                session.flags |= OVERTAKEN
+            self.queue.overtake(session)
             if merged or self._followups.expected:
                 self._followups.expect(
                     session, self._merge if merged and self.is_due(session) else None
                 )
-        yield from self.exchange(lane, command, PER_SESSION if merged else self.said.action, 0)
+        yield from self.exchange(
+            lane, command, PER_SESSION if merged else self.request_groups.action, 0
+        )
 
     def compose(self, copy: Copy, hop: Hop) -> bytes:
         session = copy.session
@@ -119,7 +119,7 @@ class ServerCommand(PeerCommand):
         if self._merge is not None or self._followups.expected:
             self._followups.expect(session, self._merge)
         if self._meters:
-            self._meter(session)
+            self.tracker.lifecycle.note_metered(session)
         if session is self.named:
             self.tracker.lifecycle.note_terms(session, self.request)
         return self.template.body(session, copy.target, hop, session is self.named, 0, b"")
@@ -127,21 +127,21 @@ class ServerCommand(PeerCommand):
     def member_answered(
         self, session: Session, hop: Hop | None, answer: Message | None, alone: bool
     ) -> None:
-        lifecycle, result = self.tracker.lifecycle, result_of(answer)
-        ended = session.state != OPEN
+        tracker, result = self.tracker, result_of(answer)
+        ended = not session.is_live()
         if self._meters and not alone:
-            self._meter(session)
-        lifecycle.client_answered(session, result, self.ends)
+            self.tracker.lifecycle.note_metered(session)
+        tracker.lifecycle.client_answered(session, result, self.terminates)
         reports = answer is not None and alone and answer.marks & (HAS_RULE_REPORT | HAS_UNITS)
         if reports and answer is not None:
-            lifecycle.note_usage(answer, codes.UNABLE_TO_DELIVER)
+            tracker.usage.note(answer, codes.UNABLE_TO_DELIVER)
         if codes.is_success(result) and not reports:
             self.succeeded += 1
             return
         if self._merge is not None:
             self._followups.forget(session, self._merge)
-        if answer is None and not alone and session.state == OPEN:
-            lifecycle.doubt(session)  # the lost answer may have taken it out of the groups
+        if answer is None and not alone and session.is_live():
+            tracker.work.reconfirm(session)  # the lost answer may have taken it out of the groups
         if ended:
             self.skip(session)
         else:
@@ -155,20 +155,20 @@ class ServerCommand(PeerCommand):
         super().member_refused(session, answer)
 
     def still_failed(self, session: Session, result: int) -> bool:
-        lost = result == codes.UNKNOWN_SESSION_ID and not session.flags & ENDED
-        return session.state == OPEN or lost
+        lost = result == codes.UNKNOWN_SESSION_ID and not session.was_terminated()
+        return session.is_live() or lost
 
     def leave(self, session: Session) -> None:
-        self.tracker.assignment.leave_at_server(session, self.named_groups)
+        self.tracker.server_view.member_failed(session, self.named_groups)
 
     def all_failed(self, offer_again: bool) -> None:
         tracker = self.tracker
-        cohorts = tracker.assignment.at(self.sender, self.groups)
+        cohorts = tracker.table.cohorts_at(self.sender, self.groups)
         cohorts = [c for c in cohorts if not self.named_groups.isdisjoint(c.membership.server)]
-        tracker.assignment.fail_at_server(self.sender, self.named_groups)
+        tracker.server_view.all_failed(self.sender, self.named_groups)
         if offer_again:
-            tracker.table.rewrite(cohorts, membership.revived)
-            tracker.jobs.start(walk(cohorts, lambda s: tracker.lifecycle.mark(s, SYNC, 0.0)))
+            tracker.table.rewrite(cohorts, membership.offered_again)
+            tracker.jobs.start(walk(cohorts, lambda s: tracker.work.sync(s)))
 
     def addressee(self) -> bytes:
         request, node = self.request, self.tracker.node
@@ -184,11 +184,11 @@ class ServerCommand(PeerCommand):
     def _is_named(self, groups: Membership) -> bool:
         # If a crash has lost the first answer, the server has not heard who failed and left.
         again = self.request.flags & codes.RETRANSMITTED
-        known = groups.server | groups.unsure if again else membership.at_server(groups)
+        known = groups.server | groups.unconfirmed if again else membership.at_server(groups)
         return not self.named_groups.isdisjoint(known)
 
     def _in_scope(self, cohort: Cohort) -> bool:
-        client = cohort.binding.client
+        client = cohort.ends.client
         return not self._client or self._client in (client.name, client.hop.name)
 
     def _crosses(self, earlier: PeerCommand, lane: Lane) -> bool:
@@ -200,8 +200,3 @@ class ServerCommand(PeerCommand):
         return not (
             waiting.isdisjoint(other.waiting.keys()) and waiting.isdisjoint(other.covered.keys())
         )
-
-    def _meter(self, session: Session) -> None:
-        if session.state == OPEN and not session.flags & METERED:
-            session.flags |= METERED
-            self.tracker.table.touch(session)

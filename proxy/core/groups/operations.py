@@ -8,7 +8,7 @@ from msgspec import msgpack
 
 from proxy.core.apps.base import Kind, Profile
 from proxy.core.groups.command import PeerCommand
-from proxy.core.groups.coordinator import Conductor
+from proxy.core.groups.coordinator import Coordinator
 from proxy.core.groups.fanout import Fanout
 from proxy.core.groups.followups import Followups
 from proxy.core.groups.from_client import ClientCommand
@@ -70,13 +70,13 @@ def summary(fanout: Fanout) -> Summary:
     )
 
 
-def check_form(said: GroupAvps) -> None:
+def check_form(request_groups: GroupAvps) -> None:
     """§4.4.1: each group of a command is named, with both flags set."""
-    for group in said.removed + said.deleted:
-        control = group_avps.STATUS if group in said.removed else 0
+    for group in request_groups.removed + request_groups.deleted:
+        control = group_avps.STATUS if group in request_groups.removed else 0
         reason = "a group command needs both flags set in Session-Group-Control-Vector"
         raise Refusal(codes.INVALID_AVP_VALUE, reason, group_avps.info(control, group))
-    if not said.assigned:
+    if not request_groups.assigned:
         example = avp.encode(codes.SESSION_GROUP_ID, b"", 0)
         failed = avp.encode(codes.SESSION_GROUP_INFO, example, 0)
         raise Refusal(codes.MISSING_AVP, "Session-Group-Id is missing", failed)
@@ -97,7 +97,7 @@ class Operations:
         self.durations = Histogram((0.01, 0.1, 0.5, 1.0, 5.0, 10.0, 30.0, 60.0, 300.0))
         self.outcomes: dict[str, int] = {}
         self.stopping = False
-        self.conduct: Callable[[PeerCommand], Conductor] = Conductor
+        self.coordinate: Callable[[PeerCommand], Coordinator] = Coordinator
         self._tracker = tracker
         self._count = 0
         self.by_origin: dict[tuple[bytes, int], PeerCommand] = {}
@@ -105,45 +105,52 @@ class Operations:
         self._verdict_bytes = 0
 
     def receive(
-        self, sender: Endpoint, link: Link, request: Message, profile: Profile, said: GroupAvps
+        self,
+        sender: Endpoint,
+        link: Link,
+        request: Message,
+        profile: Profile,
+        request_groups: GroupAvps,
     ) -> None:
         """A peer's group command. Raises Refusal, and changes nothing, if it is malformed."""
-        check_form(said)
-        if not self._repeats(sender, link, request, said):
-            command = self.make(sender, request, profile, said)
+        check_form(request_groups)
+        if not self._repeats(sender, link, request, request_groups):
+            command = self.make(sender, request, profile, request_groups)
             command.join(sender.hop, link, request)
-            self.launch(command, self.conduct(command))
+            self.launch(command, self.coordinate(command))
 
     def make(
-        self, sender: Endpoint, request: Message, profile: Profile, said: GroupAvps
+        self, sender: Endpoint, request: Message, profile: Profile, request_groups: GroupAvps
     ) -> PeerCommand:
         if sender.hop.is_server:
-            return ServerCommand(self.followups, sender, request, profile, said)
+            return ServerCommand(self.followups, sender, request, profile, request_groups)
         kind = profile.classify(request, True)
         if kind is Kind.OPENS:
             reason = "a session's first request cannot be a group command"
-            failed = avp.unsigned(codes.GROUP_RESPONSE_ACTION, said.action, 0)
+            failed = avp.unsigned(codes.GROUP_RESPONSE_ACTION, request_groups.action, 0)
             raise Refusal(codes.INVALID_AVP_VALUE, reason, failed)
-        return ClientCommand(self._tracker, sender, request, profile, said, kind is Kind.ENDS)
+        return ClientCommand(
+            self._tracker, sender, request, profile, request_groups, kind is Kind.ENDS
+        )
 
-    def launch(self, command: PeerCommand, conductor: Conductor) -> None:
+    def launch(self, command: PeerCommand, coordinator: Coordinator) -> None:
         command.gather()
         if command.to_server and self.followups.expected:  # its answer is newer than a merged one
             for lane in command.each_lane():
                 for session in lane.waiting:
                     self.followups.forget(session, None)
         self._number(command)
-        conductor.open(self.no_room())
+        coordinator.open(self.no_room())
         if command.verdict is not None:
             self._finish(command)
             return
         command.ahead = list(self.by_origin.values())
         self.by_origin[key_of(command.sender, command.request)] = command
         self.running[command.number] = command
-        command.turns.backlogs.append(command)
+        command.queue.backlogs.append(command)
         if command.permitted:
             command.begin()
-        self._tracker.jobs.start(self._run_conducted(command, conductor))
+        self._tracker.jobs.start(self._run_coordinated(command, coordinator))
 
     def no_room(self) -> Refusal | None:
         if self.stopping:
@@ -195,7 +202,9 @@ class Operations:
         if verdict.result != codes.SUCCESS:
             self._tracker.entries[b"verdict:%s:%d" % key] = None
 
-    def _repeats(self, sender: Endpoint, link: Link, request: Message, said: GroupAvps) -> bool:
+    def _repeats(
+        self, sender: Endpoint, link: Link, request: Message, request_groups: GroupAvps
+    ) -> bool:
         """RFC 6733 §3: a duplicate gets the same answer, and changes nothing."""
         key = key_of(sender, request)
         running, stored = self.by_origin.get(key), self.verdicts.get(key)
@@ -210,25 +219,25 @@ class Operations:
                 sender.hop, link, request, verdict.result, verdict.answer(request)
             )
             if verdict.result != codes.SUCCESS:
-                self._fail_again(sender, frozenset(said.assigned), verdict)
+                self._fail_again(sender, frozenset(request_groups.assigned), verdict)
         return True
 
     def _fail_again(self, sender: Endpoint, groups: frozenset[bytes], verdict: Verdict) -> None:
         """The sender may apply §4.4.3 only now, and so undo what has been agreed since."""
-        assignment = self._tracker.assignment
+        table, server_view = self._tracker.table, self._tracker.server_view
         runs = avp.values(verdict.avps, codes.FAILED_AVP)
         listed = {name for run in runs for name in avp.values(run, codes.SESSION_ID)}
-        for session in assignment.sessions_at(sender, groups):
-            m = session.cohort.membership
+        for session in table.sessions_at(sender, groups):
+            m = session.membership
             if listed and session.wire_id() not in listed:
                 continue
             if not sender.hop.is_server:
                 if not groups.isdisjoint(m.client):
-                    self._tracker.lifecycle.doubt(session)
-            elif not groups.isdisjoint(m.server | m.unsure):
-                assignment.leave_at_server(session, groups)
+                    self._tracker.work.reconfirm(session)
+            elif not groups.isdisjoint(m.server | m.unconfirmed):
+                server_view.member_failed(session, groups)
         if sender.hop.is_server and not listed:
-            assignment.fail_at_server(sender, groups)  # for the offers in flight
+            server_view.all_failed(sender, groups)  # for the offers in flight
 
     def _number(self, fanout: Fanout) -> None:
         self._count += 1
@@ -238,16 +247,16 @@ class Operations:
         yield from fanout.run()
         self._finish(fanout)
 
-    def _run_conducted(self, command: PeerCommand, conductor: Conductor) -> Job:
+    def _run_coordinated(self, command: PeerCommand, coordinator: Coordinator) -> Job:
         if not command.permitted:
-            yield from conductor.permission()
+            yield from coordinator.permission()
             if command.permitted:
                 command.begin()
         if command.permitted:
             yield from command.run()
-        command.turns.backlogs.remove(command)
+        command.queue.backlogs.remove(command)
         command.ahead = []
-        yield from conductor.close()
+        yield from coordinator.close()
         del self.by_origin[key_of(command.sender, command.request)]
         self._finish(command)
 

@@ -1,55 +1,61 @@
 """An operator's own group commands. They act on what the policy wants, whatever the peers know."""
 
 from proxy.core.apps.base import Profile
-from proxy.core.groups.fanout import Copy, Fanout, result_of
+from proxy.core.groups.fanout import Copy, Fanout
 from proxy.core.relay.endpoints import Endpoint
 from proxy.core.relay.hop import Hop
 from proxy.core.relay.jobs import Job
 from proxy.core.sessions import membership
-from proxy.core.sessions.membership import Membership
-from proxy.core.sessions.table import OPEN, SYNC, Session
-from proxy.core.transactions import own_requests
+from proxy.core.sessions.session import Cohort, Session
+from proxy.core.transactions import own_request
+from proxy.core.transactions.own_request import result_of
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import avp, codes, group_avps
 from proxy.wire.avp import Refusal
 from proxy.wire.message import Message
 
 
+def is_addressed(cohort: Cohort, groups: tuple[bytes, ...]) -> bool:
+    return not membership.for_operator(cohort.membership).isdisjoint(groups)
+
+
+def is_supported(profile: Profile, terminates: bool) -> bool:
+    return terminates or profile.reauthorizes
+
+
 class OperatorCommand(Fanout):
     """Terminates or re-authorizes. Each client's follow-up then goes to the server as usual."""
 
     def __init__(
-        self, tracker: Tracker, groups: tuple[bytes, ...], ends: bool, rate: float
+        self, tracker: Tracker, groups: tuple[bytes, ...], terminates: bool, rate: float
     ) -> None:
-        super().__init__(tracker, False, ends, groups)
+        super().__init__(tracker, False, terminates, groups)
         self.sender_name = "operator"
-        self.description = "terminate" if ends else "reauth"
+        self.description = "terminate" if terminates else "reauth"
         self.rate = rate
         self.unsupported: dict[str, int] = {}  # members by application, which has no such command
-        for cohort in tracker.table.cohorts_of(groups):
-            known, profile = cohort.membership, cohort.binding.profile
-            if (known.wanted | known.server | known.client).isdisjoint(groups):
-                continue
-            if ends or profile.reauthorizes:
+        for cohort in filter(lambda c: is_addressed(c, groups), tracker.table.cohorts_of(groups)):
+            profile = cohort.ends.profile
+            if is_supported(profile, terminates):
                 self.add(cohort)
             else:
                 count = self.unsupported.get(profile.name, 0)
                 self.unsupported[profile.name] = count + len(cohort.sessions)
 
     def command_for(self, profile: Profile) -> int:
-        return profile.release_command if self.ends else codes.RE_AUTH
+        return profile.release_command if self.terminates else codes.RE_AUTH
 
     def compose(self, copy: Copy, hop: Hop) -> bytes:
-        profile = copy.session.cohort.binding.profile
-        avps = profile.release_avps if self.ends else own_requests.AUTHORIZE_ONLY
-        return own_requests.envelope(copy.session, hop) + avps
+        profile = copy.session.profile
+        avps = profile.release_avps if self.terminates else own_request.AUTHORIZE_ONLY
+        return own_request.envelope(copy.session, hop) + avps
 
     def member_answered(
         self, session: Session, hop: Hop | None, answer: Message | None, alone: bool
     ) -> None:
-        result, ended = result_of(answer), session.state != OPEN
-        self.tracker.lifecycle.client_answered(session, result, self.ends)
-        if codes.is_success(result) or (self.ends and result == codes.UNKNOWN_SESSION_ID):
+        result, ended = result_of(answer), not session.is_live()
+        self.tracker.lifecycle.client_answered(session, result, self.terminates)
+        if codes.is_success(result) or (self.terminates and result == codes.UNKNOWN_SESSION_ID):
             self.succeeded += 1
         elif ended or (self.cancelled and answer is None):
             self.skip(session)
@@ -77,37 +83,29 @@ def delete_group(tracker: Tracker, group: bytes) -> int:
     cohorts = tracker.table.cohorts_of((group,))
     gone = frozenset((group,))
 
-    def without(groups: Membership) -> Membership:
-        return groups._replace(
-            wanted=groups.wanted - gone,
-            by_server=groups.by_server - gone,
-            by_client=groups.by_client - gone,
-            declined=groups.declined | gone,
-        )
-
-    tracker.table.rewrite(cohorts, without)
+    tracker.table.rewrite(cohorts, lambda m: membership.deleted_by_operator(m, gone))
     # One request tells each server. Until it is answered, the server's commands still count.
     messengers: dict[Endpoint, Session] = {}
     for cohort in cohorts:
         if group in cohort.membership.server:
-            tracker.assignment.announce_deletion(cohort.binding.server, gone)
+            tracker.deletions.announce(cohort.ends.server, gone)
             for session in cohort.sessions:
-                if session.state == OPEN:
-                    messengers[cohort.binding.server] = session
+                if session.is_live():
+                    messengers[cohort.ends.server] = session
                     break
     for session in messengers.values():
-        tracker.lifecycle.mark(session, SYNC, 0.0)
+        tracker.work.sync(session)
     return sum([len(cohort.sessions) for cohort in cohorts])
 
 
 def regroup_now(tracker: Tracker, session: Session) -> bool:
     """Apply the current policy to a live session at once. Returns whether its groups change."""
-    if session.state != OPEN:
+    if not session.is_live():
         return False
-    before = session.cohort.membership
-    tracker.assignment.refresh(session, None)
-    groups = session.cohort.membership
-    aware = session.cohort.binding.server.is_aware()
-    if aware and membership.offer(groups, tracker.assignment.policy, False, False).has_info():
-        tracker.lifecycle.mark(session, SYNC, 0.0)
+    before = session.membership
+    tracker.wanted.refresh(session, None)
+    groups = session.membership
+    aware = session.server.is_aware()
+    if aware and membership.offer(groups, tracker.wanted.policy).has_info():
+        tracker.work.sync(session)
     return groups.wanted != before.wanted

@@ -6,7 +6,7 @@ from proxy.core.apps.base import Profile
 from proxy.core.relay import addressing
 from proxy.core.relay.endpoints import Endpoint
 from proxy.core.relay.hop import Hop
-from proxy.core.sessions.table import Session
+from proxy.core.sessions.session import Session
 from proxy.wire import avp, codes, group_avps
 from proxy.wire.message import HAS_CLASS, Message
 

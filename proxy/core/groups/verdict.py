@@ -71,14 +71,19 @@ def combine(reports: list[Report]) -> Report:
     )
 
 
-class Judge:
+class GroupAnswer:
     """Answers one command. `own` are those of its groups that its sender owns."""
 
     def __init__(
-        self, request: Message, said: GroupAvps, own: frozenset[bytes], limit: int, origin: bytes
+        self,
+        request: Message,
+        request_groups: GroupAvps,
+        own: frozenset[bytes],
+        limit: int,
+        origin: bytes,
     ) -> None:
         self._request = request
-        self._said = said
+        self._request_groups = request_groups
         self._own = own
         self._limit = min(limit, MAX_MESSAGE_SIZE)
         self._origin = origin
@@ -118,7 +123,9 @@ class Judge:
 
     def _echo(self, deleted: bool) -> bytes:
         """The sender deletes its own groups. For the others, the answer is the notice (§4.3)."""
-        named = self._said.assigned
+        named = self._request_groups.assigned
         gone = tuple([group for group in named if deleted and group not in self._own])
         kept = tuple([group for group in named if group not in gone])
-        return group_avps.encode(GroupAvps(True, 0, kept, (), gone, extras=self._said.extras))
+        return group_avps.encode(
+            GroupAvps(True, 0, kept, (), gone, extras=self._request_groups.extras)
+        )

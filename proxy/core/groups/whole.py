@@ -8,8 +8,9 @@ from proxy.core.relay.hop import Hop, Transaction
 from proxy.core.relay.jobs import Job
 from proxy.core.sessions import membership
 from proxy.core.sessions.membership import NO_GROUPS, Groups
-from proxy.core.sessions.table import FRESH, GONE, HELD, OWED, RESTATE, Cohort, Session
-from proxy.core.transactions.own_requests import OWN_FLAGS
+from proxy.core.sessions.session import Cohort, Session
+from proxy.core.sessions.states import State
+from proxy.core.transactions.own_request import OWN_FLAGS
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import avp, codes, group_avps
 from proxy.wire.avp import Refusal
@@ -36,12 +37,12 @@ class WholeCommand(Transaction):
         self.end_to_end, self.body = end_to_end, body
         self._tracker.node.count("whole_commands")
         if hop.is_server:
-            self.named.to_server += 1  # no other request of the proxy's may take a number meanwhile
+            self._tracker.to_server.begin(self.named)  # so that no other request takes a number
         self._tracker.forwarder.send(hop, self)
         while not self.done:
             yield False
         if hop.is_server:
-            self.named.to_server -= 1
+            self._tracker.to_server.end(self.named)
             self._tracker.to_server.advance(self.named)
 
     def succeeded_for(self, session: Session) -> bool:
@@ -51,8 +52,8 @@ class WholeCommand(Transaction):
     def answered(self, hop: Hop, answer: Message) -> None:
         self.done, self.hop, self.answer = True, hop, answer
         self._target.heard = self._tracker.node.now
-        got = self._tracker.read_answer(self._target, answer)
-        self.understood = got.names_a_group()
+        answer_groups = self._tracker.reader.take_answer(self._target, answer)
+        self.understood = answer_groups.names_a_group()
         if not self.understood:
             return
         if codes.is_success(answer.result):
@@ -60,16 +61,16 @@ class WholeCommand(Transaction):
                 self.failed_ids.update(avp.values(run, codes.SESSION_ID))
             self._remove_failed()
         elif hop.is_server:  # §4.4.3: it has failed for all, and the groups are deleted
-            self._tracker.assignment.fail_at_server(self._target, self.groups)
+            self._tracker.server_view.all_failed(self._target, self.groups)
             ours = [g for g in self.groups if group_avps.owner(g) == self._tracker.node.owner]
-            self._tracker.assignment.announce_deletion(
-                self._target, frozenset(ours) - set(got.deleted)
+            self._tracker.deletions.announce(
+                self._target, frozenset(ours) - set(answer_groups.deleted)
             )
         else:
-            for cohort in self._tracker.assignment.at(self._target, self.groups):
+            for cohort in self._tracker.table.cohorts_at(self._target, self.groups):
                 for session in cohort.sessions:
                     self._restate_if_crossed(session)
-            self._tracker.assignment.delete_at_client(self._target, self.groups)
+            self._tracker.deletions.at_client(self._target, self.groups)
 
     def failed(self, refusal: Refusal) -> None:
         self.done = True
@@ -80,54 +81,60 @@ class WholeCommand(Transaction):
             session = tracker.table.find(session_id, self.application)
             if session is None:
                 continue
-            binding, groups = session.cohort.binding, session.cohort.membership
-            if target.hop.is_server and binding.server.shares_view_with(target):
-                tracker.assignment.leave_at_server(session, self.groups)
-            elif not target.hop.is_server and binding.client.name == target.name:
+            groups = session.membership
+            if target.hop.is_server and session.server.shares_view_with(target):
+                tracker.server_view.member_failed(session, self.groups)
+            elif not target.hop.is_server and session.client.name == target.name:
                 tracker.table.regroup(session, membership.left_at_client(groups, self.groups))
                 self._restate_if_crossed(session)
 
     def _restate_if_crossed(self, session: Session) -> None:
         """What the client was told after this command may have put the session back in."""
-        if session.flags & FRESH and session.seen + 1 >= self._tracker.node.epoch + self.sent:
-            self._tracker.lifecycle.doubt(session)
+        if self._tracker.work.told_since(session, self._tracker.node.epoch + self.sent):
+            self._tracker.work.reconfirm(session)
 
 
 def known_cohorts(tracker: Tracker, target: Endpoint, group: bytes) -> list[Cohort]:
     """The cohorts that this host has in the group, or may have."""
-    cohorts = tracker.assignment.at(target, (group,))
+    cohorts = tracker.table.cohorts_at(target, (group,))
     if target.hop.is_server:
-        return [c for c in cohorts if group in c.membership.server or group in c.membership.unsure]
+        return [
+            c for c in cohorts if group in c.membership.server or group in c.membership.unconfirmed
+        ]
     return [c for c in cohorts if group in c.membership.client]
 
 
 def cover(
-    tracker: Tracker, target: Endpoint, candidates: Iterable[bytes], members: Members, ends: bool
+    tracker: Tracker,
+    target: Endpoint,
+    candidates: Iterable[bytes],
+    members: Members,
+    terminates: bool,
 ) -> tuple[Groups, Members]:
     """The groups that a command to `target` may name and reach none but `members`, and whom."""
     groups = NO_GROUPS
     covered: Members = {}
-    turns = tracker.to_server if target.hop.is_server else tracker.to_client
-    if not target.hop.is_server and any(session.flags & RESTATE for session in members):
+    queue = tracker.to_server if target.hop.is_server else tracker.to_client
+    if not target.hop.is_server and any(session.needs_restating() for session in members):
         return groups, covered  # the client may have that one in other groups than the proxy has
     for group in candidates:
         cohorts = known_cohorts(tracker, target, group)
-        if not target.hop.is_server and group in tracker.assignment.frozen:
+        if not target.hop.is_server and group in tracker.offers.withheld:
             continue  # the client may be about to delete it, and still count its old members
         if target.hop.is_server:
-            if not ends:  # those that a failed command took out have left by the RFC's word
-                cohorts = [c for c in cohorts if group not in c.membership.lapsed]
-            if any(group in c.membership.unsure for c in cohorts):
+            if not terminates:  # those that a failed command took out have left by the RFC's word
+                cohorts = [c for c in cohorts if group not in c.membership.failed]
+            if any(group in c.membership.unconfirmed for c in cohorts):
                 continue
-            if ends and _being_offered(tracker, frozenset((group,))):
+            if terminates and _being_offered(tracker, frozenset((group,))):
                 continue
         if (
             target.hop.is_server
-            and ends
-            and any(_is_moving(s) for c in cohorts for s in c.sessions)
+            and terminates
+            and any(_is_moving(tracker, s) for c in cohorts for s in c.sessions)
         ):
             continue
-        queued = {session.cohort for session in turns.queues}
+        queued = {session.cohort for session in queue.queues}
         if (
             cohorts
             and queued.isdisjoint(cohorts)
@@ -140,25 +147,25 @@ def cover(
 
 
 def settle(tracker: Tracker, server: Endpoint, groups: Groups) -> Job:
-    """Wait, for one request timeout at most, until these frozen groups have stopped changing."""
+    """Wait, for one request timeout at most, until these withheld groups have stopped changing."""
     node = tracker.node
     deadline = node.now + node.config.timeouts.request
     while _being_offered(tracker, groups) and node.now < deadline:
         yield False
-    cohorts = tracker.assignment.at(server, groups)
-    moving = [s for cohort in cohorts for s in cohort.sessions if _is_moving(s)]
+    cohorts = tracker.table.cohorts_at(server, groups)
+    moving = [s for cohort in cohorts for s in cohort.sessions if _is_moving(tracker, s)]
     while moving and node.now < deadline:
-        if _is_moving(moving[-1]):
+        if _is_moving(tracker, moving[-1]):
             yield False
         else:
             moving.pop()
 
 
 def _being_offered(tracker: Tracker, groups: Groups) -> bool:
-    flights = tracker.assignment.in_flight.values()
-    return any(not groups.isdisjoint(flight.offer.sent.assigned) for flight in flights)
+    flights = tracker.offers.in_flight.values()
+    return any(not groups.isdisjoint(pending.offer.sent.assigned) for pending in flights)
 
 
-def _is_moving(session: Session) -> bool:
-    paying = session.state == OWED and not session.flags & HELD
-    return session.state != GONE and (session.to_server > 0 or paying)
+def _is_moving(tracker: Tracker, session: Session) -> bool:
+    ending = session.state in (State.LOST, State.ENDED)
+    return not session.is_final() and (ending or tracker.to_server.outstanding(session) > 0)

@@ -1,5 +1,6 @@
 """The hosts at the two ends of sessions: how each is reached, and who may speak for it."""
 
+from collections.abc import Iterable
 from enum import Enum
 
 from proxy.core.relay import routing
@@ -8,8 +9,9 @@ from proxy.core.relay.forwarder import Forwarder
 from proxy.core.relay.hop import Hop
 from proxy.core.relay.overload import OWN_WORK
 from proxy.core.relay.pace import Pace
-from proxy.wire import answers, avp, codes
+from proxy.wire import answers, avp, codes, group_avps
 from proxy.wire.avp import Refusal
+from proxy.wire.message import Message
 
 
 class Capability(Enum):
@@ -48,6 +50,10 @@ class Endpoint:
         """Whether the two know the same sessions and groups."""
         same = self.name == other.name or self.hop.pools_with(other.hop)
         return same and self.application == other.application
+
+    def may_answer_for(self, other: "Endpoint") -> bool:
+        """Whether a request that is sent to this server may end up at the other."""
+        return self.hop is other.hop or self.shares_view_with(other)
 
     def accepts_client(self, hop: Hop) -> bool:
         """Whether requests through `hop` may touch this client's sessions."""
@@ -94,6 +100,40 @@ class Endpoints:
             self.all[hop, application, name] = endpoint
         self.all[hop, application, host] = endpoint  # as it spells itself, to save the lower()
         return endpoint
+
+    def answerer(self, expected: Endpoint, hop: Hop, answer: Message) -> Endpoint:
+        """The server that has sent this answer."""
+        server, host, node = expected, answer.origin_host, self._forwarder.node
+        other = hop is not expected.hop or (host != expected.host and host != b"")
+        if other and len(self.all) < 2 * node.config.limits.hosts:
+            realm = answer.origin_realm or expected.realm
+            server = self.ensure(hop, expected.application, host or hop.identity, realm)
+        server.heard = node.now
+        return server
+
+    def guess(self, hop: Hop, request: Message) -> Endpoint:
+        """The server that will probably answer. The answer itself settles it."""
+        if not hop.relays:
+            return self.own(hop, request.application)
+        node, host, realm = (
+            self._forwarder.node,
+            request.destination_host,
+            request.destination_realm,
+        )
+        if not host or host.lower() in node.names or len(self.all) >= node.config.limits.hosts:
+            host = hop.identity
+        if not realm or (node.config.hide.servers and realm == node.realm):
+            realm = hop.realm()
+        return self.ensure(hop, request.application, host, realm)
+
+    def owned(self, host: Endpoint, groups: Iterable[bytes]) -> frozenset[bytes]:
+        """Only its owner may delete a group (RFC 9390 §3.3). A pool owns its members' groups."""
+        pool, servers = host.hop.pool, self._forwarder.node.config.server
+        names = {
+            host.name,
+            *[s.identity.lower().encode() for s in servers if pool and s.pool == pool],
+        }
+        return frozenset([group for group in groups if group_avps.owner(group) in names])
 
     def keep_only(self, used: set[Endpoint]) -> None:
         self.all = {key: endpoint for key, endpoint in self.all.items() if endpoint in used}

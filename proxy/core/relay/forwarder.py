@@ -50,6 +50,11 @@ class Forwarder:
         data = answers.error(request, self.node.origin, refusal)
         self.reply(source, link, request, refusal.result, data)
 
+    def forbid(self, source: Hop, reason: str) -> Refusal:
+        self.node.drop("forbidden")
+        self.node.log("warning", "request forbidden", peer=source.peer.label, reason=reason)
+        return Refusal(codes.AUTHORIZATION_REJECTED, reason)
+
     def receive_answer(self, hop: Hop, answer: Message) -> None:
         hop.received.add(answer.application, answer.command, answer.result or 1)
         hop.answers += 1

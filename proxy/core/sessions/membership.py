@@ -17,14 +17,14 @@ class Membership(NamedTuple):
     wanted: Groups = NO_GROUPS  # by the policy
     server: Groups = NO_GROUPS  # agreed with the server
     by_server: Groups = NO_GROUPS  # of those, the ones that the server assigned (§3.3)
-    unsure: Groups = NO_GROUPS  # the server may see these otherwise, and must be told
-    lapsed: Groups = NO_GROUPS  # taken by a failed command, until the session's next own request
+    unconfirmed: Groups = NO_GROUPS  # the server may see these otherwise, and must be told
+    failed: Groups = NO_GROUPS  # removed when a command failed, until they are offered again
     declined: Groups = NO_GROUPS  # refused by the server, and not offered again
     client: Groups = NO_GROUPS  # agreed with the client
     by_client: Groups = NO_GROUPS  # of those, the ones that the client assigned
     ignored: bool = False  # the server ignored an offer, so none follows (§4.2.1)
     invited: bool = False  # the client has sent Session-Group-Info, so it may be assigned
-    doom: int = 0  # one end has restarted, and the sweep that ends the session may not be through
+    restart: int = 0  # one end has restarted, and the session is about to be ended
 
 
 EMPTY: Final = Membership()
@@ -34,24 +34,37 @@ SERVER_RESTARTED: Final = 2
 
 
 def mentioned(m: Membership) -> Groups:
-    return m.wanted | m.server | m.unsure | m.client
+    return m.wanted | m.server | m.unconfirmed | m.client
 
 
 def current(m: Membership) -> Groups:
     """The groups that a listing shows the session in."""
-    return m.wanted - m.lapsed | m.server | m.client
+    return m.wanted - m.failed | m.server | m.client
 
 
 def at_server(m: Membership) -> Groups:
     """What a server's command acts on. An offer whose answer was lost may have been accepted."""
-    return m.server | m.unsure - m.lapsed
+    return m.server | m.unconfirmed - m.failed
+
+
+def for_operator(m: Membership) -> Groups:
+    """What an operator's command acts on, whatever the peers know."""
+    return m.wanted | m.server | m.client
+
+
+def marked(m: Membership, restart: int) -> Membership:
+    return m._replace(restart=restart)
+
+
+def with_wanted(m: Membership, wanted: Groups) -> Membership:
+    return m if wanted is m.wanted or wanted == m.wanted else m._replace(wanted=wanted)
 
 
 def translated(groups: Iterable[bytes], translate: Callable[[bytes], Groups]) -> Groups:
     return frozenset([image for group in groups for image in translate(group)])
 
 
-def _asked(m: Membership, policy: Policy) -> Groups:
+def asked(m: Membership, policy: Policy) -> Groups:
     return m.wanted | translated(m.by_client, policy.to_server)
 
 
@@ -62,14 +75,14 @@ def _ordered(groups: Groups) -> tuple[bytes, ...]:
 # As a client, towards the server
 
 
-def offer(m: Membership, policy: Policy, opening: bool, restate: bool) -> GroupAvps:
+def offer(m: Membership, policy: Policy, opening: bool = False, restate: bool = False) -> GroupAvps:
     """What a request should say. If it says anything, it lists all the session's groups."""
-    sought = _asked(m, policy) - m.declined - m.lapsed
+    sought = asked(m, policy) - m.declined - m.failed
     adding = NO_GROUPS if m.ignored else sought - m.server
     keeping = m.server & (m.by_server | sought)
-    removing = (m.server | m.unsure) - keeping - adding
+    removing = (m.server | m.unconfirmed) - keeping - adding
     invites = opening or (restate and not (m.ignored or keeping or adding or removing))
-    if not (adding or removing or m.unsure or invites or (restate and keeping)):
+    if not (adding or removing or m.unconfirmed or invites or (restate and keeping)):
         return NONE
     return GroupAvps(
         capable=True,
@@ -81,85 +94,125 @@ def offer(m: Membership, policy: Policy, opening: bool, restate: bool) -> GroupA
 
 def offered(m: Membership, sent: GroupAvps) -> Membership:
     """Until the answer comes, nobody knows whether the server has made the changes."""
-    return m._replace(unsure=m.unsure | frozenset(sent.assigned) - m.server | set(sent.removed))
+    return m._replace(
+        unconfirmed=m.unconfirmed | frozenset(sent.assigned) - m.server | set(sent.removed)
+    )
 
 
-def settled(m: Membership, policy: Policy, sent: GroupAvps, got: GroupAvps) -> Membership:
-    """After the server's answer, whose word is final."""
+def offer_refused(m: Membership, before: Membership, sent: GroupAvps) -> Membership:
+    """The server has refused the request, and with it the groups that it newly offered."""
+    return m._replace(unconfirmed=m.unconfirmed - (frozenset(sent.assigned) - before.unconfirmed))
+
+
+def withholding(m: Membership, groups: Groups) -> Membership:
+    return m._replace(declined=m.declined | groups)
+
+
+def settled(
+    m: Membership, policy: Policy, sent: GroupAvps, answer: GroupAvps, voided: Groups
+) -> Membership:
+    """After the server's answer, whose word is final, unless a failure has `voided` a group."""
+    if late := voided.intersection(answer.assigned):
+        m = m._replace(unconfirmed=m.unconfirmed | late, failed=m.failed | late)
     dropped = frozenset(sent.removed)
-    void = (m.unsure & m.lapsed) - dropped  # a command failed while this request was in flight
-    confirmed = frozenset(got.assigned) - void
-    before = NO_GROUPS if got.removes_all else m.server
-    server = before - dropped - set(got.removed + got.deleted) | confirmed
+    void = (m.unconfirmed & m.failed) - dropped  # a command failed while this request was in flight
+    confirmed = frozenset(answer.assigned) - void
+    before = NO_GROUPS if answer.removes_all else m.server
+    server = before - dropped - set(answer.removed + answer.deleted) | confirmed
     new = frozenset(sent.assigned) - m.server
-    refused = (new | m.server) - server - dropped - void if got.has_info() else NO_GROUPS
-    asked = _asked(m, policy)
+    refused = (new | m.server) - server - dropped - void if answer.has_info() else NO_GROUPS
+    sought = asked(m, policy)
     by_server = m.by_server & server | confirmed - new - m.server | confirmed & dropped
     # This is what a cohort keeps, so sets that are empty or alike are not kept twice.
     return m._replace(
         server=m.wanted if server == m.wanted else server or NO_GROUPS,
         by_server=by_server or NO_GROUPS,
-        unsure=(void if sent.has_info() else m.unsure) or NO_GROUPS,
-        lapsed=(m.lapsed - server) & (void | asked) or NO_GROUPS,
-        declined=(m.declined | refused) - server & asked or NO_GROUPS,
-        ignored=m.ignored or (not got.has_info() and bool(new or sent.invites)),
+        unconfirmed=(void if sent.has_info() else m.unconfirmed) or NO_GROUPS,
+        failed=(m.failed - server) & (void | sought) or NO_GROUPS,
+        declined=(m.declined | refused) - server & sought or NO_GROUPS,
+        ignored=m.ignored or (not answer.has_info() and bool(new or sent.invites)),
     )
 
 
-def doubted(m: Membership, joined: Groups, left: Groups, servers_own: Groups) -> Membership:
+def after_stale_answer(
+    m: Membership, joined: Groups, left: Groups, servers_own: Groups
+) -> Membership:
     """After an answer that may be out of date. The next request settles what it changed."""
     joined, left = joined - m.server, left & m.server
     return m._replace(
-        server=m.server - left | joined & servers_own - m.lapsed,
-        by_server=m.by_server - left | joined & servers_own - m.lapsed,
-        unsure=m.unsure | joined | left,
+        server=m.server - left | joined & servers_own - m.failed,
+        by_server=m.by_server - left | joined & servers_own - m.failed,
+        unconfirmed=m.unconfirmed | joined | left,
     )
 
 
-def told_by_server(m: Membership, said: GroupAvps) -> Membership:
+def told_by_server(m: Membership, request: GroupAvps) -> Membership:
     """After a server's request. It may remove only what it has assigned (§3.3)."""
-    leaving = m.by_server if said.removes_all else m.by_server & set(said.removed)
-    joining = frozenset(said.assigned) - (m.server - leaving)
+    leaving = m.by_server if request.removes_all else m.by_server & set(request.removed)
+    joining = frozenset(request.assigned) - (m.server - leaving)
     return m._replace(
         server=m.server - leaving | joining,
         by_server=m.by_server - leaving | joining,
-        lapsed=m.lapsed - joining,
+        failed=m.failed - joining,
         declined=m.declined - joining,
     )
 
 
-def echo(m: Membership, said: GroupAvps) -> GroupAvps:
+def unconfirmed_since(m: Membership, before: Membership) -> Membership:
+    return m._replace(unconfirmed=m.unconfirmed | m.server ^ before.server)
+
+
+def told_early(m: Membership, request: GroupAvps) -> Membership:
+    """Keeps what a server's request says until the session's first answer, which it overtook."""
+    joined = m.by_server - set(request.removed) | set(request.assigned)
+    return m._replace(by_server=joined, unconfirmed=m.unconfirmed | joined | set(request.removed))
+
+
+def echo(m: Membership, request: GroupAvps) -> GroupAvps:
     """The answer to a server's request shows each group that it named as it now stands."""
-    named = frozenset(said.assigned + said.removed + said.deleted)
+    named = frozenset(request.assigned + request.removed + request.deleted)
     return GroupAvps(
         capable=True,
-        assigned=_ordered(m.server if said.removes_all else named & m.server),
+        assigned=_ordered(m.server if request.removes_all else named & m.server),
         removed=_ordered(named - m.server),
-        invites=said.invites,
-        removes_all=said.removes_all and not m.server,
-        extras=said.extras,
+        invites=request.invites,
+        removes_all=request.removes_all and not m.server,
+        extras=request.extras,
     )
 
 
-def lapse(m: Membership, groups: Groups, tell: bool) -> Membership:
+def removed_on_failure(m: Membership, groups: Groups, tell: bool) -> Membership:
     """A failed command takes the session out of these groups at the server (§4.4.3)."""
-    lost = groups & (m.server | m.unsure)
+    lost = groups & (m.server | m.unconfirmed)
     return m._replace(
         server=m.server - lost,
         by_server=m.by_server - lost,
-        unsure=m.unsure | lost if tell else m.unsure,
-        lapsed=m.lapsed | lost,
+        unconfirmed=m.unconfirmed | lost if tell else m.unconfirmed,
+        failed=m.failed | lost,
     )
 
 
-def revived(m: Membership) -> Membership:
-    """What has lapsed may be offered again, once the server has heard of the removal."""
-    return m._replace(lapsed=m.lapsed & m.unsure) if m.lapsed else m
+def offered_again(m: Membership) -> Membership:
+    """What a failure removed may be offered again, once the server has heard of the removal."""
+    return m._replace(failed=m.failed & m.unconfirmed) if m.failed else m
 
 
 def deleted(m: Membership, groups: Groups) -> Membership:
     return m._replace(
-        server=m.server - groups, by_server=m.by_server - groups, unsure=m.unsure - groups
+        server=m.server - groups, by_server=m.by_server - groups, unconfirmed=m.unconfirmed - groups
+    )
+
+
+def deletion_sent(m: Membership, groups: Groups) -> Membership:
+    return m._replace(unconfirmed=m.unconfirmed | m.server & groups)
+
+
+def deleted_by_operator(m: Membership, groups: Groups) -> Membership:
+    return m._replace(
+        wanted=m.wanted - groups,
+        by_server=m.by_server - groups,
+        by_client=m.by_client - groups,
+        declined=m.declined | groups,
     )
 
 
@@ -167,30 +220,30 @@ def deleted_at_server(m: Membership, policy: Policy, groups: Groups) -> Membersh
     return m._replace(
         server=m.server - groups,
         by_server=m.by_server - groups,
-        declined=m.declined | groups & _asked(m, policy),
+        declined=m.declined | groups & asked(m, policy),
     )
 
 
-def forgotten_by_server(m: Membership, doom: int) -> Membership:
+def forgotten_by_server(m: Membership, restart: int) -> Membership:
     client_side = Membership(client=m.client, by_client=m.by_client, invited=m.invited)
-    return client_side._replace(wanted=m.wanted, doom=doom or m.doom)
+    return client_side._replace(wanted=m.wanted, restart=restart or m.restart)
 
 
 # As a server, towards the client
 
 
-def wished(m: Membership, policy: Policy, wishes: GroupAvps) -> Membership:
-    """With a client's wishes, before the answer. It may remove only what it assigned (§3.3)."""
-    if not wishes.has_info():
+def asked_by_client(m: Membership, policy: Policy, request: GroupAvps) -> Membership:
+    """Before the answer. A client may remove only what it has assigned (§3.3)."""
+    if not request.has_info():
         return m
-    staying = NO_GROUPS if wishes.removes_all else m.by_client - set(wishes.removed)
-    joining = frozenset(wishes.assigned) - (m.client - m.by_client) - staying
+    staying = NO_GROUPS if request.removes_all else m.by_client - set(request.removed)
+    joining = frozenset(request.assigned) - (m.client - m.by_client) - staying
     declined = m.declined - translated(joining, policy.to_server)  # it may ask again
     return m._replace(by_client=staying | joining, declined=declined, invited=True)
 
 
-def verdict(
-    m: Membership, policy: Policy, wishes: GroupAvps, restate: bool, first: bool
+def told_to_client(
+    m: Membership, policy: Policy, request: GroupAvps, restate: bool, first: bool
 ) -> tuple[Membership, GroupAvps]:
     """What to tell the client, and the membership once it has been told."""
     if not m.invited:
@@ -198,27 +251,35 @@ def verdict(
     rejected = [g for g in m.by_client if NO_GROUPS < policy.to_server(g) <= m.declined]
     by_client = m.by_client - set(rejected)
     view = by_client | translated(m.server & (m.by_server | m.wanted), policy.to_client)
-    view -= set(wishes.removed) - m.client  # its removal after a failed command stands (§4.4.3)
-    view -= set(wishes.deleted) - m.client
-    if view == m.client and not wishes.has_info() and not restate:
+    view -= set(request.removed) - m.client  # its removal after a failed command stands (§4.4.3)
+    view -= set(request.deleted) - m.client
+    if view == m.client and not request.has_info() and not restate:
         return m, NONE
-    named = m.client | set(wishes.assigned + wishes.removed + wishes.deleted)
-    if first and not view.issuperset(wishes.assigned):  # §4.2.1: if one fails, all do
+    named = m.client | set(request.assigned + request.removed + request.deleted)
+    if first and not view.issuperset(request.assigned):  # §4.2.1: if one fails, all do
         refusal = GroupAvps(
-            removed=_ordered(named), removes_all=wishes.invites, extras=wishes.extras
+            removed=_ordered(named), removes_all=request.invites, extras=request.extras
         )
         return forgotten_by_client(m), refusal
     return m._replace(client=view, by_client=by_client), GroupAvps(
         assigned=_ordered(view),
         removed=_ordered(named - view),
-        invites=wishes.invites,
-        removes_all=restate or (wishes.removes_all and not view),
-        extras=wishes.extras,
+        invites=request.invites,
+        removes_all=restate or (request.removes_all and not view),
+        extras=request.extras,
     )
 
 
 def left_at_client(m: Membership, groups: Groups) -> Membership:
     return m._replace(client=m.client - groups, by_client=m.by_client - groups)
+
+
+def unassigned_by_client(m: Membership, groups: Groups) -> Membership:
+    return m._replace(by_client=m.by_client - groups)
+
+
+def unheard_by_client(m: Membership, before: Membership) -> Membership:
+    return m._replace(client=before.client)
 
 
 def forgotten_by_client(m: Membership) -> Membership:

@@ -6,16 +6,20 @@ first pulls the copy in here, ahead of itself, so that old policy never overwrit
 
 from collections import deque
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import Final
 
-from proxy.core.sessions.table import OWN_TO_CLIENT, OWN_TO_SERVER, Session
-
-# What a message waits for, apart from those ahead of it.
-ANSWER: Final = 0  # nothing
-RELAYED: Final = 1  # towards the client, the answer to an own request
-OWN: Final = 2  # every answer
+from proxy.core.sessions.session import OVERTAKEN, OWN_TO_CLIENT, OWN_TO_SERVER, Session
 
 MAX_PER_SESSION: Final = 64
+
+
+class Rank(Enum):
+    """What a message waits for, apart from those ahead of it."""
+
+    ANSWER = auto()  # nothing
+    RELAYED = auto()  # towards the client, the answer to a request of the proxy's own
+    OWN = auto()  # every answer
 
 
 class Backlog:
@@ -25,31 +29,33 @@ class Backlog:
         """Submit this session's request now. `supersedes` says that newer policy follows it."""
 
 
-class Turns:
+class SendQueue:
     def __init__(self, to_server: bool) -> None:
         self.to_server = to_server
-        self.own_flag = OWN_TO_SERVER if to_server else OWN_TO_CLIENT
         self.backlogs: list[Backlog] = []  # oldest first
-        self.queues: dict[Session, deque[tuple[int, Callable[[], None]]]] = {}
+        self.queues: dict[Session, deque[tuple[Rank, Callable[[], None]]]] = {}
         self.waiting = 0
+        self._own = OWN_TO_SERVER if to_server else OWN_TO_CLIENT
 
-    def promote(self, session: Session, supersedes: bool, before: Backlog | None = None) -> None:
+    def promote(
+        self, session: Session, supersedes: bool = False, before: Backlog | None = None
+    ) -> None:
         for backlog in self.backlogs:
             if backlog is before:
                 break
             backlog.promote(session, supersedes)
 
-    def is_free(self, session: Session, rank: int) -> bool:
+    def is_free(self, session: Session, rank: Rank) -> bool:
         return session not in self.queues and not self._blocked(session, rank)
 
     def is_full(self, session: Session, limit: int) -> bool:
         return self.waiting >= limit or len(self.queues.get(session, ())) >= MAX_PER_SESSION
 
-    def submit(self, session: Session, rank: int, go: Callable[[], None]) -> None:
+    def submit(self, session: Session, rank: Rank, send: Callable[[], None]) -> None:
         if self.is_free(session, rank):
-            go()
+            send()
         else:
-            self.queues.setdefault(session, deque()).append((rank, go))
+            self.queues.setdefault(session, deque()).append((rank, send))
             self.waiting += 1
 
     def advance(self, session: Session) -> None:
@@ -58,13 +64,46 @@ class Turns:
             queue = self.queues.get(session)
             if queue is None or self._blocked(session, queue[0][0]):
                 return
-            go = queue.popleft()[1]
+            send = queue.popleft()[1]
             self.waiting -= 1
             if not queue:
                 del self.queues[session]
-            go()
+            send()
 
-    def _blocked(self, session: Session, rank: int) -> bool:
-        if rank == OWN:
-            return (session.to_server if self.to_server else session.to_client) > 0
-        return rank == RELAYED and not self.to_server and session.flags & OWN_TO_CLIENT != 0
+    # Requests that have left, and have no answer yet
+
+    def outstanding(self, session: Session) -> int:
+        return session._to_server if self.to_server else session._to_client
+
+    def begin(self, session: Session, own: bool = False) -> None:
+        self._count(session, 1)
+        if own:
+            session._bits = session._bits & ~(0 if self.to_server else OVERTAKEN) | self._own
+
+    def end(self, session: Session, own: bool = False) -> None:
+        self._count(session, -1)
+        if own:
+            session._bits &= ~self._own
+
+    def has_own(self, session: Session) -> bool:
+        return session._bits & self._own != 0
+
+    def overtake(self, session: Session) -> None:
+        """Newer policy has passed the proxy's own request, whose retry must not undo that."""
+        if self.has_own(session):
+            session._bits |= OVERTAKEN
+            session._policy = b""
+
+    def is_overtaken(self, session: Session) -> bool:
+        return session._bits & OVERTAKEN != 0
+
+    def _count(self, session: Session, step: int) -> None:
+        if self.to_server:
+            session._to_server += step
+        else:
+            session._to_client += step
+
+    def _blocked(self, session: Session, rank: Rank) -> bool:
+        if rank is Rank.OWN:
+            return self.outstanding(session) > 0
+        return rank is Rank.RELAYED and not self.to_server and self.has_own(session)

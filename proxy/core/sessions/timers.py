@@ -4,12 +4,12 @@ import heapq
 from typing import Final
 
 from proxy.core.peers.node import Node
-from proxy.core.sessions.table import GONE, Session
+from proxy.core.sessions.session import Session
 
 _SLOTS_PER_SECOND: Final = 10
 
 
-class Agenda:
+class Timers:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._slots: dict[int, list[Session]] = {}
@@ -20,17 +20,20 @@ class Agenda:
         return sum([len(sessions) for sessions in self._slots.values()])
 
     def add(self, session: Session, delay: float) -> None:
-        """This replaces the session's earlier appointment, if it had one."""
+        """This replaces the session's earlier time, if it had one."""
         slot = int((self._node.now + delay) * _SLOTS_PER_SECOND) + (2 if delay else 1)
-        if slot == session.due:
+        if slot == session._due:
             return
         if slot != self._last:
             self._last = slot  # sessions share this object
-        session.due = self._last
+        session._due = self._last
         if slot not in self._slots:
             self._slots[slot] = []
             heapq.heappush(self._order, slot)
         self._slots[slot].append(session)
+
+    def is_set(self, session: Session) -> bool:
+        return session._due != 0
 
     def take(self, most: int) -> list[Session] | None:
         """Some of the sessions that are due, or None if there are no more."""
@@ -44,7 +47,7 @@ class Agenda:
             del self._slots[heapq.heappop(self._order)]
         due = []
         for session in taken:
-            if session.due == slot and session.state != GONE:
-                session.due = 0
+            if session._due == slot and not session.is_final():
+                session._due = 0
                 due.append(session)
         return due

@@ -8,23 +8,11 @@ from proxy.core.relay.endpoints import Capability, Endpoint
 from proxy.core.relay.forwarder import Relayed
 from proxy.core.relay.hop import Hop
 from proxy.core.sessions import membership
-from proxy.core.sessions.membership import EMPTY
-from proxy.core.sessions.table import (
-    ADOPTING,
-    DROPPED,
-    DURABLE,
-    ENDED,
-    METERED,
-    OPEN,
-    OPENING,
-    OWED,
-    OWN_TO_SERVER,
-    SUFFIX,
-    SUFFIXED,
-    Session,
-    alias,
-)
-from proxy.core.transactions.client_requests import ClientRequest, forget_stray, guess
+from proxy.core.sessions.session import SUFFIX, Session
+from proxy.core.sessions.states import Event
+from proxy.core.transactions.authorization import InitialRequest, UpdateRequest
+from proxy.core.transactions.client_request import ClientRequest
+from proxy.core.transactions.termination import TerminationRequest
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import answers, avp, codes
 from proxy.wire.avp import Refusal
@@ -39,34 +27,39 @@ class Sessionless(Relayed):
 
     def __init__(self, tracker: Tracker, source: Hop, link: Link, request: Message) -> None:
         super().__init__(tracker.forwarder, source, link, request)
-        self._lifecycle = tracker.lifecycle
+        self._usage = tracker.usage
 
     def passed_on(self, message: Message) -> bytes:
         return message.plain_body()
 
     def answered(self, hop: Hop, answer: Message) -> None:
-        self._lifecycle.note_usage(self.request, answer.result)
+        self._usage.note(self.request, answer.result)
         super().answered(hop, answer)
 
     def failed(self, refusal: Refusal) -> None:
-        self._lifecycle.note_usage(self.request, refusal.result)
+        self._usage.note(self.request, refusal.result)
         super().failed(refusal)
 
 
 def admit(
-    tracker: Tracker, source: Hop, link: Link, request: Message, profile: Profile, wishes: GroupAvps
+    tracker: Tracker,
+    source: Hop,
+    link: Link,
+    request: Message,
+    profile: Profile,
+    client_groups: GroupAvps,
 ) -> ClientRequest | None:
     """Find or make the request's session. Returns None if it has none, or raises Refusal."""
     session = tracker.table.find(request.session_id, request.application)
-    kind = profile.classify(request, session is not None and session.state != OPENING)
-    client = None if session is None else session.cohort.binding.client
+    kind = profile.classify(request, session is not None and not session.is_pending())
+    client = None if session is None else session.client
     if client is None or client.hop is not source or client.host != request.origin_host:
         client = tracker.endpoints.get(
             source, request.application, request.origin_host, request.origin_realm
         )
     client.heard = tracker.node.now
     client.ids.own = request.end_to_end
-    if wishes is not NONE:
+    if client_groups is not NONE:
         client.capability = Capability.AWARE
     first = session is None
     if session is None:
@@ -75,7 +68,16 @@ def admit(
             return None
     else:
         _resume(tracker, session, client, kind)
-    transaction = ClientRequest(tracker, source, link, request, client, session, kind, wishes)
+    if kind is Kind.OPENS:
+        transaction: ClientRequest = InitialRequest(
+            tracker, link, request, client, session, client_groups
+        )
+    elif kind is Kind.UPDATES:
+        transaction = UpdateRequest(tracker, link, request, client, session, client_groups)
+    elif kind is Kind.ENDS:
+        transaction = TerminationRequest(tracker, link, request, client, session, client_groups)
+    else:
+        transaction = ClientRequest(tracker, link, request, client, session, client_groups)
     transaction.first = first
     return transaction
 
@@ -105,44 +107,31 @@ def _begin(
         if kind is not Kind.ENDS or not servers or not has_usage(request):
             return None
         hop = router.named(request.destination_host, True) or servers[0]  # the usage waits for it
-    binding = table.binding(profile, client, guess(tracker, hop, request))
-    session = Session(request.session_id, table.cohort(binding, EMPTY), tracker.node.second)
-    session.flags = (METERED if profile.metered else 0) | (ADOPTING if kind is Kind.UPDATES else 0)
-    session.shared, session.personal = tracker.assignment.policy.facts(request)
-    if profile.repeated:
-        session.repeated = tracker.assignment.policy.intern(request.only(profile.repeated)[:1024])
-    if session.id in table.sessions:  # RFC 6733 §8.8 lets applications share a Session-Id
-        session.id = alias(session.id, request.application)
-        session.flags |= SUFFIXED
-    table.add(session)
-    forget_stray(tracker, session)
-    return session
+    ends = table.ends(profile, client, tracker.endpoints.guess(hop, request))
+    policy = tracker.wanted.policy
+    repeated = policy.intern(request.only(profile.repeated)[:1024]) if profile.repeated else b""
+    return tracker.lifecycle.create(
+        request.session_id, ends, policy.facts(request), repeated, adopting=kind is Kind.UPDATES
+    )
 
 
 def _resume(tracker: Tracker, session: Session, client: Endpoint, kind: Kind) -> None:
-    binding = session.cohort.binding
-    if client is not binding.client:
-        if not binding.client.accepts_client(client.hop):
-            raise tracker.forbid(client.hop, "the session belongs to another client")
+    if client is not session.client:
+        if not session.client.accepts_client(client.hop):
+            raise tracker.forwarder.forbid(client.hop, "the session belongs to another client")
         if kind is not Kind.OTHER:
-            tracker.to_client.promote(session, False)  # its copies wait in the old client's lane
-            groups = session.cohort.membership
-            if client.name != binding.client.name:
+            tracker.to_client.promote(session)  # its copies wait in the old client's lane
+            groups = session.membership
+            if client.name != session.client.name:
                 groups = membership.forgotten_by_client(groups)
-            moved = tracker.table.binding(binding.profile, client, binding.server)
-            tracker.table.move(session, moved, groups)
+            tracker.table.rebind(session, client, session.server, groups)
     if kind is Kind.ENDS or kind is Kind.OTHER:
         return
-    tracker.lifecycle.alive(session)
-    groups = session.cohort.membership
-    if groups.doom == membership.CLIENT_RESTARTED:  # it has outlived the restart
-        tracker.table.regroup(session, groups._replace(doom=0))
-    if session.state == OWED:
-        if not session.flags & (ENDED | OWN_TO_SERVER):  # the client has it after all
-            tracker.table.set_state(session, OPENING if kind is Kind.OPENS else OPEN)
-        elif kind is Kind.OPENS or not binding.profile.numbered:  # an AAR could open it anew
-            raise Refusal(codes.UNABLE_TO_COMPLY, "a session with this Session-Id is being ended")
-    elif session.state == DROPPED and kind is Kind.OPENS:
-        session.flags &= METERED | SUFFIXED | ~DURABLE
-        session.number, session.shift, session.spent, session.earlier = -1, 0, 0, None
-        tracker.table.set_state(session, OPENING)
+    tracker.work.alive(session)
+    if session.membership.restart == membership.CLIENT_RESTARTED:  # it has outlived the restart
+        tracker.table.regroup(session, membership.marked(session.membership, 0))
+    opens = kind is Kind.OPENS
+    if not session.is_live():
+        tracker.lifecycle.report(session, Event.INITIAL_REQUEST if opens else Event.UPDATE_REQUEST)
+    if session.is_owed() and (opens or not session.profile.numbered):  # an AAR could open it anew
+        raise Refusal(codes.UNABLE_TO_COMPLY, "a session with this Session-Id is being ended")

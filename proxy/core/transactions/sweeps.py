@@ -9,25 +9,26 @@ from proxy.core.relay.hop import Hop
 from proxy.core.relay.jobs import SLICE, Job
 from proxy.core.sessions import membership
 from proxy.core.sessions.membership import CLIENT_RESTARTED, SERVER_RESTARTED
-from proxy.core.sessions.table import DOUBT, FRESH, GONE, SYNC, Cohort, Session
+from proxy.core.sessions.session import Cohort, Session
+from proxy.core.sessions.states import Event
 from proxy.core.transactions.tracker import Tracker
 
 _CHECKS_PER_SECOND: Final = 20_000
 _MIN_AUDIT_INTERVAL: Final = 300.0
 
 
-def walk(cohorts: Iterable[Cohort], visit: Callable[[Session], None]) -> Job:
+def walk(cohorts: Iterable[Cohort], visit: Callable[[Session], object]) -> Job:
     """Visit the sessions that these cohorts have now."""
     return visit_each([session for cohort in cohorts for session in cohort.sessions], visit)
 
 
 def visit_each(
-    sessions: list[Session], visit: Callable[[Session], None], gone: bool = False
+    sessions: list[Session], visit: Callable[[Session], object], ended_too: bool = False
 ) -> Job:
-    """Uses up the list. Sessions that have left the table are visited only with `gone`."""
+    """Uses up the list. Sessions that have left the table are visited only with `ended_too`."""
     while sessions:
         for session in sessions[-SLICE:]:
-            if gone or session.state != GONE:
+            if ended_too or not session.is_final():
                 visit(session)
         del sessions[-SLICE:]
         yield True
@@ -41,54 +42,54 @@ class Sweeps:
     def client_link_lost(self, hop: Hop) -> None:
         """Answers written shortly before may never have been read."""
         if hop not in self._lost_since:
-            self._tracker.jobs.start(self._doubt_fresh(hop))
+            self._tracker.jobs.start(self._reconfirm_unread(hop))
         self._lost_since.setdefault(hop, int(self._tracker.node.epoch + hop.peer.last_heard))
 
     def client_restarted(self, hop: Hop) -> None:
-        cohorts = [c for c in self._cohorts() if c.binding.client.name == hop.name]
+        cohorts = [c for c in self._cohorts() if c.ends.client.name == hop.name]
         self._tracker.table.rewrite(
-            cohorts, lambda m: membership.forgotten_by_client(m)._replace(doom=CLIENT_RESTARTED)
+            cohorts,
+            lambda m: membership.marked(membership.forgotten_by_client(m), CLIENT_RESTARTED),
         )
-        self.end_doomed(cohorts)
+        self.end_restarted(cohorts)
 
     def server_restarted(self, hop: Hop) -> None:
         tracker, settings = self._tracker, hop.peer.settings
         mates = [h for h in tracker.forwarder.router.hops.values() if h.pools_with(hop)]
         if any(mate is not hop and mate.peer.usable for mate in mates):
             return  # the pool still has the state
-        cohorts = [c for c in self._cohorts() if c.binding.server.accepts_server(hop, hop.name)]
-        ends = isinstance(settings, Server) and settings.on_restart == "end"
-        doom = SERVER_RESTARTED if ends else 0
-        tracker.table.rewrite(cohorts, lambda m: membership.forgotten_by_server(m, doom))
-        self.end_doomed(cohorts)
+        cohorts = [c for c in self._cohorts() if c.ends.server.accepts_server(hop, hop.name)]
+        terminates = isinstance(settings, Server) and settings.on_restart == "end"
+        mark = SERVER_RESTARTED if terminates else 0
+        tracker.table.rewrite(cohorts, lambda m: membership.forgotten_by_server(m, mark))
+        self.end_restarted(cohorts)
 
-    def end_doomed(self, cohorts: Iterable[Cohort]) -> None:
+    def end_restarted(self, cohorts: Iterable[Cohort]) -> None:
         """The mark is stored with the cohort, so that this can go on after a crash."""
         lifecycle = self._tracker.lifecycle
 
         def end(session: Session) -> None:
-            if session.cohort.membership.doom == CLIENT_RESTARTED:
-                lifecycle.client_lost(session)
-            elif session.cohort.membership.doom == SERVER_RESTARTED:
-                lifecycle.server_dropped(session, client_hears=False)
+            if session.membership.restart == CLIENT_RESTARTED:
+                lifecycle.report(session, Event.CLIENT_LOST)
+            elif session.membership.restart == SERVER_RESTARTED:
+                lifecycle.report(session, Event.SERVER_LOST)
 
-        self._tracker.jobs.start(walk([c for c in cohorts if c.membership.doom], end))
+        self._tracker.jobs.start(walk([c for c in cohorts if c.membership.restart], end))
 
     def note_origin_state(self, host: Endpoint, origin_state: int) -> None:
         """Behind an agent a higher value is only a hint: some hosts raise it with every message."""
         rose = origin_state > host.origin_state > 0
         host.origin_state = max(origin_state, host.origin_state)
-        now, lifecycle = self._tracker.node.now, self._tracker.lifecycle
+        now, work = self._tracker.node.now, self._tracker.work
         if not rose or host.name == host.hop.name:
             return
         if host.audited >= 0 and now < host.audited + _MIN_AUDIT_INTERVAL:
             return
         host.audited = now
-        flag = SYNC if host.hop.is_server else DOUBT
-        cohorts = [c for c in self._cohorts() if host in (c.binding.client, c.binding.server)]
-        self._tracker.jobs.start(walk(cohorts, lambda s: lifecycle.mark(s, flag, 0.0)))
+        cohorts = [c for c in self._cohorts() if host in (c.ends.client, c.ends.server)]
+        self._tracker.jobs.start(walk(cohorts, work.sync if host.hop.is_server else work.audit))
 
-    def patrol(self) -> Job:
+    def audit_idle(self) -> Job:
         """Audit the sessions that have been silent too long, or that should have expired."""
         node = self._tracker.node
         while True:
@@ -112,10 +113,7 @@ class Sweeps:
         silent_since = node.second - int(timeouts.idle) if timeouts.idle else 0
         expired_by = node.second - int(timeouts.grace)
         for session in sessions:
-            expired = 0 < session.expires < expired_by
-            if (expired or session.seen < silent_since) and not session.flags & DOUBT:
-                session.expires = 0 if expired else session.expires
-                self._tracker.lifecycle.mark(session, DOUBT, 0.0)
+            self._tracker.work.audit_if_stale(session, silent_since, expired_by)
 
     def _forget_unused(self) -> None:
         """Hosts and peers are remembered until their table is half full."""
@@ -130,15 +128,15 @@ class Sweeps:
             tracker.endpoints.keep_only(used)
             tracker.forwarder.ids.keep_only({tracker.node.name} | {e.name for e in used})
 
-    def _doubt_fresh(self, hop: Hop) -> Job:
-        lifecycle = self._tracker.lifecycle
+    def _reconfirm_unread(self, hop: Hop) -> Job:
+        work = self._tracker.work
         since = self._lost_since.pop(hop)
 
         def visit(session: Session) -> None:
-            if session.flags & FRESH and lifecycle.is_recent(session, since):
-                lifecycle.doubt(session)
+            if work.may_be_unread(session, since):
+                work.reconfirm(session)
 
-        yield from walk([c for c in self._cohorts() if c.binding.client.hop is hop], visit)
+        yield from walk([c for c in self._cohorts() if c.ends.client.hop is hop], visit)
 
     def _cohorts(self) -> list[Cohort]:
         return list(self._tracker.table.cohorts.values())

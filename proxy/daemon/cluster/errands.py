@@ -11,6 +11,7 @@ import trio
 from proxy.config.redis_url import RedisUrl
 from proxy.config.schema import Redis
 from proxy.core.cluster.bus import Erase, Fetch, Scan, Stored
+from proxy.core.sessions.record import key_of
 from proxy.daemon.net.shell import Shell
 from proxy.daemon.store.base import StoreError
 from proxy.daemon.store.redis import keys
@@ -146,6 +147,6 @@ class Errands:
 def _fetched(errands: list[Fetch], found: list[Stored]) -> None:
     by_id: dict[bytes, list[Stored]] = defaultdict(list)
     for stored in found:
-        by_id[stored.record[0]].append(stored)
+        by_id[key_of(stored.record)].append(stored)
     for errand in errands:
         errand.done([stored for name in errand.ids for stored in by_id.get(name, ())])

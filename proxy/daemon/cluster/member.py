@@ -10,7 +10,7 @@ import trio
 
 from proxy.config import redis_url
 from proxy.core.cluster.cluster import SLOTS
-from proxy.core.sessions.table import OPEN
+from proxy.core.sessions.states import LIVE
 from proxy.daemon.cluster.calls import Calls
 from proxy.daemon.cluster.errands import Errands
 from proxy.daemon.net.shell import Shell
@@ -125,9 +125,7 @@ class Member:
 
     async def _sign(self) -> None:
         roster, slot = self.roster, self.roster.slot
-        await roster.sign(
-            self._shell.core.tracker.table.by_state[OPEN], self._running.policy.digest
-        )
+        await roster.sign(self._shell.core.tracker.table.count(LIVE), self._running.policy.digest)
         if roster.slot != slot:
             self._shell.drive(partial(self._cluster.join, roster.slot))
         states = {name: self.state_of(name) for name in roster.rows}

@@ -3,9 +3,8 @@
 from collections.abc import AsyncGenerator
 from typing import Final
 
-from proxy.core.persistence import record, stored_cohort
-from proxy.core.sessions.batch import FORMAT, Batch
-from proxy.core.sessions.table import ADOPTING, GONE
+from proxy.core.persistence import stored_cohort
+from proxy.core.sessions.record import FORMAT, Batch
 from proxy.daemon.control.client import ControlError
 from proxy.daemon.control.control import Items
 from proxy.daemon.running import Running
@@ -29,9 +28,9 @@ class Export:
             batch = Batch()
             current: dict[int, bytes] = {}
             for session in sessions[-_SLICE:]:
-                if session.state == GONE or (session.flags & ADOPTING and not session.state):
+                if session.is_final():
                     continue
-                batch.sessions.append(record(session))
+                batch.add(session)
                 if session.cohort.number not in current:
                     current[session.cohort.number] = stored_cohort(session.cohort)
             del sessions[-_SLICE:]

@@ -1,4 +1,4 @@
-"""What the operator can do to groups, fan-outs and peers. Each deed leaves an audit line."""
+"""What the operator can do to groups, fan-outs and peers. Each action leaves an audit line."""
 
 from collections import Counter
 from collections.abc import AsyncGenerator, Iterator
@@ -8,8 +8,8 @@ import trio
 
 from proxy.core.entrance import Core
 from proxy.core.groups.operations import summary
-from proxy.core.groups.operator import OperatorCommand, delete_group
-from proxy.core.sessions.table import Cohort
+from proxy.core.groups.operator import OperatorCommand, delete_group, is_addressed, is_supported
+from proxy.core.sessions.session import Cohort
 from proxy.daemon.control import names
 from proxy.daemon.control.client import ControlError
 from proxy.daemon.control.control import Item, Items
@@ -118,14 +118,14 @@ def _preview(core: Core, groups: tuple[bytes, ...], ends: bool) -> Iterator[Item
     seen: set[Cohort] = set()
     for group in groups:
         for cohort in snapshot(core.tracker.table.groups.get(group, ())):
-            known, binding, size = cohort.membership, cohort.binding, len(cohort.sessions)
-            if size and cohort not in seen and group in known.wanted | known.server | known.client:
+            client, profile, size = cohort.ends.client, cohort.ends.profile, len(cohort.sessions)
+            if size and cohort not in seen and is_addressed(cohort, (group,)):
                 seen.add(cohort)
-                if ends or binding.profile.reauthorizes:
-                    clients[text(binding.client.host)] += size
-                    unreachable += size * (core.tracker.endpoints.route(binding.client) is None)
+                if is_supported(profile, ends):
+                    clients[text(client.host)] += size
+                    unreachable += size * (core.tracker.endpoints.route(client) is None)
                 else:
-                    unsupported[binding.profile.name] += size
+                    unsupported[profile.name] += size
             yield None
     yield {
         "groups": list(map(text, groups)),

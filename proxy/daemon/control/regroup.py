@@ -10,7 +10,7 @@ import trio
 from proxy.core.entrance import Core
 from proxy.core.groups.operator import regroup_now
 from proxy.core.relay.pace import Bucket
-from proxy.core.sessions.table import ASKED, OFFERING, OPEN, SYNC, Session
+from proxy.core.sessions.session import Session
 from proxy.daemon.control import slices
 from proxy.daemon.control.client import ControlError
 from proxy.daemon.control.control import Item
@@ -27,9 +27,8 @@ def forecast(core: Core, policy: Policy) -> Iterator[Item | None]:
     leaving: Counter[bytes] = Counter()
     groups: dict[bytes, None] = {}
     for session in slices.snapshot(core.tracker.table.sessions.values()):
-        if session.state == OPEN:
-            context, before = session.cohort.binding.context, session.cohort.membership.wanted
-            after = policy.groups(context, session.id, session.shared, session.personal)
+        if session.is_live():
+            before, after = session.membership.wanted, session.groups_under(policy)
             for group in before ^ after:
                 (joining if group in after else leaving)[group] += 1
                 groups[group] = None
@@ -132,6 +131,5 @@ class Regrouping:
 
 
 def _is_untold(session: Session) -> bool:
-    if session.state != OPEN or not session.cohort.binding.server.is_aware():
-        return False
-    return bool(session.flags & (SYNC | ASKED | OFFERING) or session.cohort.membership.unsure)
+    untold = session.has_group_news() or bool(session.membership.unconfirmed)
+    return untold and session.is_live() and session.server.is_aware()

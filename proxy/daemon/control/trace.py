@@ -11,7 +11,6 @@ from proxy.core.entrance import Core
 from proxy.core.peers.link import Link
 from proxy.core.sessions import membership
 from proxy.core.sessions.membership import NO_GROUPS, Groups
-from proxy.core.sessions.table import OPENING
 from proxy.daemon.control import names
 from proxy.daemon.control.client import ControlError
 from proxy.daemon.control.control import Item, Items
@@ -85,18 +84,18 @@ class Trace:
         if self._peer is not None and not fnmatchcase(peer, self._peer):
             return False
         ours = self._sessions is None or message.session_id in self._sessions
-        if not ours and not self._commands_the_session(_said(message)):
+        if not ours and not self._commands_the_session(_group_avps(message)):
             return False
         if self._groups is None:
             return True
-        said = _said(message)
-        named = said.assigned + said.removed + said.deleted
+        avps = _group_avps(message)
+        named = avps.assigned + avps.removed + avps.deleted
         return not self._groups.isdisjoint(self._groups_of(peer, message).union(named))
 
-    def _commands_the_session(self, said: GroupAvps) -> bool:
+    def _commands_the_session(self, avps: GroupAvps) -> bool:
         table = self.core.tracker.table.sessions
-        return bool(said.action) and any(
-            not membership.mentioned(table[key].cohort.membership).isdisjoint(said.assigned)
+        return bool(avps.action) and any(
+            not membership.mentioned(table[key].membership).isdisjoint(avps.assigned)
             for key in self._sessions or ()
             if key in table
         )
@@ -104,19 +103,18 @@ class Trace:
     def _groups_of(self, peer: bytes, message: Message) -> Groups:
         """Until a session is open, they are the ones that the policy is about to give it."""
         tracker = self.core.tracker
-        policy, session = tracker.assignment.policy, tracker.table.sessions.get(message.session_id)
-        if session is not None and session.state != OPENING:
-            return membership.mentioned(session.cohort.membership)
+        policy, session = tracker.wanted.policy, tracker.table.sessions.get(message.session_id)
+        if session is not None and not session.is_pending():
+            return membership.mentioned(session.membership)
         if session is not None:
-            context = session.cohort.binding.context
-            return policy.groups(context, session.id, session.shared, session.personal)
+            return session.groups_under(policy)
         if not message.is_request or message.application not in tracker.profiles:
             return NO_GROUPS
         context = Context(peer, message.origin_realm.lower(), message.application)
         return policy.groups(context, message.session_id, *policy.facts(message))
 
 
-def _said(message: Message) -> GroupAvps:
+def _group_avps(message: Message) -> GroupAvps:
     if not message.marks & HAS_GROUP_AVP:
         return NONE
     try:

@@ -13,8 +13,8 @@ from proxy.core.peers.peer import Peer, State
 from proxy.core.peers.watchdog import Status
 from proxy.core.relay.endpoints import Capability, Endpoint
 from proxy.core.relay.jobs import SLICE
-from proxy.core.sessions import membership
-from proxy.core.sessions.table import DROPPED, GONE, OPEN, OWED, STATE_NAMES, Cohort, Session
+from proxy.core.sessions import membership, numbering, states
+from proxy.core.sessions.session import Cohort, Session
 from proxy.daemon.control import names
 from proxy.daemon.control.client import ControlError
 from proxy.daemon.control.control import Item, Items
@@ -97,7 +97,7 @@ class Views:
             candidates = [table.sessions[k] for k in names.spellings(id) if k in table.sessions]
 
         def row(session: Session) -> Item | None:
-            if session.state == GONE or not is_sought(session.personal):
+            if session.is_final() or not is_sought(session.facts[1]):
                 return None
             if within is not None and within not in membership.current(session.cohort.membership):
                 return None
@@ -115,9 +115,9 @@ def _counts(core: Core) -> Item:
         counts["open"] += peer.usable
         counts["known"] += peer.configured
     return {
-        "sessions": table.by_state[OPEN],
+        "sessions": table.count(states.LIVE),
         "groups": len(table.listed),
-        "ending": table.by_state[OWED] + table.by_state[DROPPED],
+        "ending": table.count([*states.OWED, states.State.DROPPED]),
         "pending": core.forwarder.pending(),
         "peers": peers,
         "operations": [summary(fanout)._asdict() for fanout in core.operations.running.values()],
@@ -147,7 +147,7 @@ def _capability(endpoint: Endpoint) -> str:
 def _peers(core: Core) -> Iterator[Item | None]:
     sessions: Counter[bytes] = Counter()
     for cohort in snapshot(core.tracker.table.cohorts.values()):
-        for endpoint in cohort.binding.client, cohort.binding.server:
+        for endpoint in cohort.ends.client, cohort.ends.server:
             sessions[endpoint.hop.name] += len(cohort.sessions)
         yield None
     # Several hosts may be behind one peer, and each has a capability for each application.
@@ -191,16 +191,16 @@ def _group(core: Core, group: bytes, detailed: bool = False) -> Iterator[Item | 
         key: Counter() for key in ("applications", "clients", "servers")
     }
     for cohort in snapshot(core.tracker.table.groups.get(group, ())):
-        known, binding, size = cohort.membership, cohort.binding, len(cohort.sessions)
+        known, ends, size = cohort.membership, cohort.ends, len(cohort.sessions)
         if size and group in membership.current(known):
             counts["sessions"] += size
             counts["wanted"] += size * (group in known.wanted)
             counts["agreed"] += size * (group in known.server)
             counts["agreed_with_client"] += size * (group in known.client)
             if detailed:
-                spread["applications"][names.application(binding.profile.application)] += size
-                spread["clients"][text(binding.client.host)] += size
-                spread["servers"][text(binding.server.host)] += size
+                spread["applications"][names.application(ends.profile.application)] += size
+                spread["clients"][text(ends.client.host)] += size
+                spread["servers"][text(ends.server.host)] += size
         yield None
     row = {"id": text(group), "owner": text(group_avps.owner(group)), **counts}
     yield row | spread if detailed else row
@@ -208,12 +208,12 @@ def _group(core: Core, group: bytes, detailed: bool = False) -> Iterator[Item | 
 
 def _session(session: Session) -> Item:
     numbers = None
-    if session.cohort.binding.profile.numbered and session.number >= 0:
-        numbers = {"client": session.number, "server": session.next_number() - 1}
+    if session.profile.numbered and (last := numbering.last_request(session)) >= 0:
+        numbers = {"client": last, "server": numbering.last_at_server(session)}
     return {
         "id": text(session.wire_id()),
-        "state": STATE_NAMES[session.state],
-        "subscriber": subscriber.describe(session.shared, session.personal),
+        "state": states.shown(session.state),
+        "subscriber": subscriber.describe(*session.facts),
         "request_numbers": numbers,
         "seen": session.seen,
         **_ends(session.cohort),
@@ -221,14 +221,14 @@ def _session(session: Session) -> Item:
 
 
 def _ends(cohort: Cohort) -> Item:
-    binding, groups = cohort.binding, cohort.membership
+    ends, groups = cohort.ends, cohort.membership
     return {
-        "application": names.application(binding.profile.application),
-        "client": text(binding.client.host),
-        "server": text(binding.server.host),
+        "application": names.application(ends.profile.application),
+        "client": text(ends.client.host),
+        "server": text(ends.server.host),
         "next_hops": {
-            "client": binding.client.hop.peer.label,
-            "server": binding.server.hop.peer.label,
+            "client": ends.client.hop.peer.label,
+            "server": ends.server.hop.peer.label,
         },
         "groups": {
             "wanted": sorted(map(text, groups.wanted)),

@@ -22,7 +22,8 @@ from proxy.core.peers.peer import Peer, State
 from proxy.core.peers.watchdog import Status
 from proxy.core.relay.hop import Hop
 from proxy.core.relay.tally import Histogram
-from proxy.core.sessions.table import DROPPED, OPEN, OPENING, OWED, SessionTable
+from proxy.core.sessions import states
+from proxy.core.sessions.table import SessionTable
 from proxy.daemon.metrics.http import Response, Routes
 from proxy.daemon.net import certificates
 from proxy.daemon.net.shell import Shell
@@ -191,11 +192,15 @@ class Collector:
 
 def _sessions(shell: Shell | None) -> Iterator[Metric]:
     table = shell.core.tracker.table if shell else SessionTable()
-    states = table.by_state
-    yield _gauge("sessions", "Open sessions.", states[OPEN])
-    yield _gauge("opening_sessions", "Sessions that the server has yet to accept.", states[OPENING])
-    yield _gauge("owed_terminations", "Sessions that have ended at the client only.", states[OWED])
-    yield _gauge("owed_releases", "Sessions that have ended at the server only.", states[DROPPED])
+    count, dropped = table.count, table.by_state[states.State.DROPPED]
+    yield _gauge("sessions", "Open sessions.", count(states.LIVE))
+    yield _gauge(
+        "opening_sessions", "Sessions that the server has yet to accept.", count(states.PENDING)
+    )
+    yield _gauge(
+        "owed_terminations", "Sessions that have ended at the client only.", count(states.OWED)
+    )
+    yield _gauge("owed_releases", "Sessions that have ended at the server only.", dropped)
     yield _gauge("groups", "Groups that have a member.", len(table.listed))
 
 

@@ -9,7 +9,7 @@ import trio
 from proxy.core.entrance import Core
 from proxy.core.peers.link import Link
 from proxy.core.relay.tally import Histogram
-from proxy.core.sessions.batch import Batch
+from proxy.core.sessions.record import Batch
 from proxy.daemon.net.logs import Logger
 from proxy.daemon.store.base import Store, StoreError, Unsaved
 from proxy.daemon.store.usage_log import UsageLog
@@ -52,7 +52,7 @@ class Committer:
         if self._waiting is not None or not self._store.may_send():
             return  # the next batch grows meanwhile
         core = self._core
-        if core.tracker.lifecycle.rejected_usage:
+        if core.tracker.usage.rejected:
             self._log_usage()
         batch, output = core.take_batch(), core.take_output()
         if batch is not None and self.problem:
@@ -138,7 +138,7 @@ class Committer:
         self._logger.log("info", "store recovered")
 
     def _log_usage(self) -> None:
-        rejected = self._core.tracker.lifecycle.rejected_usage
+        rejected = self._core.tracker.usage.rejected
         for when, result, data in rejected:
             message = Message(data)
             report: dict[str, object] = {

@@ -15,7 +15,7 @@ from typing import Final
 
 import msgspec
 
-from proxy.core.sessions.batch import FORMAT, Batch, SessionRecord
+from proxy.core.sessions.record import FORMAT, Batch, SessionRecord, cohort_of
 from proxy.daemon.store.base import StoreError
 
 _NAME: Final = b"dgproxy state "
@@ -102,7 +102,7 @@ class Archive:
                 entries, sessions = _decode(frame)
                 self.entries.update(entries)
                 self.sessions += len(sessions)
-                for cohort in {record[1] for record in sessions}:
+                for cohort in {cohort_of(record) for record in sessions}:
                     if b"cohort:%d" % cohort not in self.entries:
                         raise ValueError("a session's cohort is missing")
         except (msgspec.DecodeError, ValueError) as error:

@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator, Awaitable, Callable
 
 import trio
 
-from proxy.core.sessions.batch import Batch, SessionRecord
+from proxy.core.sessions.record import Batch, SessionRecord, key_of
 
 
 class StoreError(Exception):
@@ -77,7 +77,7 @@ class Unsaved:
 
     def add(self, batch: Batch) -> None:
         self._sessions.update(dict.fromkeys(batch.ended))
-        self._sessions.update({record[0]: record for record in batch.sessions})
+        self._sessions.update({key_of(record): record for record in batch.sessions})
         self._entries.update(batch.entries)
 
     def take(self) -> Batch:

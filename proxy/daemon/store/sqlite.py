@@ -19,7 +19,7 @@ from typing import Final
 import msgspec
 import trio
 
-from proxy.core.sessions.batch import FORMAT, Batch, SessionRecord
+from proxy.core.sessions.record import FORMAT, Batch, SessionRecord, key_of
 from proxy.daemon.store.base import Store, StoreError
 
 FILE_NAME: Final = "sessions.db"
@@ -167,8 +167,8 @@ class SqliteStore(Store):
             ended, sessions = _decode(row)
             self._records += len(ended) + len(sessions)
             for record in reversed(sessions):
-                if record[0] not in seen:
-                    seen.add(record[0])
+                if key_of(record) not in seen:
+                    seen.add(key_of(record))
                     batch.sessions.append(record)
             seen.update(ended)
             if len(batch.sessions) >= _LOAD_BATCH:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from proxy.config.checks import is_url
 from proxy.config.schema import Config
-from proxy.core.sessions.batch import Batch
+from proxy.core.sessions.record import Batch
 from proxy.daemon.store.base import StoreError
 from proxy.daemon.store.opening import open_redis
 from proxy.daemon.store.sqlite import FILE_NAME, SqliteStore

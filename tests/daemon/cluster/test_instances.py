@@ -61,7 +61,7 @@ def test_a_command_at_any_instance_reaches_every_member_once(via):
         [c.SUCCESS] if n == via else [] for n in range(3)
     ]
     assert not any(
-        rig.core.operations.running or rig.core.cluster.shares.running for rig in scene.rigs
+        rig.core.operations.running or rig.core.cluster.commands.running for rig in scene.rigs
     )
 
 
@@ -210,7 +210,7 @@ def test_a_client_that_fails_over_finds_its_session_its_server_and_its_numbers(d
     scene.fleet.advance(0.2)
     assert scene.rigs[2].groups("1.0") == {INTERNET}
     assert b"1.0" in scene.rigs[2].stored_sessions and b"1.0" not in scene.rigs[1].stored_sessions
-    assert not scene.rigs[2].core.cluster.strangers.taken
+    assert not scene.rigs[2].core.cluster.remote_sessions.taken
 
 
 def test_another_client_cannot_take_a_session():
@@ -347,7 +347,7 @@ class Roamer:
         for rig in self.rigs:
             rig.catch_up()
         self.wait(3.5)
-        assert not any(rig.core.cluster.strangers.taken for rig in self.rigs)
+        assert not any(rig.core.cluster.remote_sessions.taken for rig in self.rigs)
         holders = [n for n, rig in enumerate(self.rigs) if rig.sessions()]
         assert all(self.rigs[n].groups("s") == {INTERNET} for n in holders), "it was adopted"
         return holders

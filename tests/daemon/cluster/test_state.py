@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 from proxy.cli.main import main
 from proxy.config import reader
-from proxy.core.sessions.table import FRESH
+from proxy.core.sessions.session import UNREAD
 from proxy.daemon.store import archive
 from proxy.daemon.store.base import StoreError
 from tests.chaos.harness import Chaos
@@ -29,8 +29,8 @@ def stored(proxy):
 
 
 def lasting(sessions):
-    """A sign of life changes `seen` and FRESH in memory, with no write."""
-    return {(*r[:2], r[2] | FRESH, *r[3:6], *r[7:]) for r in sessions.values()}
+    """A sign of life changes `seen` and UNREAD in memory, with no write."""
+    return {(*r[:2], r[2] | UNREAD, *r[3:6], *r[7:]) for r in sessions.values()}
 
 
 def export(path, *batches, identity=PROXY, **options):

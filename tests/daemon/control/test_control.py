@@ -143,9 +143,7 @@ async def test_a_standby_has_a_status_and_takes_a_reload_into_service(instance):
     assert len(await collect(handlers["dry_run"]())) == 1
     [report] = await collect(handlers["reload"](now=True))
     running.shell = instance.shell  # whose core was made before the reload
-    assert (
-        instance.rig.core.tracker.assignment.policy.digest == report["policy"] != status["policy"]
-    )
+    assert instance.rig.core.tracker.wanted.policy.digest == report["policy"] != status["policy"]
 
 
 async def test_a_trace_is_bounded_counts_its_drops_and_leaves_no_tap(instance, monkeypatch):

@@ -6,7 +6,8 @@ import pytest
 import trio
 
 from proxy.config.schema import Log
-from proxy.core.sessions.table import OPEN
+from proxy.core.sessions.record import state_of
+from proxy.core.sessions.states import State
 from proxy.daemon.net.committer import Committer
 from proxy.daemon.net.logs import Logger
 from proxy.daemon.store.base import Store, StoreError
@@ -88,7 +89,7 @@ async def test_each_message_follows_its_commit(bench, autojump_clock):
     termination = bench.pgw.ccr(S, TERMINATION, 1, usage(5))
     await bench.exchange(termination)
     opening, opened, ending, ended = (stored for _, stored, _ in bench.written)
-    assert S in opening and opened[S][2] & 7 == OPEN
+    assert S in opening and state_of(opened[S]) is State.OPEN
     assert bytes(termination) in ending[S] and S not in ended
 
 

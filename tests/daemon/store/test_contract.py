@@ -8,7 +8,7 @@ import pytest
 import trio
 
 from proxy.config.schema import Config, Redis
-from proxy.core.sessions.batch import Batch
+from proxy.core.sessions.record import Batch
 from proxy.daemon.store import transfer
 from proxy.daemon.store.base import StoreError
 from proxy.daemon.store.opening import open_store

@@ -10,7 +10,7 @@ from random import Random
 import pytest
 import trio
 
-from proxy.core.sessions.batch import FORMAT, Batch
+from proxy.core.sessions.record import FORMAT, Batch
 from proxy.daemon.store.base import StoreError
 from proxy.daemon.store.sqlite import FILE_NAME, SqliteStore
 

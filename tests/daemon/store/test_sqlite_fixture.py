@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from proxy.core.sessions.batch import FORMAT
+from proxy.core.sessions.record import FORMAT
 from proxy.daemon.store.sqlite import FILE_NAME, SqliteStore
 from proxy.wire import codes as c
 from tests.daemon.store.fixtures.make import AGENT, BEHIND, CONTEXT, FAILED_COMMAND, SETTINGS

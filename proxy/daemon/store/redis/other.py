@@ -5,7 +5,7 @@ from typing import Final
 
 import msgspec
 
-from proxy.core.sessions.batch import SessionRecord
+from proxy.core.sessions.record import SessionRecord, cohort_of, key_of
 from proxy.daemon.store.redis import keys, lease, reading, scripts
 from proxy.daemon.store.redis.channel import Channel
 
@@ -53,14 +53,14 @@ class OtherStore:
         while cursor != b"0":
             (cursor, data), _ = await self.channel.run(scripts.PAGE, self.keys, cursor or 0, _PAGE)
             try:
-                page = [record for record in reading.records(data) if record[0] not in seen]
+                page = [record for record in reading.records(data) if key_of(record) not in seen]
             except msgspec.DecodeError:
                 raise self._unreadable() from None
-            found = [record for record in page if verdicts.get(record[1])]
+            found = [record for record in page if verdicts.get(cohort_of(record))]
             # An instance that is only silent goes on making cohorts.
-            if newer := [record[0] for record in page if record[1] not in verdicts]:
+            if newer := [key_of(record) for record in page if cohort_of(record) not in verdicts]:
                 found += [record for record, cohort in await self.fetch(newer) if wanted(cohort)]
-            seen.update(record[0] for record in found)
+            seen.update(key_of(record) for record in found)
             yield found
         if self.channel.connections != connections:  # a cursor means nothing to another server
             raise reading.Changed(f"the connection to {self.channel.url} broke")

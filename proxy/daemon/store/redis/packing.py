@@ -12,7 +12,7 @@ from typing import Final
 
 import msgspec
 
-from proxy.core.sessions.batch import Batch, SessionRecord
+from proxy.core.sessions.record import Batch, SessionRecord
 
 PART_RECORDS: Final = 2000  # Redis serves nobody else while a script runs
 PART_BYTES: Final = 4 << 20

@@ -6,7 +6,7 @@ from typing import Final, NamedTuple
 
 import msgspec
 
-from proxy.core.sessions.batch import FORMAT, Batch, SessionRecord
+from proxy.core.sessions.record import FORMAT, Batch, SessionRecord, key_of
 from proxy.daemon.store.base import StoreError, Unreachable
 from proxy.daemon.store.redis import scripts
 from proxy.daemon.store.redis.channel import Channel
@@ -127,7 +127,9 @@ async def read(channel: Channel, keys: Keys) -> AsyncGenerator[Batch, None]:
         if not cohorts.issuperset(map(itemgetter(1), found)):
             await check_unchanged()
             raise damaged(channel, keys, "a session's cohort is missing")
-        new = {record[0]: record for record in found if record[0] not in seen}  # HSCAN may repeat
+        new = {
+            key_of(record): record for record in found if key_of(record) not in seen
+        }  # HSCAN may repeat
         batch.sessions = list(new.values())
         seen.update(new)
         yield batch

@@ -2,7 +2,7 @@
 
 from typing import Final
 
-from proxy.core.sessions.batch import FORMAT
+from proxy.core.sessions.record import FORMAT
 from proxy.daemon.store.redis.channel import Script
 
 _KEYS: Final = f"""

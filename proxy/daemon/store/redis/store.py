@@ -12,7 +12,7 @@ import trio
 
 from proxy.config.redis_url import RedisUrl
 from proxy.config.schema import Redis
-from proxy.core.sessions.batch import Batch
+from proxy.core.sessions.record import Batch
 from proxy.daemon.store.base import Store, StoreError, Unreachable
 from proxy.daemon.store.redis import keys, lease, packing, reading, scripts
 from proxy.daemon.store.redis.channel import Argument, Channel

@@ -2,14 +2,12 @@
 
 from typing import Final
 
+from proxy.core.apps.base import Kind
 from proxy.core.relay import addressing
 from proxy.core.relay.hop import Hop, Transaction
-from proxy.core.sessions.send_queue import OWN
-from proxy.core.sessions.table import (
-    OPEN,
-    OVERTAKEN,
-    Session,
-)
+from proxy.core.sessions import numbering
+from proxy.core.sessions.send_queue import Rank, SendQueue
+from proxy.core.sessions.session import Session
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import avp, codes
 from proxy.wire.avp import Refusal
@@ -26,35 +24,46 @@ AUTHORIZE_ONLY: Final = avp.unsigned(codes.RE_AUTH_REQUEST_TYPE, codes.AUTHORIZE
 
 def envelope(session: Session, hop: Hop) -> bytes:
     """How every request of the proxy's own begins."""
-    binding = session.cohort.binding
-    sender, target = binding.server, binding.client
+    sender, target = session.server, session.client
     if hop.is_server:
         sender, target = target, sender
     return (
         avp.encode(codes.SESSION_ID, session.wire_id())
         + sender.origin
         + addressing.destination(target, hop)
-        + avp.unsigned(codes.AUTH_APPLICATION_ID, binding.profile.application)
+        + avp.unsigned(codes.AUTH_APPLICATION_ID, session.profile.application)
     )
+
+
+def in_clients_name(tracker: Tracker, session: Session, hop: Hop, kind: Kind) -> bytes:
+    """An update or a termination, which uses up a CC-Request-Number."""
+    own = session.profile.request_avps(kind, numbering.spend(session))
+    tracker.table.touch(session)
+    return envelope(session, hop) + own + session.repeated + session.classes
+
+
+def result_of(answer: Message | None) -> int:
+    if answer is None:
+        return codes.UNABLE_TO_DELIVER
+    return answer.result or codes.UNABLE_TO_COMPLY
 
 
 class OwnRequest(Transaction):
     """It takes its turn, goes out alone, and is sent again a few times after 3004 or 4144."""
 
-    def __init__(self, tracker: Tracker, session: Session, to_server: bool, command: int) -> None:
-        binding = session.cohort.binding
-        super().__init__(OWN_FLAGS, command, binding.profile.application, 0, b"")
+    def __init__(self, tracker: Tracker, session: Session, queue: SendQueue, command: int) -> None:
+        super().__init__(OWN_FLAGS, command, session.profile.application, 0, b"")
         self.tracker = tracker
         self.session = session
-        self.turns = tracker.to_server if to_server else tracker.to_client
-        self.target = binding.server if to_server else binding.client
+        self.queue = queue
+        self.target = session.server if queue.to_server else session.client
         self._paced = self.target
         self._retries = 0
         self._number = 0
         self._begun = False
 
     def is_wanted(self) -> bool:
-        return self.session.state == OPEN
+        return self.session.is_live()
 
     def compose(self, hop: Hop) -> bytes:
         """The body. It may also set `flags` and `end_to_end`."""
@@ -69,15 +78,15 @@ class OwnRequest(Transaction):
 
     def submit(self) -> None:
         self._paced.pace.begin()
-        if self.turns.is_free(self.session, OWN):
+        if self.queue.is_free(self.session, Rank.OWN):
             self._go()
         else:
-            self.turns.submit(self.session, OWN, self._go)
+            self.queue.submit(self.session, Rank.OWN, self._go)
 
     def answered(self, hop: Hop, answer: Message) -> None:
         self.target.heard = self.tracker.node.now
         if answer.marks & HAS_GROUP_AVP and not hop.is_server:
-            self.tracker.read_answer(self.target, answer)
+            self.tracker.reader.take_answer(self.target, answer)
         if answer.result == codes.TOO_BUSY:
             self._paced.pace.too_busy(self._paced.hop.peer.settings.window)
         elif answer.result != codes.PENDING_TRANSACTION:
@@ -93,9 +102,9 @@ class OwnRequest(Transaction):
         self._finish(None, None)
 
     def late(self, hop: Hop, answer: Message) -> None:
-        assignment = self.tracker.assignment
         if hop.is_server and codes.is_success(answer.result):
-            assignment.note_stale(self.session, assignment.read_answer(self.target, answer))
+            answer_groups = self.tracker.reader.decode_answer(self.target, answer)
+            self.tracker.server_view.stale_answer(self.session, answer_groups)
 
     def reroute(self, lost: Hop, answer: Message | None) -> Hop | None:
         if answer is not None:
@@ -113,50 +122,43 @@ class OwnRequest(Transaction):
             self._release()
             self.skipped()
             return
-        binding = session.cohort.binding
-        to_server = self.turns.to_server
-        self.target = binding.server if to_server else binding.client
+        self.target = session.server if self.queue.to_server else session.client
         hop = tracker.endpoints.route(self.target)
         if hop is None:
             self._finish(None, None)
             return
-        if to_server:
-            session.to_server += 1
-        else:
-            session.to_client += 1
-            session.flags &= ~OVERTAKEN
-        session.flags |= self.turns.own_flag
+        self.queue.begin(session, own=True)
         self._begun = True
         self.end_to_end = -1
         self.body = self.compose(hop)
-        self._number = session.number
+        self._number = numbering.last_request(session)
         if self.end_to_end < 0:
-            self.end_to_end = (binding.client if to_server else binding.server).ids.next()
+            self.end_to_end = self._next_end_to_end()
         tracker.forwarder.send(hop, self)
 
     def _again(self, hop: Hop, answer: Message) -> None:
-        session, binding = self.session, self.session.cohort.binding
-        to_server = self.turns.to_server
-        stale = session.number != self._number if to_server else session.flags & OVERTAKEN
+        if self.queue.to_server:
+            stale = numbering.last_request(self.session) != self._number
+        else:
+            stale = self.queue.is_overtaken(self.session)
         if stale or not self.is_wanted():
             self._finish(hop, answer)
             return
         # After an error answer it is a new request, not a retransmission (RFC 6733 §3).
         self.flags &= ~codes.RETRANSMITTED
-        self.end_to_end = (binding.client if to_server else binding.server).ids.next()
+        self.end_to_end = self._next_end_to_end()
         self.tried = ()
         self.tracker.forwarder.send(hop, self)
+
+    def _next_end_to_end(self) -> int:
+        return (self.session.client if self.queue.to_server else self.session.server).ids.next()
 
     def _finish(self, hop: Hop | None, answer: Message | None) -> None:
         self._release()
         self.finished(hop, answer)
-        self.turns.advance(self.session)
+        self.queue.advance(self.session)
 
     def _release(self) -> None:
         self._paced.pace.end(self._paced.hop.peer.settings.window)
         if self._begun:
-            self.session.flags &= ~self.turns.own_flag
-            if self.turns.to_server:
-                self.session.to_server -= 1
-            else:
-                self.session.to_client -= 1
+            self.queue.end(self.session, own=True)

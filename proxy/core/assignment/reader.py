@@ -1,0 +1,55 @@
+"""Reads the group AVPs of a peer's message."""
+
+from typing import Final
+
+from proxy.core.assignment.deletions import Deletions
+from proxy.core.peers.node import Node
+from proxy.core.relay.endpoints import Capability, Endpoint, Endpoints
+from proxy.wire import group_avps
+from proxy.wire.avp import Refusal
+from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire.message import HAS_GROUP_AVP, Message
+
+_CACHE_SIZE: Final = 1 << 17
+_MAX_CACHED_RUN: Final = 1024
+
+
+class GroupReader:
+    def __init__(self, node: Node, endpoints: Endpoints, deletions: Deletions) -> None:
+        self._node = node
+        self._endpoints = endpoints
+        self._deletions = deletions
+        self._decoded: dict[bytes, GroupAvps] = {}
+
+    def decode(self, message: Message) -> GroupAvps:
+        """Raises Refusal if a group AVP is malformed."""
+        run = message.group_avps()
+        avps = self._decoded.get(run)
+        if avps is None:
+            avps = group_avps.decode(run)
+            if len(self._decoded) >= _CACHE_SIZE:
+                self._decoded.clear()
+            if len(run) <= _MAX_CACHED_RUN:
+                self._decoded[run] = avps
+        return avps
+
+    def decode_answer(self, sender: Endpoint, answer: Message) -> GroupAvps:
+        """An answer cannot be refused, so malformed group AVPs in it count as none."""
+        if not answer.marks & HAS_GROUP_AVP or sender.hop.aware is False:
+            return NONE
+        try:
+            return self.decode(answer)
+        except Refusal as refusal:
+            self._node.drop("malformed_group_avp")
+            peer = sender.hop.peer.label
+            self._node.log("warning", "malformed group AVP", peer=peer, reason=refusal.reason)
+            return NONE
+
+    def take_answer(self, sender: Endpoint, answer: Message, stale: bool = False) -> GroupAvps:
+        """Any answer may advertise the capability (§4.1.2), or delete a group (§4.3)."""
+        avps = self.decode_answer(sender, answer)
+        if avps is not NONE:
+            self._endpoints.learn(sender, Capability.AWARE)
+            if avps.deleted:
+                self._deletions.by_peer(sender, avps.deleted, stale)
+        return avps

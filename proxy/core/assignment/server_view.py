@@ -1,0 +1,84 @@
+"""What a server does to a session's groups, other than by a timely answer to an offer."""
+
+from proxy.core.assignment.deletions import Deletions
+from proxy.core.assignment.offers import Offers
+from proxy.core.assignment.wanted import Wanted
+from proxy.core.relay.endpoints import Endpoint, Endpoints
+from proxy.core.sessions import membership
+from proxy.core.sessions.membership import Groups
+from proxy.core.sessions.session import Session
+from proxy.core.sessions.table import SessionTable
+from proxy.core.sessions.work import Work
+from proxy.wire.group_avps import GroupAvps
+
+
+class ServerView:
+    def __init__(
+        self,
+        table: SessionTable,
+        work: Work,
+        endpoints: Endpoints,
+        wanted: Wanted,
+        deletions: Deletions,
+        offers: Offers,
+    ) -> None:
+        self._table = table
+        self._work = work
+        self._endpoints = endpoints
+        self._wanted = wanted
+        self._deletions = deletions
+        self._offers = offers
+
+    def deleted(self, sender: Endpoint, named: tuple[bytes, ...], repeated: bool) -> Groups:
+        """In a request. If that is `repeated`, the server may have undone it since."""
+        if repeated:
+            self._deletions.by_peer(sender, named, stale=True)
+        return self._deletions.by_peer(sender, named)
+
+    def told(
+        self, session: Session, sender: Endpoint, request_groups: GroupAvps, repeated: bool
+    ) -> GroupAvps:
+        """Apply the Session-Group-Info of a server's request at once. Returns the echo."""
+        deleted = self.deleted(sender, request_groups.deleted, repeated)
+        before = session.membership
+        groups = membership.told_by_server(before, request_groups)
+        if not self._wanted.fits(groups.server):
+            groups = membership.told_by_server(before, request_groups._replace(assigned=()))
+        if repeated:
+            groups = membership.unconfirmed_since(groups, before)
+        self._offers.agree(session, session.server, groups)
+        echo = membership.echo(groups, request_groups)
+        removed = tuple([group for group in echo.removed if group not in deleted])
+        return echo._replace(removed=removed, deleted=tuple(sorted(deleted)))
+
+    def told_early(self, session: Session, request_groups: GroupAvps) -> None:
+        """A request of the server's has overtaken the first answer. It is applied after that."""
+        groups = membership.told_early(session.membership, request_groups)
+        if self._wanted.fits(groups.unconfirmed):
+            self._table.regroup(session, groups)
+
+    def stale_answer(self, session: Session, answer_groups: GroupAvps) -> None:
+        """A late or stored answer: the server made these changes, but may have made more since."""
+        self._deletions.by_peer(session.server, answer_groups.deleted, stale=True)
+        before, joined = session.membership, frozenset(answer_groups.assigned)
+        left = before.server if answer_groups.removes_all else frozenset(answer_groups.removed)
+        own = self._endpoints.owned(session.server, joined)
+        groups = membership.after_stale_answer(before, joined, left - joined, own)
+        if groups != before and session.is_live() and self._wanted.fits(groups.server):
+            self._table.regroup(session, groups)
+            self._work.sync(session)
+
+    def all_failed(self, server: Endpoint, groups: Groups) -> None:
+        """A command has failed for all: its groups are deleted (§4.4.3)."""
+        cohorts = self._table.cohorts_at(server, groups)
+        self._table.rewrite(cohorts, lambda m: membership.removed_on_failure(m, groups, tell=False))
+        for session, pending in self._offers.in_flight.items():
+            if pending.offer.avps and session.server.may_answer_for(server):
+                pending.voided |= groups
+
+    def member_failed(self, session: Session, groups: Groups) -> None:
+        """A command has failed for this session: it leaves, and the server is told (§4.4.3)."""
+        if session.is_live():
+            known = membership.removed_on_failure(session.membership, groups, tell=True)
+            self._table.regroup(session, known)
+            self._work.sync(session)

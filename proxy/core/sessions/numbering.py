@@ -1,0 +1,44 @@
+"""CC-Request-Numbers. The proxy's own CCRs use some up, and each side sees an unbroken series."""
+
+from proxy.core.sessions.session import Renumbering, Session
+from proxy.wire.message import Message
+
+
+def last_request(session: Session) -> int:
+    """What tells the client's latest request from its earlier ones, or -1."""
+    return session._request_number if session.profile.numbered else session._end_to_end
+
+
+def is_repeat(session: Session, request: Message) -> bool:
+    if session.profile.numbered:
+        return 0 <= request.request_number <= session._request_number
+    return request.end_to_end == session._end_to_end
+
+
+def note_request(session: Session, request: Message) -> int:
+    """Returns its number at the server. A retransmission keeps the one that it first got."""
+    session._end_to_end = request.end_to_end
+    number, known = request.request_number, session._renumbering
+    if number < 0 or not session.profile.numbered:
+        return number
+    if number > session._request_number:
+        if known is not None and known.spent:
+            known.earlier = session._request_number, known.shift
+            known.shift, known.spent = known.shift + known.spent, 0
+        session._request_number = number
+    elif known is not None and known.earlier is not None and number <= known.earlier[0]:
+        return number + known.earlier[1]
+    return number if known is None else number + known.shift
+
+
+def last_at_server(session: Session) -> int:
+    known = session._renumbering
+    return session._request_number + (0 if known is None else known.shift + known.spent)
+
+
+def spend(session: Session) -> int:
+    """The number for a request of the proxy's own. The caller sees that the session is stored."""
+    if session._renumbering is None:
+        session._renumbering = Renumbering()
+    session._renumbering.spent += 1
+    return last_at_server(session)

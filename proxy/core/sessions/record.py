@@ -1,0 +1,133 @@
+"""A session as it is stored, and the batch that takes it to a store and back."""
+
+from typing import Final
+
+from proxy.core.sessions import numbering
+from proxy.core.sessions.session import (
+    DIRTY,
+    OFFERING,
+    PUSH,
+    STORED_BITS,
+    SUFFIX,
+    SYNC,
+    Cohort,
+    Renumbering,
+    Session,
+)
+from proxy.core.sessions.states import State
+from proxy.core.sessions.table import SessionTable
+from proxy.policy.policy import Policy
+
+FORMAT: Final = 1
+"""The version of everything below, and of what `proxy.core.persistence` puts in entries."""
+
+SessionRecord = tuple[bytes, int, int, int, int, int, int, int, bytes, bytes, bytes, bytes, bytes]
+"""As `_encode` lists it. It is a plain tuple, because one is made for each message."""
+
+# A stored state is a number in the low bits, and for some states one more bit.
+_NUMBER: Final = 7
+_STORED: Final = {
+    State.OPENING: 0,
+    State.AUTHENTICATING: 0 | 1 << 14,
+    State.OPEN: 1,
+    State.RELEASED: 1 | 1 << 11,
+    State.LOST: 2,
+    State.ENDED: 2 | 1 << 12,
+    State.HELD: 2 | 1 << 12,
+    State.DROPPED: 3,
+}
+_RESTORED: Final = [
+    (State.OPENING, 1 << 14, State.AUTHENTICATING),
+    (State.OPEN, 1 << 11, State.RELEASED),
+    (State.LOST, 1 << 12, State.ENDED),
+    (State.DROPPED, 0, State.DROPPED),
+]
+
+
+class Batch:
+    """Changes that are committed together or not at all. `ended` applies before `sessions`."""
+
+    def __init__(self) -> None:
+        self.sessions: list[SessionRecord] = []
+        self.ended: list[bytes] = []
+        self.entries: dict[bytes, bytes | None] = {}  # all that is not a session; None deletes
+
+    def __len__(self) -> int:
+        return len(self.sessions) + len(self.ended) + len(self.entries)
+
+    def add(self, session: Session) -> None:
+        if session.is_final():
+            self.ended.append(session.id)
+        elif session.state is not State.ADOPTING:  # its client's next request brings it back
+            self.sessions.append(_encode(session))
+
+    def add_changed(self, table: SessionTable) -> None:
+        for session in table.dirty:
+            session._bits &= ~DIRTY
+            self.add(session)
+        table.dirty.clear()
+
+
+def _encode(session: Session) -> SessionRecord:
+    renumbering = session._renumbering
+    return (
+        session.id,
+        session._cohort.number,
+        session._bits & STORED_BITS | _STORED[session._state],
+        numbering.last_request(session),
+        0 if renumbering is None else renumbering.shift,
+        0 if renumbering is None else renumbering.spent,
+        session._seen,
+        session._expires,
+        session._shared,
+        session._personal,
+        session._classes,
+        session.repeated,
+        session._termination or session._policy,
+    )
+
+
+def decode(record: SessionRecord, key: bytes, cohort: Cohort, policy: Policy) -> Session:
+    """What was in flight when it was stored becomes work that is due."""
+    _, _, bits, last, shift, spent, seen, expires, shared, personal, classes, repeated, owed = (
+        record
+    )
+    session = Session(key, cohort, seen, policy.intern(repeated))
+    session._state, session._bits = state_of(record), bits & STORED_BITS
+    if bits & OFFERING or cohort.membership.unconfirmed:
+        session._bits = session._bits & ~OFFERING | SYNC
+    if cohort.ends.profile.numbered:
+        session._request_number = last
+    else:
+        session._end_to_end = last
+    if shift or spent:
+        session._renumbering = Renumbering(shift, spent)
+    session._expires, session._classes = expires, classes
+    session._shared, session._personal = policy.intern(shared), personal
+    if session.is_owed():
+        session._termination = owed
+    elif owed:
+        session._policy, session._bits = owed, session._bits | PUSH
+    return session
+
+
+def key_of(record: SessionRecord) -> bytes:
+    return record[0]
+
+
+def session_id_of(record: SessionRecord) -> bytes:
+    return record[0].partition(SUFFIX)[0]
+
+
+def cohort_of(record: SessionRecord) -> int:
+    return record[1]
+
+
+def state_of(record: SessionRecord) -> State:
+    plain, bit, marked = _RESTORED[record[2] & _NUMBER]
+    return marked if record[2] & bit else plain
+
+
+def recency(record: SessionRecord, numbered: bool) -> tuple[int, int]:
+    """Higher for the copy of a session that was used later."""
+    return record[3] if numbered else 0, record[6]

@@ -1,0 +1,202 @@
+"""One session, and the cohort that it shares with those that have the same ends and groups.
+
+Other packages read them. The fields are private to this package, and `make lint` holds to that.
+"""
+
+from typing import Final
+
+from mypy_extensions import mypyc_attr
+
+from proxy.core.apps.base import Profile
+from proxy.core.relay.endpoints import Endpoint
+from proxy.core.sessions.membership import Membership
+from proxy.core.sessions.states import State
+from proxy.policy.policy import Context, Policy
+
+SUFFIX: Final = b"\xff\0"
+"""Sets apart two sessions with one Session-Id: in two applications, or at two servers after a
+failover. It is not UTF-8, so no Session-Id has it."""
+
+# A session's bits. Those in STORED_BITS have these values in the stored format.
+METERED: Final = 1 << 3  # it has quota or usage monitoring
+UNREAD: Final = 1 << 4  # nothing shows that the client has had its last answer
+AUDIT: Final = 1 << 5  # ask the client whether it still has the session
+RESTATE: Final = 1 << 6  # tell the client all its groups again
+SYNC: Final = 1 << 7  # a request to the server is due, and cannot wait for the client's next
+LIST_GROUPS: Final = 1 << 8  # the next request to the server lists the session's groups
+OFFERING: Final = 1 << 9  # a request with groups is in flight
+RELEASE: Final = 1 << 10  # tell the client to end the session
+SUFFIXED: Final = 1 << 13  # its id in the table is more than its Session-Id
+WORK: Final = UNREAD | AUDIT | RESTATE | SYNC | LIST_GROUPS | OFFERING | RELEASE
+STORED_BITS: Final = WORK | METERED | SUFFIXED
+PUSH: Final = 1 << 15  # send the client `_policy`
+OWN_TO_CLIENT: Final = 1 << 16  # a request of the proxy's own is outstanding
+OWN_TO_SERVER: Final = 1 << 17
+OVERTAKEN: Final = 1 << 18  # newer policy has reached the client, so that request is not resent
+DIRTY: Final = 1 << 19
+TRY: Final = 1 << 24  # the bits from here up count the failures of the work that is due
+
+
+class SessionEnds:
+    """The client and the server of some sessions."""
+
+    def __init__(self, profile: Profile, client: Endpoint, server: Endpoint) -> None:
+        self.profile: Final = profile
+        self.client: Final = client
+        self.server: Final = server
+        self.context: Final = Context(client.hop.name, client.realm.lower(), profile.application)
+        self._cohorts: dict[Membership, Cohort] = {}
+
+
+class Cohort:
+    def __init__(self, number: int, ends: SessionEnds, groups: Membership) -> None:
+        self.number: Final = number
+        self.ends: Final = ends
+        self.sessions: Final[dict[Session, None]] = {}
+        self._membership = groups
+
+    @property
+    def membership(self) -> Membership:
+        return self._membership
+
+
+class Renumbering:
+    """For a session in which the proxy has sent a CCR, and so used up a CC-Request-Number."""
+
+    def __init__(self, shift: int = 0, spent: int = 0) -> None:
+        self.shift = shift  # how far the server's number is above the client's highest
+        self.spent = spent  # numbers that the proxy has used since that request
+        self.earlier: tuple[int, int] | None = None  # the last number with another shift, and that
+
+
+@mypyc_attr(acyclic=True)  # or the collector would stop traffic to walk a million of them
+class Session:
+    __slots__ = (
+        "id", "repeated", "_cohort", "_state", "_bits", "_request_number", "_end_to_end",
+        "_renumbering", "_seen", "_expires", "_due", "_to_server", "_to_client", "_shared",
+        "_personal", "_classes", "_termination", "_policy",
+    )  # fmt: skip
+
+    def __init__(self, key: bytes, cohort: Cohort, seen: int, repeated: bytes) -> None:
+        self.id: Final = key  # in the table
+        self.repeated: Final = repeated  # AVPs that each of its requests must have
+        self._cohort = cohort
+        self._state = State.OPENING
+        self._bits = 0
+        self._request_number = -1  # the client's highest
+        self._end_to_end = -1  # of the client's last request
+        self._renumbering: Renumbering | None = None
+        self._seen = seen
+        self._expires = 0
+        self._due = 0  # its slot in the timers
+        self._to_server = 0  # requests outstanding
+        self._to_client = 0
+        self._shared = b""
+        self._personal = b""
+        self._classes = b""
+        self._termination = b""
+        self._policy = b""  # that the client has yet to confirm
+
+    @property
+    def cohort(self) -> Cohort:
+        return self._cohort
+
+    @property
+    def client(self) -> Endpoint:
+        return self._cohort.ends.client
+
+    @property
+    def server(self) -> Endpoint:
+        return self._cohort.ends.server
+
+    @property
+    def profile(self) -> Profile:
+        return self._cohort.ends.profile
+
+    @property
+    def membership(self) -> Membership:
+        return self._cohort._membership
+
+    @property
+    def state(self) -> State:
+        return self._state
+
+    @property
+    def seen(self) -> int:
+        """Its last sign of life, in Unix time."""
+        return self._seen
+
+    @property
+    def facts(self) -> tuple[bytes, bytes]:
+        """The AVPs that policy reads: those that many sessions have alike, and the personal."""
+        return self._shared, self._personal
+
+    @property
+    def classes(self) -> bytes:
+        """The server's Class AVPs."""
+        return self._classes
+
+    @property
+    def termination(self) -> bytes:
+        """The client's, kept whole for its usage until the server has answered it."""
+        return self._termination
+
+    def wire_id(self) -> bytes:
+        return self.id.partition(SUFFIX)[0] if self._bits & SUFFIXED else self.id
+
+    def groups_under(self, policy: Policy) -> frozenset[bytes]:
+        context = self._cohort.ends.context
+        return policy.groups(context, self.wire_id(), self._shared, self._personal)
+
+    def is_pending(self) -> bool:
+        state = self._state
+        return state is State.OPENING or state is State.ADOPTING or state is State.AUTHENTICATING
+
+    def is_live(self) -> bool:
+        return self._state is State.OPEN or self._state is State.RELEASED
+
+    def is_owed(self) -> bool:
+        return self._state is State.ENDED or self._state is State.LOST or self._state is State.HELD
+
+    def is_final(self) -> bool:
+        state = self._state
+        return state is State.CLOSED or state is State.GONE or state is State.MOVED
+
+    def was_terminated(self) -> bool:
+        """By its client."""
+        return self._state in (State.ENDED, State.HELD, State.CLOSED)
+
+    def is_metered(self) -> bool:
+        return self._bits & METERED != 0
+
+    # Work that is due. `Work` changes it.
+
+    def needs_audit(self) -> bool:
+        return self._bits & AUDIT != 0
+
+    def needs_restating(self) -> bool:
+        return self._bits & RESTATE != 0
+
+    def needs_sync(self) -> bool:
+        return self._bits & SYNC != 0
+
+    def needs_release(self) -> bool:
+        return self._bits & RELEASE != 0
+
+    def needs_push(self) -> bool:
+        return self._bits & PUSH != 0 and self.is_live()
+
+    def needs_client(self) -> bool:
+        return self._bits & (AUDIT | RELEASE) != 0 or self.needs_push()
+
+    def has_group_news(self) -> bool:
+        """Whether the server has yet to hear, or to answer, something about its groups."""
+        return self._bits & (SYNC | LIST_GROUPS | OFFERING) != 0
+
+    def _awaits_own(self, to_server: bool) -> bool:
+        return self._bits & (OWN_TO_SERVER if to_server else OWN_TO_CLIENT) != 0
+
+
+def alias(session_id: bytes, application: int) -> bytes:
+    """The id in the table, if another application's session has this Session-Id already."""
+    return session_id + SUFFIX + b"%d" % application

@@ -1,0 +1,184 @@
+"""What the proxy has yet to do for a session. It is stored, so a crash leaves no queue to mend."""
+
+from typing import Final
+
+from proxy.core.peers.node import Node
+from proxy.core.sessions.session import (
+    AUDIT,
+    LIST_GROUPS,
+    OFFERING,
+    PUSH,
+    RELEASE,
+    RESTATE,
+    SYNC,
+    TRY,
+    UNREAD,
+    Session,
+)
+from proxy.core.sessions.states import State
+from proxy.core.sessions.table import SessionTable
+from proxy.core.sessions.timers import Timers
+
+_MAX_TRIES: Final = 5
+
+
+class Work:
+    def __init__(self, node: Node, table: SessionTable, timers: Timers) -> None:
+        self._node = node
+        self._table = table
+        self._timers = timers
+
+    @property
+    def grace(self) -> float:
+        return self._node.config.timeouts.grace
+
+    def retry(self, session: Session, refused: bool) -> bool:
+        """Look at the session again later, unless its peer has refused too often."""
+        tries = session._bits // TRY
+        if refused and tries + 1 >= _MAX_TRIES:
+            self.reset_tries(session)
+            self._node.drop("chore_abandoned")
+            return False
+        if not session.is_final():
+            session._bits += TRY if refused else 0
+            self._timers.add(session, self._node.config.timeouts.reconnect * (1 << tries))
+        return True
+
+    def was_refused(self, session: Session) -> bool:
+        return session._bits >= TRY
+
+    def reset_tries(self, session: Session) -> None:
+        session._bits &= TRY - 1
+
+    # Audits: asking the client whether it has the session
+
+    def audit(self, session: Session, delay: float = 0.0) -> None:
+        self._schedule(session, AUDIT, delay)
+
+    def audit_if_stale(self, session: Session, silent_since: int, expired_by: int) -> None:
+        expired = 0 < session._expires < expired_by
+        if (expired or session._seen < silent_since) and not session.needs_audit():
+            session._expires = 0 if expired else session._expires
+            self.audit(session)
+
+    def reconfirm(self, session: Session) -> None:
+        """The client may have missed its last answer. It gets time to ask again."""
+        if session.state is State.DROPPED:
+            self._set(session, RELEASE)
+        else:
+            self._schedule(
+                session, AUDIT | (RESTATE if session.membership.invited else 0), self.grace
+            )
+
+    def retry_audit(self, session: Session, audit: bool, restate: bool, refused: bool) -> bool:
+        again = self.retry(session, refused)
+        if again:
+            self._set(session, (AUDIT if audit else 0) | (RESTATE if restate else 0))
+        return again
+
+    def audited(self, session: Session) -> None:
+        """Where the audit has a follow-up, that lists the groups, and so no update is due."""
+        prompted = session.profile.reauthorizes and session._bits & LIST_GROUPS
+        self._clear(session, AUDIT | SYNC if prompted else AUDIT)
+        session._seen = self._node.second
+
+    def alive(self, session: Session) -> None:
+        """The client has shown that it has the session."""
+        if not session.membership.invited or not self.may_be_unread(session, self._node.second):
+            session._bits &= ~UNREAD  # a client that knows of groups may have missed just those
+        if not session.needs_restating():
+            session._bits &= ~AUDIT
+        session._seen = self._node.second
+
+    def told(self, session: Session) -> None:
+        """The client's view of it is changing: if the message is lost, it must be told again."""
+        self._set(session, UNREAD)
+        session._seen = self._node.second
+
+    def restated(self, session: Session) -> None:
+        session._bits &= ~(RESTATE | AUDIT)
+        self.told(session)
+
+    def may_be_unread(self, session: Session, second: float) -> bool:
+        """Whether its last answer may still have been on its way at that time."""
+        recent = session._seen + 1 >= second - self._node.config.timeouts.request
+        return recent and session._bits & UNREAD != 0
+
+    def told_since(self, session: Session, second: float) -> bool:
+        return session._bits & UNREAD != 0 and session._seen + 1 >= second
+
+    # Releases: telling the client to end it
+
+    def release(self, session: Session) -> None:
+        self._schedule(session, RELEASE, 0.0)
+
+    def released(self, session: Session) -> None:
+        self._clear(session, RELEASE)
+        self._timers.add(session, self.grace)
+
+    # Pushes: policy from an answer that the client did not ask for
+
+    def push_sent(self, session: Session, policy: bytes) -> None:
+        """It is kept until it is answered, so that it is sent again after a crash."""
+        session._policy = policy
+        self._clear(session, PUSH)
+
+    def push_over(self, session: Session, policy: bytes) -> None:
+        if session._policy is policy:
+            session._policy = b""
+            self._table.touch(session)
+
+    def retry_push(self, session: Session, policy: bytes, refused: bool) -> bool:
+        again = self.retry(session, refused)
+        if again:
+            session._policy = policy
+            self._set(session, PUSH)
+        return again
+
+    def unsent_policy(self, session: Session) -> bytes:
+        return session._policy
+
+    # Telling the server of the session's groups
+
+    def sync(self, session: Session, delay: float = 0.0) -> None:
+        self._schedule(session, SYNC, delay)
+
+    def sync_after_answer(self, session: Session) -> None:
+        session._bits |= SYNC
+
+    def retry_sync(self, session: Session, refused: bool) -> None:
+        if self.retry(session, refused):
+            self._set(session, SYNC)
+
+    def list_groups(self, session: Session) -> None:
+        session._bits |= LIST_GROUPS
+
+    def take_sync(self, session: Session) -> bool:
+        """A request to the server is being made. Returns whether it must list the groups."""
+        due = session._bits & (SYNC | LIST_GROUPS) != 0
+        session._bits &= ~(SYNC | LIST_GROUPS)
+        return due
+
+    def offer_sent(self, session: Session) -> None:
+        session._bits |= OFFERING
+
+    def offer_over(self, session: Session) -> bool:
+        """Returns whether there was one."""
+        offering = session._bits & OFFERING != 0
+        if offering:
+            self._clear(session, OFFERING)
+        return offering
+
+    def _schedule(self, session: Session, bits: int, delay: float) -> None:
+        if session.is_live():
+            self._set(session, bits)
+            if session.state is State.OPEN:  # a released one keeps the time that it has
+                self._timers.add(session, delay)
+
+    def _set(self, session: Session, bits: int) -> None:
+        session._bits |= bits
+        self._table.touch(session)
+
+    def _clear(self, session: Session, bits: int) -> None:
+        session._bits &= ~bits
+        self._table.touch(session)

@@ -1,0 +1,180 @@
+"""A client's initial request or update.
+
+The session's state, not the kind of request, decides what an answer means: an update can adopt a
+session, and an initial request can be a repeat for one that is open.
+"""
+
+from proxy.core.assignment.offers import PendingOffer
+from proxy.core.relay import overload
+from proxy.core.relay.endpoints import Capability, Endpoint
+from proxy.core.relay.hop import Hop
+from proxy.core.sessions import numbering
+from proxy.core.sessions.membership import EMPTY, Groups
+from proxy.core.sessions.states import Event
+from proxy.core.transactions.client_request import ClientRequest
+from proxy.core.transactions.own_update import settle_update
+from proxy.wire import codes
+from proxy.wire.avp import Refusal
+from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire.message import HAS_GROUP_AVP, HAS_LIFETIME, Message, scan
+
+
+class UpdateRequest(ClientRequest):
+    _replay: PendingOffer | None = None  # commands wait for its answer as for an assignment
+
+    def leaving(self) -> None:
+        self.take_number()
+
+    def make_offer(self, deleting: Groups) -> None:
+        tracker, session, offers = self.tracker, self.session, self.tracker.offers
+        if session.is_pending():
+            takes = tracker.endpoints.takes_offers(session.server)
+            self.pending = offers.begin_opening(session, self.client_groups, deleting, takes)
+        elif session.is_live() and self.pending is None:
+            if not self.repeat or self.request.request_number == numbering.last_request(session):
+                tracker.wanted.refresh(session, self.request)
+            if not self.repeat:
+                self.pending = offers.begin_update(session, self.client_groups, deleting)
+            elif session.server.is_aware() and session not in offers.in_flight:
+                self._replay = offers.begin_unknown(session)
+
+    def reroute(self, lost: Hop, answer: Message | None) -> Hop | None:
+        if answer is None or not self._offer_was_fatal(lost, answer):
+            return super().reroute(lost, answer)
+        self.end_to_end = self.client.ids.next()  # or it would be taken for a duplicate
+        self.compose(lost)
+        return lost
+
+    def settle(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> Refusal | None:
+        self.tracker.usage.note(self.request, answer.result)
+        self.opens = self.session.is_pending()
+        if self.opens:
+            return self._opened(hop, answer, answer_groups)
+        if self.repeat and codes.is_success(answer.result):
+            self.repeat_accepted(answer, answer_groups)
+        else:
+            self._updated(hop, answer, answer_groups)
+        self.tracker.offers.finish(self.session, self._replay)
+        return None
+
+    def settle_failure(self, refusal: Refusal) -> None:
+        self.tracker.offers.unanswered(self.session, self._replay)
+        self.tracker.usage.note(self.request, refusal.result)
+        if self.session.is_pending():
+            self._not_opened(in_doubt=self.sent >= 0 or not self.first)
+        else:
+            self._update_failed()
+
+    def repeat_accepted(self, answer: Message, answer_groups: GroupAvps) -> None:
+        """It may be a stored answer, whose groups are out of date."""
+        tracker, session = self.tracker, self.session
+        groups = tracker.client_view.with_request(session.membership, self.client_groups)
+        tracker.table.regroup(session, groups)
+        tracker.server_view.stale_answer(session, answer_groups)
+        if answer_groups.has_info() and frozenset(answer_groups.assigned) != groups.server:
+            tracker.work.sync(session)
+        tracker.lifecycle.note_terms(session, answer)
+
+    def _offer_was_fatal(self, hop: Hop, answer: Message) -> bool:
+        """Some servers refuse an unknown AVP even without its M bit. They get no more offers."""
+        session, endpoints = self.session, self.tracker.endpoints
+        if answer.result != codes.AVP_UNSUPPORTED or not session.is_pending():
+            return False
+        server = endpoints.answerer(session.server, hop, answer)
+        blamed = scan(b"".join(answer.values(codes.FAILED_AVP))).marks & HAS_GROUP_AVP
+        if not blamed or server.is_aware() or self.pending is None or not self.pending.offer.avps:
+            return False
+        endpoints.learn(server, Capability.UNAWARE)
+        return not endpoints.takes_offers(session.server)
+
+    def _opened(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> Refusal | None:
+        tracker, session, pending, result = self.tracker, self.session, self.pending, answer.result
+        tracker.offers.finish(session, pending)
+        if pending is None or not (codes.is_success(result) or result == codes.MULTI_ROUND_AUTH):
+            unprocessed = result < 4000 and not self.first  # so an earlier copy may have opened it
+            self._not_opened(in_doubt=result == codes.UNABLE_TO_DELIVER or unprocessed)
+            return None
+        server = tracker.endpoints.answerer(session.server, hop, answer)
+        if result == codes.MULTI_ROUND_AUTH:
+            tracker.table.rebind(session, session.client, server, EMPTY)
+            tracker.lifecycle.report(session, Event.CHALLENGED)
+            return None
+        if answer_groups is NONE:
+            tracker.endpoints.learn(
+                server, Capability.UNAWARE if pending.offer.avps else server.capability
+            )
+        if answer.marks & HAS_LIFETIME and (
+            answer.number(codes.AUTH_SESSION_STATE) == codes.NO_STATE_MAINTAINED
+        ):
+            tracker.lifecycle.report(session, Event.STATELESS)  # RFC 6733 §8.11
+            return None
+        groups = tracker.offers.opened(pending, answer_groups)
+        tracker.lifecycle.note_terms(session, answer)
+        if groups.by_server and not tracker.wanted.fits(groups.server):  # RFC 9390 §4.2.1
+            tracker.table.rebind(session, session.client, server, EMPTY)
+            tracker.lifecycle.report(session, Event.OVER_LIMIT)
+            reason = "the server's groups pass limits.groups or limits.groups_per_session"
+            return Refusal(codes.RESOURCES_EXCEEDED, reason)
+        tracker.lifecycle.report(session, Event.ACCEPTED)
+        early = session.membership
+        tracker.offers.agree(session, server, groups)
+        if early.unconfirmed:
+            left = tuple(early.unconfirmed - early.by_server)
+            tracker.server_view.stale_answer(
+                session, GroupAvps(assigned=tuple(early.by_server), removed=left)
+            )
+        if self.repeat or (self.first and self.request.flags & codes.RETRANSMITTED):
+            # The answer may be a stored one: the session, or a group, may have ended since.
+            tracker.work.sync(session, tracker.work.grace)
+        return None
+
+    def _not_opened(self, in_doubt: bool) -> None:
+        self.tracker.lifecycle.report(self.session, Event.UNANSWERED if in_doubt else Event.REFUSED)
+
+    def _updated(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> None:
+        tracker, session = self.tracker, self.session
+        if not codes.is_success(answer.result):
+            if answer.result != codes.PENDING_TRANSACTION or self.deleted_for:
+                self._update_failed()
+            if session.profile.is_fatal(answer.result):
+                tracker.lifecycle.report(session, Event.UPDATE_FATAL)
+        elif not session.profile.numbered:
+            tracker.lifecycle.report(session, Event.ACCEPTED)
+            tracker.lifecycle.renew(session)
+        settle_update(
+            tracker, session, hop, answer, answer_groups, self.pending, self.client_groups
+        )
+
+    def _update_failed(self) -> None:
+        """The client may now drop the session without a word (RFC 6733 §8.1)."""
+        work = self.tracker.work
+        work.audit(self.session, work.grace)
+        for member in self.deleted_for:  # it may take the deletion to have failed too
+            work.reconfirm(member)
+
+
+class InitialRequest(UpdateRequest):
+    def share(self) -> float:
+        return overload.NEW_SESSION if self.session.is_pending() else overload.ORDINARY
+
+    def may_retry(self, result: int) -> bool:
+        return result != codes.UNKNOWN_SESSION_ID and super().may_retry(result)
+
+    def left_server(self, old: Endpoint, hop: Hop) -> None:
+        # Through an agent or in a pool, a termination there could reach the live session.
+        if not old.hop.relays and not old.hop.pools_with(hop):
+            self.tracker.lifecycle.add_orphan(self.session, old)
+
+    def repeat_accepted(self, answer: Message, answer_groups: GroupAvps) -> None:
+        super().repeat_accepted(answer, answer_groups)
+        self.tracker.work.told(self.session)
+
+    def late(self, hop: Hop, answer: Message) -> None:
+        tracker, session = self.tracker, self.session
+        if session.is_live():
+            super().late(hop, answer)
+        elif codes.is_success(answer.result):
+            tracker.lifecycle.report(session, Event.REFUSED)  # the client has had an error
+            if tracker.table.find(session.wire_id(), self.application) is None:
+                server = tracker.endpoints.answerer(session.server, hop, answer)
+                tracker.lifecycle.add_orphan(session, server)

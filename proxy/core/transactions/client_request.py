@@ -1,0 +1,256 @@
+"""A client's request for one session, from its arrival to its answer.
+
+This class serves one that does nothing to the session, such as an ACR. The kinds that open,
+update or end it are its subclasses.
+"""
+
+from proxy.core.assignment import offers
+from proxy.core.assignment.offers import PendingOffer
+from proxy.core.peers.link import Link
+from proxy.core.relay import addressing, overload
+from proxy.core.relay.endpoints import Endpoint
+from proxy.core.relay.forwarder import Relayed
+from proxy.core.relay.hop import Hop
+from proxy.core.sessions import numbering
+from proxy.core.sessions.membership import EMPTY, NO_GROUPS, Groups
+from proxy.core.sessions.send_queue import Rank
+from proxy.core.sessions.session import Session
+from proxy.core.sessions.states import Event, State
+from proxy.core.transactions import own_to_client
+from proxy.core.transactions.tracker import Tracker
+from proxy.wire import codes, group_avps
+from proxy.wire.avp import Refusal
+from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire.message import HAS_GROUP_AVP, Message, renumber
+
+
+class ClientRequest(Relayed):
+    def __init__(
+        self,
+        tracker: Tracker,
+        link: Link,
+        request: Message,
+        client: Endpoint,
+        session: Session,
+        client_groups: GroupAvps,
+    ) -> None:
+        super().__init__(tracker.forwarder, client.hop, link, request)
+        self.tracker = tracker
+        self.client = client
+        self.session = session
+        self.client_groups = client_groups
+        self.first = False  # the proxy knew nothing of the session before this request
+        self.repeat = False  # the server may have seen it, and may give a stored answer
+        self.opens = False  # its answer is the session's first
+        self.pending: PendingOffer | None = None
+        self.deleted_for: tuple[Session, ...] = ()  # whose view a deletion in it changes
+        self._number = request.request_number  # as the server sees it
+        self._deleted = NO_GROUPS  # by the client
+        self._announced = NO_GROUPS  # the deletions that it carries to the server
+        self._counted = False
+
+    # What each kind decides
+
+    def share(self) -> float:
+        """How full the next hop may be."""
+        return overload.ORDINARY
+
+    def leaving(self) -> None:
+        """It has a next hop with room."""
+
+    def make_offer(self, deleting: Groups) -> None:
+        """Set `pending`, if it is to carry the session's groups."""
+
+    def settle(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> Refusal | None:
+        """Act on the answer. Returns what the client gets in its place, if anything."""
+        self.tracker.usage.note(self.request, answer.result)
+        return None
+
+    def settle_failure(self, refusal: Refusal) -> None:
+        self.tracker.usage.note(self.request, refusal.result)
+
+    def left_server(self, old: Endpoint, hop: Hop) -> None:
+        """That server has not answered, and the request goes to another through `hop`."""
+
+    def may_be_discarded(self) -> bool:
+        """A client discards the answer to a retransmission if the first copy has had a 3002."""
+        return self.request.flags & codes.RETRANSMITTED != 0
+
+    # On the way out
+
+    def submit(self) -> None:
+        queue, session = self.tracker.to_server, self.session
+        if queue.backlogs:
+            queue.promote(session)
+        if queue.is_free(session, Rank.RELAYED):
+            self.start()
+        elif queue.is_full(session, self.tracker.node.max_pending):
+            self.failed(Refusal(codes.TOO_BUSY, "too many requests wait for this session"))
+        else:
+            queue.submit(session, Rank.RELAYED, self.start)
+
+    def start(self) -> None:
+        tracker, session = self.tracker, self.session
+        server = session.server
+        hop = server.hop if self.first and server.hop.is_up() else tracker.endpoints.route(server)
+        if hop is None and not self.first and self._may_move():
+            self.tried = (server.hop,)
+            hop = self._move(server.hop, None)
+        if hop is None:
+            self.failed(self.forwarder.undeliverable(server.hop, "is not connected"))
+            return
+        refusal = self.forwarder.overload.check(self.link, self.request, hop, self.share())
+        if refusal is not None:
+            self.failed(refusal)
+            return
+        tracker.to_server.begin(session)
+        self._counted = True
+        self.leaving()
+        tracker.table.touch(session)
+        if self.client_groups.deleted:
+            self.deleted_for = tracker.table.sessions_at(self.client, self.client_groups.deleted)
+            for member in self.deleted_for:
+                tracker.work.told(member)
+            self._deleted = tracker.deletions.by_peer(self.client, self.client_groups.deleted)
+            tracker.offers.withhold(self._deleted)  # until the client has its answer
+        self.compose(hop)
+        self.forwarder.send(hop, self)
+
+    def take_number(self) -> None:
+        self.repeat = numbering.is_repeat(self.session, self.request)
+        self._number = numbering.note_request(self.session, self.request)
+
+    def compose(self, hop: Hop) -> None:
+        deletions, server, request = self.tracker.deletions, self.session.server, self.request
+        self.body = request.plain_body()
+        if self._number != request.request_number:
+            self.body = renumber(self.body, self._number)
+        if self._may_move():
+            self.address(hop)
+        else:
+            self.body = addressing.readdress(self.forwarder, request, self.body, server, hop)
+        deleting = NO_GROUPS
+        if deletions.unsent and not self._may_be_duplicate():  # which would change nothing
+            deleting = deletions.take(server)
+            self._announced |= deleting
+        self.make_offer(deleting)
+        self.body += offers.encode(self.pending, self._announced) + self.source.route_record
+
+    def reroute(self, lost: Hop, answer: Message | None) -> Hop | None:
+        hop = None
+        if self.session.is_final():
+            return None
+        if self._may_move():
+            hop = self._move(lost, answer)
+        elif answer is None or self.may_retry(answer.result):
+            hop = self.tracker.endpoints.route(self.session.server, self.tried)
+        if hop is not None:
+            self.compose(hop)
+        return hop
+
+    def may_retry(self, result: int) -> bool:
+        # A session from before the proxy's time may be at any server of the realm.
+        return super().may_retry(result) or (self.first and result == codes.UNKNOWN_SESSION_ID)
+
+    def _may_be_duplicate(self) -> bool:
+        return self.repeat or self.flags & codes.RETRANSMITTED != 0
+
+    def _may_move(self) -> bool:
+        """Whether no server is known to hold the session."""
+        state = self.session.state
+        return self.first or state is State.OPENING or state is State.ADOPTING
+
+    def _move(self, lost: Hop, answer: Message | None) -> Hop | None:
+        tracker, session = self.tracker, self.session
+        hop = self.alternative(lost, answer)
+        if hop is not None:
+            if answer is None:
+                self.left_server(session.server, hop)
+            server = tracker.endpoints.guess(hop, self.request)
+            tracker.table.rebind(session, session.client, server, EMPTY)
+            tracker.lifecycle.reclaim_orphan(session)
+        return hop
+
+    # On the way back
+
+    def answered(self, hop: Hop, answer: Message) -> None:
+        tracker, session = self.tracker, self.session
+        tracker.to_server.end(session)
+        if self._announced:
+            accepted = codes.is_success(answer.result)
+            tracker.deletions.answered(session.server, self._announced, accepted)
+        answer_groups = NONE
+        if answer.marks & HAS_GROUP_AVP:
+            sender = tracker.endpoints.answerer(session.server, hop, answer)
+            answer_groups = tracker.reader.take_answer(sender, answer, self._may_be_duplicate())
+        refusal = self.settle(hop, answer, answer_groups)
+        if refusal is not None:
+            self._refuse(refusal)
+        elif self.opens:
+            self._write(hop, answer, answer_groups)
+            tracker.to_client.promote(session)  # this answer decides, and no later one
+        else:
+            self.deliver(hop, answer, answer_groups)
+        tracker.to_server.advance(session)
+
+    def deliver(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> None:
+        """Behind whatever the server has sent earlier for the session."""
+        queue, session = self.tracker.to_client, self.session
+        if session.is_live():
+            own_to_client.make_way(self.tracker, session, answer)
+            if not queue.is_free(session, Rank.ANSWER):
+                queue.submit(session, Rank.ANSWER, lambda: self._write(hop, answer, answer_groups))
+                return
+        self._write(hop, answer, answer_groups)
+
+    def failed(self, refusal: Refusal) -> None:
+        tracker, session = self.tracker, self.session
+        if self._counted:
+            tracker.to_server.end(session)
+        tracker.offers.unanswered(session, self.pending)
+        tracker.deletions.answered(session.server, self._announced, accepted=False)
+        self.settle_failure(refusal)
+        self._refuse(refusal)
+        tracker.to_server.advance(session)
+
+    def late(self, hop: Hop, answer: Message) -> None:
+        tracker, session = self.tracker, self.session
+        if session.profile.is_fatal(answer.result):
+            tracker.lifecycle.report(session, Event.SERVER_LOST)
+        elif codes.is_success(answer.result):
+            tracker.server_view.stale_answer(
+                session, tracker.reader.decode_answer(session.server, answer)
+            )
+
+    def _refuse(self, refusal: Refusal) -> None:
+        self.tracker.offers.stop_withholding(self._deleted)
+        self.forwarder.refuse(self.source, self.link, self.request, refusal)
+
+    def _write(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> None:
+        tracker, session, request = self.tracker, self.session, self.request
+        if tracker.to_client.has_own(session) and session.profile.has_policy(answer):
+            tracker.to_client.overtake(session)  # an answer does not wait for that request
+        body = answer.plain_body()
+        # Also for a stored answer to a session that is gone, whose numbers nobody remembers.
+        if answer.request_number != request.request_number >= 0:
+            body = renumber(body, request.request_number)
+        if self.client.is_aware() and not codes.is_protocol_error(answer.result):
+            avps = NONE
+            if codes.is_success(answer.result) and self.client is session.client:
+                avps = self._tell_client(answer_groups)
+            body += group_avps.encode(avps._replace(capable=True))
+        if self.may_be_discarded() or (self.link.closed and tracker.work.told_since(session, 0)):
+            tracker.work.reconfirm(session)
+        if self._deleted:
+            tracker.offers.stop_withholding(self._deleted)
+        self.reply(answer.result, self.restore(hop, answer, body))
+
+    def _tell_client(self, answer_groups: GroupAvps) -> GroupAvps:
+        tracker, session = self.tracker, self.session
+        deleted = self._deleted | tracker.deletions.shown_to_clients(
+            session.server, answer_groups.deleted
+        )
+        if self.repeat:  # the client may drop this answer, or act on it only now
+            for member in tracker.table.sessions_at(self.client, deleted):
+                tracker.work.reconfirm(member)
+        return tracker.client_view.tell(session, self.client_groups, deleted, self.opens)
