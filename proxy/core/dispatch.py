@@ -5,16 +5,13 @@ from proxy.core.cluster.cluster import Cluster
 from proxy.core.groups.operations import Operations
 from proxy.core.peers.link import Link
 from proxy.core.peers.table import MAX_IDENTITY_SIZE, PeerTable
-from proxy.core.relay.endpoints import Capability, Endpoint
-from proxy.core.relay.forwarder import Relayed
-from proxy.core.relay.hop import Hop
-from proxy.core.sessions.states import State
+from proxy.core.relay import Capability, Endpoint, Hop, Relayed
+from proxy.core.sessions import State
 from proxy.core.transactions import admission
 from proxy.core.transactions.admission import Sessionless
 from proxy.core.transactions.server_request import ServerRequest
 from proxy.core.transactions.sweeps import Sweeps
-from proxy.wire import answers, avp, codes
-from proxy.wire.avp import Refusal
+from proxy.wire import Refusal, answers, avp, codes
 from proxy.wire.group_avps import NONE, GroupAvps
 from proxy.wire.message import HAS_GROUP_AVP, HAS_ROUTE_RECORD, Message
 

@@ -17,17 +17,14 @@ from proxy.core.peers.node import Node
 from proxy.core.peers.peer import Observer, Peer, State
 from proxy.core.peers.table import PeerTable
 from proxy.core.persistence import Persistence
+from proxy.core.relay import SLICE, Hop
 from proxy.core.relay.forwarder import Forwarder
-from proxy.core.relay.hop import Hop
-from proxy.core.relay.jobs import SLICE
 from proxy.core.sessions.record import Batch
 from proxy.core.transactions.reconciler import Reconciler
 from proxy.core.transactions.sweeps import Sweeps
 from proxy.core.transactions.tracker import Tracker
 from proxy.policy.policy import Policy
-from proxy.wire import answers, codes
-from proxy.wire.avp import Refusal
-from proxy.wire.message import Message
+from proxy.wire import Message, Refusal, answers, codes
 
 _PEER_COMMANDS: Final = frozenset(
     {codes.CAPABILITIES_EXCHANGE, codes.DEVICE_WATCHDOG, codes.DISCONNECT_PEER}

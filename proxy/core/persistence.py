@@ -15,13 +15,10 @@ from msgspec import msgpack
 
 from proxy.core.apps.base import Profile
 from proxy.core.peers.table import PeerTable
-from proxy.core.relay.endpoints import Capability, Endpoint
-from proxy.core.relay.jobs import SLICE
-from proxy.core.sessions import record
-from proxy.core.sessions.membership import NO_GROUPS, Groups, Membership
+from proxy.core.relay import SLICE, Capability, Endpoint
+from proxy.core.sessions import NO_GROUPS, Groups, Membership, State, record
 from proxy.core.sessions.record import Batch, SessionRecord
 from proxy.core.sessions.session import SUFFIX, Cohort, Session, SessionEnds
-from proxy.core.sessions.states import State
 from proxy.core.transactions.sweeps import Sweeps
 from proxy.core.transactions.tracker import Tracker
 

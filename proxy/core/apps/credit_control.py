@@ -1,8 +1,7 @@
 """What Gx and Gy take from RFC 8506: one command, typed and numbered."""
 
 from proxy.core.apps.base import Kind, Profile
-from proxy.wire import answers, avp, codes
-from proxy.wire.message import Message
+from proxy.wire import Message, answers, avp, codes
 
 
 class CreditControl(Profile):

@@ -1,23 +1,27 @@
 """The proxy as the server of a group-aware client: what that asks for, and what it is told."""
 
+from dataclasses import dataclass
+
 from proxy.core.assignment.deletions import Deletions
 from proxy.core.assignment.wanted import Wanted
-from proxy.core.sessions import membership
-from proxy.core.sessions.membership import NO_GROUPS, Groups, Membership
-from proxy.core.sessions.session import Session
-from proxy.core.sessions.table import SessionTable
-from proxy.core.sessions.work import Work
+from proxy.core.sessions import (
+    NO_GROUPS,
+    Groups,
+    Membership,
+    Session,
+    SessionTable,
+    Work,
+    membership,
+)
 from proxy.wire.group_avps import NONE, GroupAvps
 
 
+@dataclass
 class ClientView:
-    def __init__(
-        self, table: SessionTable, work: Work, wanted: Wanted, deletions: Deletions
-    ) -> None:
-        self._table = table
-        self._work = work
-        self._wanted = wanted
-        self._deletions = deletions
+    _table: SessionTable
+    _work: Work
+    _wanted: Wanted
+    _deletions: Deletions
 
     def with_request(self, groups: Membership, client_groups: GroupAvps) -> Membership:
         if client_groups is NONE:

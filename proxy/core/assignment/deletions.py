@@ -1,25 +1,23 @@
 """Deleting a whole group, in either side's view (RFC 9390 §4.3)."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 
 from proxy.core.assignment.wanted import Wanted
-from proxy.core.relay.endpoints import Endpoint, Endpoints
-from proxy.core.sessions import membership
-from proxy.core.sessions.membership import NO_GROUPS, Groups
-from proxy.core.sessions.table import SessionTable
-from proxy.core.sessions.work import Work
+from proxy.core.relay import Endpoint, Endpoints
+from proxy.core.sessions import NO_GROUPS, Groups, SessionTable, Work, membership
 
 
+@dataclass
 class Deletions:
-    def __init__(
-        self, table: SessionTable, work: Work, endpoints: Endpoints, wanted: Wanted
-    ) -> None:
-        self.unsent: dict[Endpoint, Groups] = {}  # to ride on that server's next request
-        self.observer: Callable[[Endpoint, Groups, bool], None] | None = None  # the cluster
-        self._table = table
-        self._work = work
-        self._endpoints = endpoints
-        self._wanted = wanted
+    _table: SessionTable
+    _work: Work
+    _endpoints: Endpoints
+    _wanted: Wanted
+    unsent: dict[Endpoint, Groups] = field(
+        default_factory=dict
+    )  # to ride on that server's next request
+    observer: Callable[[Endpoint, Groups, bool], None] | None = None  # the cluster
 
     def by_peer(self, sender: Endpoint, named: Iterable[bytes], stale: bool = False) -> Groups:
         """Delete those that the sender owns. If `stale`, a group may have been made anew since."""

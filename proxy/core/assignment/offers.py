@@ -5,12 +5,16 @@ from typing import Final
 
 from proxy.core.assignment.client_view import ClientView
 from proxy.core.assignment.wanted import Wanted
-from proxy.core.relay.endpoints import Endpoint
-from proxy.core.sessions import membership
-from proxy.core.sessions.membership import NO_GROUPS, Groups, Membership
-from proxy.core.sessions.session import Session
-from proxy.core.sessions.table import SessionTable
-from proxy.core.sessions.work import Work
+from proxy.core.relay import Endpoint
+from proxy.core.sessions import (
+    NO_GROUPS,
+    Groups,
+    Membership,
+    Session,
+    SessionTable,
+    Work,
+    membership,
+)
 from proxy.wire import group_avps
 from proxy.wire.group_avps import NONE, GroupAvps
 

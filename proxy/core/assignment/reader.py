@@ -1,12 +1,12 @@
 """Reads the group AVPs of a peer's message."""
 
+from dataclasses import dataclass, field
 from typing import Final
 
 from proxy.core.assignment.deletions import Deletions
 from proxy.core.peers.node import Node
-from proxy.core.relay.endpoints import Capability, Endpoint, Endpoints
-from proxy.wire import group_avps
-from proxy.wire.avp import Refusal
+from proxy.core.relay import Capability, Endpoint, Endpoints
+from proxy.wire import Refusal, group_avps
 from proxy.wire.group_avps import NONE, GroupAvps
 from proxy.wire.message import HAS_GROUP_AVP, Message
 
@@ -14,12 +14,12 @@ _CACHE_SIZE: Final = 1 << 17
 _MAX_CACHED_RUN: Final = 1024
 
 
+@dataclass
 class GroupReader:
-    def __init__(self, node: Node, endpoints: Endpoints, deletions: Deletions) -> None:
-        self._node = node
-        self._endpoints = endpoints
-        self._deletions = deletions
-        self._decoded: dict[bytes, GroupAvps] = {}
+    _node: Node
+    _endpoints: Endpoints
+    _deletions: Deletions
+    _decoded: dict[bytes, GroupAvps] = field(default_factory=dict)
 
     def decode(self, message: Message) -> GroupAvps:
         """Raises Refusal if a group AVP is malformed."""

@@ -1,33 +1,23 @@
 """What a server does to a session's groups, other than by a timely answer to an offer."""
 
+from dataclasses import dataclass
+
 from proxy.core.assignment.deletions import Deletions
 from proxy.core.assignment.offers import Offers
 from proxy.core.assignment.wanted import Wanted
-from proxy.core.relay.endpoints import Endpoint, Endpoints
-from proxy.core.sessions import membership
-from proxy.core.sessions.membership import Groups
-from proxy.core.sessions.session import Session
-from proxy.core.sessions.table import SessionTable
-from proxy.core.sessions.work import Work
-from proxy.wire.group_avps import GroupAvps
+from proxy.core.relay import Endpoint, Endpoints
+from proxy.core.sessions import Groups, Session, SessionTable, Work, membership
+from proxy.wire import GroupAvps
 
 
+@dataclass
 class ServerView:
-    def __init__(
-        self,
-        table: SessionTable,
-        work: Work,
-        endpoints: Endpoints,
-        wanted: Wanted,
-        deletions: Deletions,
-        offers: Offers,
-    ) -> None:
-        self._table = table
-        self._work = work
-        self._endpoints = endpoints
-        self._wanted = wanted
-        self._deletions = deletions
-        self._offers = offers
+    _table: SessionTable
+    _work: Work
+    _endpoints: Endpoints
+    _wanted: Wanted
+    _deletions: Deletions
+    _offers: Offers
 
     def deleted(self, sender: Endpoint, named: tuple[bytes, ...], repeated: bool) -> Groups:
         """In a request. If that is `repeated`, the server may have undone it since."""

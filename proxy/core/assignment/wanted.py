@@ -1,23 +1,19 @@
 """The groups that the policy wants a session in, within the limits."""
 
+from dataclasses import dataclass
+
 from proxy.core.peers.node import Node
-from proxy.core.sessions import membership
-from proxy.core.sessions.lifecycle import Lifecycle
-from proxy.core.sessions.membership import Groups
-from proxy.core.sessions.session import Session
-from proxy.core.sessions.table import SessionTable
+from proxy.core.sessions import Groups, Lifecycle, Session, SessionTable, membership
 from proxy.policy.policy import Policy
-from proxy.wire.message import Message
+from proxy.wire import Message
 
 
+@dataclass
 class Wanted:
-    def __init__(
-        self, node: Node, table: SessionTable, lifecycle: Lifecycle, policy: Policy
-    ) -> None:
-        self.policy = policy
-        self._node = node
-        self._table = table
-        self._lifecycle = lifecycle
+    _node: Node
+    _table: SessionTable
+    _lifecycle: Lifecycle
+    policy: Policy
 
     def groups(self, session: Session) -> Groups:
         groups = session.groups_under(self.policy)

@@ -12,9 +12,8 @@ from proxy.core.groups.operations import Operations
 from proxy.core.peers.peer import Peer
 from proxy.core.peers.table import PeerTable
 from proxy.core.persistence import Persistence
-from proxy.core.relay.endpoints import Endpoint
-from proxy.core.relay.jobs import Job
-from proxy.core.sessions.membership import Groups
+from proxy.core.relay import Endpoint, Job
+from proxy.core.sessions import Groups
 from proxy.core.transactions.sweeps import Sweeps
 
 SLOTS: Final = 256

@@ -15,14 +15,11 @@ from proxy.core.groups.operations import Operations, key_of
 from proxy.core.groups.verdict import Report, Verdict
 from proxy.core.peers.table import PeerTable
 from proxy.core.persistence import Persistence
-from proxy.core.relay.jobs import Job
-from proxy.core.sessions import record
+from proxy.core.relay import Job
+from proxy.core.sessions import Cohort, record
 from proxy.core.sessions.record import SessionRecord
-from proxy.core.sessions.session import Cohort
 from proxy.core.sessions.states import LIVE
-from proxy.wire import codes
-from proxy.wire.avp import Refusal
-from proxy.wire.message import Message
+from proxy.wire import Message, Refusal, codes
 
 
 class _Part:

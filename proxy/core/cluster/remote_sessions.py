@@ -20,16 +20,11 @@ from proxy.core.cluster.notes import Relay, Relayed, Released, SessionKey, Taken
 from proxy.core.peers.link import Link
 from proxy.core.peers.table import PeerTable
 from proxy.core.persistence import Persistence
-from proxy.core.relay.hop import Hop
-from proxy.core.relay.jobs import SLICE
-from proxy.core.sessions import numbering, record
-from proxy.core.sessions.membership import Membership
+from proxy.core.relay import SLICE, Hop
+from proxy.core.sessions import Event, Membership, numbering, record
 from proxy.core.sessions.session import Session, SessionEnds, alias
-from proxy.core.sessions.states import Event
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import codes
-from proxy.wire.avp import Refusal
-from proxy.wire.message import Message
+from proxy.wire import Message, Refusal, codes
 
 Dispatch = Callable[[Hop, Link, Message, None], None]
 

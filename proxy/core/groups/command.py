@@ -10,19 +10,12 @@ from proxy.core.groups.template import Template
 from proxy.core.groups.verdict import GroupAnswer, Report, Verdict, most_listed
 from proxy.core.groups.whole import WholeCommand
 from proxy.core.peers.link import Link
-from proxy.core.relay.endpoints import Endpoint
-from proxy.core.relay.hop import Hop
-from proxy.core.relay.jobs import Job
-from proxy.core.sessions.membership import Groups, Membership
-from proxy.core.sessions.session import Cohort, Session
-from proxy.core.sessions.states import State
+from proxy.core.relay import Endpoint, Hop, Job
+from proxy.core.sessions import Cohort, Groups, Membership, Session, State
 from proxy.core.transactions.own_request import result_of
 from proxy.core.transactions.sweeps import visit_each
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import avp, codes, group_avps
-from proxy.wire.avp import Refusal
-from proxy.wire.group_avps import GroupAvps
-from proxy.wire.message import Message
+from proxy.wire import GroupAvps, Message, Refusal, avp, codes, group_avps
 
 _MAX_ASKERS: Final = 16
 

@@ -3,8 +3,8 @@
 from mypy_extensions import mypyc_attr
 
 from proxy.core.groups.command import PeerCommand
-from proxy.core.relay.jobs import Job
-from proxy.wire.avp import Refusal
+from proxy.core.relay import Job
+from proxy.wire import Refusal
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)

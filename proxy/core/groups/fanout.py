@@ -3,18 +3,14 @@
 from collections import deque
 
 from proxy.core.apps.base import Profile
-from proxy.core.relay.endpoints import Endpoint
-from proxy.core.relay.hop import Hop
-from proxy.core.relay.jobs import SLICE, Job
+from proxy.core.relay import SLICE, Endpoint, Hop, Job
 from proxy.core.relay.pace import Bucket
+from proxy.core.sessions import Cohort, Session, State
 from proxy.core.sessions.send_queue import Backlog
-from proxy.core.sessions.session import Cohort, Session
-from proxy.core.sessions.states import State
 from proxy.core.transactions.own_request import OwnRequest
 from proxy.core.transactions.own_to_client import resume_push
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import codes
-from proxy.wire.message import Message
+from proxy.wire import Message, codes
 
 Members = dict[Session, None]
 

@@ -9,14 +9,8 @@ from proxy.core.apps.base import Kind, Profile
 from proxy.core.groups import whole
 from proxy.core.groups.fanout import Members
 from proxy.core.groups.whole import WholeCommand
-from proxy.core.relay import addressing
-from proxy.core.relay.endpoints import Endpoint
-from proxy.core.relay.hop import Hop
-from proxy.core.relay.jobs import SLICE, Job
-from proxy.core.sessions import membership
-from proxy.core.sessions.membership import Groups
-from proxy.core.sessions.session import Session
-from proxy.core.sessions.states import Event, State
+from proxy.core.relay import SLICE, Endpoint, Hop, Job, addressing
+from proxy.core.sessions import Event, Groups, Session, State, membership
 from proxy.core.transactions import own_request
 from proxy.core.transactions.authorization import UpdateRequest
 from proxy.core.transactions.client_request import ClientRequest

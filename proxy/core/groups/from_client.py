@@ -1,42 +1,32 @@
 """A client's group command, on its way to the servers."""
 
-from proxy.core.apps.base import Profile
 from proxy.core.groups import whole
 from proxy.core.groups.command import PeerCommand
 from proxy.core.groups.fanout import Copy, Lane
-from proxy.core.relay.endpoints import Endpoint
-from proxy.core.relay.hop import Hop
-from proxy.core.relay.jobs import Job
-from proxy.core.sessions import membership, numbering
-from proxy.core.sessions.membership import NO_GROUPS, Groups, Membership
-from proxy.core.sessions.session import Cohort, Session
-from proxy.core.sessions.states import Event, State
+from proxy.core.relay import Hop, Job
+from proxy.core.sessions import (
+    NO_GROUPS,
+    Cohort,
+    Event,
+    Groups,
+    Membership,
+    Session,
+    State,
+    membership,
+    numbering,
+)
 from proxy.core.transactions import own_to_client
 from proxy.core.transactions.own_request import result_of
 from proxy.core.transactions.own_update import settle_own_update
 from proxy.core.transactions.sweeps import visit_each
-from proxy.core.transactions.tracker import Tracker
 from proxy.wire import codes
-from proxy.wire.group_avps import GroupAvps
 from proxy.wire.message import HAS_CLASS, Message, scan
 
 
 class ClientCommand(PeerCommand):
-    def __init__(
-        self,
-        tracker: Tracker,
-        sender: Endpoint,
-        request: Message,
-        profile: Profile,
-        request_groups: GroupAvps,
-        terminates: bool,
-    ) -> None:
-        super().__init__(tracker, sender, request, profile, request_groups, terminates)
-        self.claimed = False  # it is past the stage at which a later command could get in its way
-        self._private = profile.personal | profile.reports
-        self._common = scan(request.without(self._private))
-        self._usage_result = 0
-        self._withheld = NO_GROUPS
+    claimed = False  # it is past the stage at which a later command could get in its way
+    _usage_result = 0
+    _withheld = NO_GROUPS
 
     def gather(self) -> None:
         tracker, groups = self.tracker, self.named_groups
@@ -191,6 +181,8 @@ class ClientCommand(PeerCommand):
     def _claim(self, lane: Lane) -> Job:
         lifecycle, work = self.tracker.lifecycle, self.tracker.work
 
+        common = scan(self.request.without(self.template.personal))
+
         def claim(session: Session) -> None:
             if session not in lane.waiting:
                 return
@@ -212,7 +204,7 @@ class ClientCommand(PeerCommand):
             else:
                 work.alive(session)
                 self.tracker.wanted.refresh(
-                    session, self.request if session is self.named else self._common
+                    session, self.request if session is self.named else common
                 )
 
         return visit_each(list(lane.waiting), claim, ended_too=True)
@@ -234,7 +226,7 @@ class ClientCommand(PeerCommand):
             settle_own_update(tracker, session, hop, answer, None)
         else:
             if session.wire_id() != answer.session_id:
-                answer = scan(answer.without(self._private))
+                answer = scan(answer.without(self.template.personal))
             tracker.lifecycle.note_terms(session, answer)
         if not codes.is_success(answer.result):
             return False
@@ -242,10 +234,10 @@ class ClientCommand(PeerCommand):
             own_to_client.push_policy(tracker, session, answer)
             return True
         if session is self.named:
-            self.personal = answer.only(self._private)
+            self.personal = answer.only(self.template.personal)
         elif answer.marks & HAS_CLASS and session.classes != classes:
             return False
-        shared = answer.without(profile.not_policy | self._private)
+        shared = answer.without(profile.not_policy | self.template.personal)
         if self.shared is None:
             self.shared = shared
         return shared == self.shared

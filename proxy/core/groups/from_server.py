@@ -4,12 +4,8 @@ from proxy.core.apps.base import Profile
 from proxy.core.groups.command import PeerCommand
 from proxy.core.groups.fanout import Copy, Lane
 from proxy.core.groups.followups import Followups, Merge
-from proxy.core.relay.endpoints import Endpoint
-from proxy.core.relay.hop import Hop
-from proxy.core.relay.jobs import Job
-from proxy.core.sessions import membership
-from proxy.core.sessions.membership import Groups, Membership
-from proxy.core.sessions.session import Cohort, Session
+from proxy.core.relay import Endpoint, Hop, Job
+from proxy.core.sessions import Cohort, Groups, Membership, Session, membership
 from proxy.core.transactions.own_request import result_of
 from proxy.core.transactions.sweeps import walk
 from proxy.wire import answers, codes, group_avps

@@ -15,14 +15,10 @@ from proxy.core.groups.from_client import ClientCommand
 from proxy.core.groups.from_server import ServerCommand
 from proxy.core.groups.verdict import Verdict
 from proxy.core.peers.link import Link
-from proxy.core.relay.endpoints import Endpoint
-from proxy.core.relay.jobs import Job
+from proxy.core.relay import Endpoint, Job
 from proxy.core.relay.tally import Histogram
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import avp, codes, group_avps
-from proxy.wire.avp import Refusal
-from proxy.wire.group_avps import GroupAvps
-from proxy.wire.message import Message
+from proxy.wire import GroupAvps, Message, Refusal, avp, codes, group_avps
 
 _DUPLICATE_WINDOW: Final = 240.0  # RFC 6733 §3
 _MAX_VERDICTS: Final = 65536

@@ -2,17 +2,12 @@
 
 from proxy.core.apps.base import Profile
 from proxy.core.groups.fanout import Copy, Fanout
-from proxy.core.relay.endpoints import Endpoint
-from proxy.core.relay.hop import Hop
-from proxy.core.relay.jobs import Job
-from proxy.core.sessions import membership
-from proxy.core.sessions.session import Cohort, Session
+from proxy.core.relay import Endpoint, Hop, Job
+from proxy.core.sessions import Cohort, Session, membership
 from proxy.core.transactions import own_request
 from proxy.core.transactions.own_request import result_of
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import avp, codes, group_avps
-from proxy.wire.avp import Refusal
-from proxy.wire.message import Message
+from proxy.wire import Message, Refusal, avp, codes, group_avps
 
 
 def is_addressed(cohort: Cohort, groups: tuple[bytes, ...]) -> bool:

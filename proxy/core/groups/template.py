@@ -3,10 +3,8 @@
 from typing import Final
 
 from proxy.core.apps.base import Profile
-from proxy.core.relay import addressing
-from proxy.core.relay.endpoints import Endpoint
-from proxy.core.relay.hop import Hop
-from proxy.core.sessions.session import Session
+from proxy.core.relay import Endpoint, Hop, addressing
+from proxy.core.sessions import Session
 from proxy.wire import avp, codes, group_avps
 from proxy.wire.message import HAS_CLASS, Message
 
@@ -22,7 +20,7 @@ class Template:
         self.command = request.command
         self._to_server = not source.is_server
         self._route_record = source.route_record
-        self._personal = profile.personal | profile.reports if self._to_server else profile.personal
+        self.personal = profile.personal | profile.reports if self._to_server else profile.personal
         self._has_class = self._to_server or request.marks & HAS_CLASS != 0
         self._avps = [(key, whole) for key, whole in request.avps() if key not in _NEVER_COPIED]
         if (
@@ -71,6 +69,6 @@ class Template:
             elif key == codes.CC_REQUEST_NUMBER and self.numbered:
                 before += b"".join(parts)
                 parts = []
-            elif named or key not in self._personal:
+            elif named or key not in self.personal:
                 parts.append(whole)
         return before, b"".join([*parts, *destination.values()])

@@ -2,11 +2,8 @@
 
 from typing import Final, NamedTuple
 
-from proxy.wire import answers, avp, codes, group_avps
-from proxy.wire.avp import Refusal
+from proxy.wire import GroupAvps, Message, Refusal, answers, avp, codes, group_avps
 from proxy.wire.framing import MAX_MESSAGE_SIZE
-from proxy.wire.group_avps import GroupAvps
-from proxy.wire.message import Message
 
 _SMALLEST_ID: Final = 12
 

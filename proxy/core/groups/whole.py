@@ -3,18 +3,12 @@
 from collections.abc import Iterable
 
 from proxy.core.groups.fanout import Members
-from proxy.core.relay.endpoints import Endpoint
+from proxy.core.relay import Endpoint, Job
 from proxy.core.relay.hop import Hop, Transaction
-from proxy.core.relay.jobs import Job
-from proxy.core.sessions import membership
-from proxy.core.sessions.membership import NO_GROUPS, Groups
-from proxy.core.sessions.session import Cohort, Session
-from proxy.core.sessions.states import State
+from proxy.core.sessions import NO_GROUPS, Cohort, Groups, Session, State, membership
 from proxy.core.transactions.own_request import OWN_FLAGS
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import avp, codes, group_avps
-from proxy.wire.avp import Refusal
-from proxy.wire.message import Message
+from proxy.wire import Message, Refusal, avp, codes, group_avps
 
 
 class WholeCommand(Transaction):

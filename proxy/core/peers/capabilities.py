@@ -5,9 +5,7 @@ from typing import Final, NamedTuple
 from proxy.config.schema import Config, PeerSettings
 from proxy.core.peers.link import Link
 from proxy.core.peers.node import Node
-from proxy.wire import answers, avp, codes
-from proxy.wire.avp import Refusal
-from proxy.wire.message import Message
+from proxy.wire import Message, Refusal, answers, avp, codes
 
 _TLS_INBAND: Final = 1
 

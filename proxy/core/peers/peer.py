@@ -8,8 +8,7 @@ from proxy.core.peers.capabilities import Capabilities
 from proxy.core.peers.link import Link
 from proxy.core.peers.node import Node
 from proxy.core.peers.watchdog import Action, Status, Watchdog
-from proxy.wire import answers, avp, codes
-from proxy.wire.avp import Refusal
+from proxy.wire import Refusal, answers, avp, codes
 from proxy.wire.message import Message, build
 
 

@@ -9,9 +9,7 @@ from proxy.core.peers import capabilities
 from proxy.core.peers.link import Link
 from proxy.core.peers.node import Node
 from proxy.core.peers.peer import Observer, Peer
-from proxy.wire import answers, avp, codes
-from proxy.wire.avp import Refusal
-from proxy.wire.message import Message
+from proxy.wire import Message, Refusal, answers, avp, codes
 
 MAX_IDENTITY_SIZE: Final = 255
 _MAX_CER_SIZE: Final = 65536  # a stranger gets less room than a peer

@@ -9,9 +9,7 @@ from proxy.core.relay.forwarder import Forwarder
 from proxy.core.relay.hop import Hop
 from proxy.core.relay.overload import OWN_WORK
 from proxy.core.relay.pace import Pace
-from proxy.wire import answers, avp, codes, group_avps
-from proxy.wire.avp import Refusal
-from proxy.wire.message import Message
+from proxy.wire import Message, Refusal, answers, avp, codes, group_avps
 
 
 class Capability(Enum):

@@ -9,8 +9,7 @@ from proxy.core.relay.hiding import Mask
 from proxy.core.relay.hop import Hop, Transaction
 from proxy.core.relay.overload import ORDINARY, TERMINATION, Overload
 from proxy.core.relay.routing import Router
-from proxy.wire import answers, avp, codes
-from proxy.wire.avp import Refusal
+from proxy.wire import Refusal, answers, avp, codes
 from proxy.wire.message import HAS_PROXY_INFO, Message, build, replace
 
 _MAX_HOPS_TRIED: Final = 3

@@ -4,9 +4,7 @@ from proxy.config.schema import Hide, Server
 from proxy.core.peers.peer import Peer, State
 from proxy.core.peers.watchdog import Status
 from proxy.core.relay.tally import LATENCY_BOUNDS, Histogram, Tally
-from proxy.wire import avp, codes
-from proxy.wire.avp import Refusal
-from proxy.wire.message import Message
+from proxy.wire import Message, Refusal, avp, codes
 
 
 class Transaction:

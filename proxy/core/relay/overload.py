@@ -6,9 +6,7 @@ from typing import Final
 from proxy.core.peers.link import Link
 from proxy.core.peers.node import Node
 from proxy.core.relay.hop import Hop
-from proxy.wire import codes
-from proxy.wire.avp import Refusal
-from proxy.wire.message import Message
+from proxy.wire import Message, Refusal, codes
 
 # How full a hop may be, as a share of its limits, for each kind of request.
 OWN_WORK: Final = 0.25

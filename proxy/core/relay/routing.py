@@ -9,8 +9,7 @@ from proxy.core.peers import capabilities
 from proxy.core.peers.node import Node
 from proxy.core.peers.peer import Peer
 from proxy.core.relay.hop import Hop
-from proxy.wire import avp, codes
-from proxy.wire.avp import Refusal
+from proxy.wire import Refusal, avp, codes
 from proxy.wire.message import HAS_ROUTE_RECORD, Message
 
 _MAX_CACHED_ROUTES: Final = 1024

@@ -1,9 +1,10 @@
 """Moves a session through the transition table, as other packages report events."""
 
+from dataclasses import dataclass
 from typing import Final
 
 from proxy.core.peers.node import Node
-from proxy.core.relay.endpoints import Endpoint
+from proxy.core.relay import Endpoint
 from proxy.core.sessions import transitions
 from proxy.core.sessions.membership import EMPTY
 from proxy.core.sessions.session import (
@@ -32,15 +33,13 @@ _MAX_CLASS_SIZE: Final = 8192  # RFC 6733 §8.20 asks clients for 4096
 _GRACES_FOR_A_USER: Final = 6
 
 
+@dataclass
 class Lifecycle:
-    def __init__(
-        self, node: Node, table: SessionTable, timers: Timers, work: Work, usage: Usage
-    ) -> None:
-        self._node = node
-        self._table = table
-        self._timers = timers
-        self._work = work
-        self._usage = usage
+    _node: Node
+    _table: SessionTable
+    _timers: Timers
+    _work: Work
+    _usage: Usage
 
     def create(
         self,

@@ -1,7 +1,7 @@
 """CC-Request-Numbers. The proxy's own CCRs use some up, and each side sees an unbroken series."""
 
 from proxy.core.sessions.session import Renumbering, Session
-from proxy.wire.message import Message
+from proxy.wire import Message
 
 
 def last_request(session: Session) -> int:

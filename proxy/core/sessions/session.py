@@ -8,7 +8,7 @@ from typing import Final
 from mypy_extensions import mypyc_attr
 
 from proxy.core.apps.base import Profile
-from proxy.core.relay.endpoints import Endpoint
+from proxy.core.relay import Endpoint
 from proxy.core.sessions.membership import Membership
 from proxy.core.sessions.states import State
 from proxy.policy.policy import Context, Policy

@@ -8,7 +8,7 @@ and a change to a whole group touches its cohorts, not its million sessions.
 from collections.abc import Callable, Iterable
 
 from proxy.core.apps.base import Profile
-from proxy.core.relay.endpoints import Endpoint
+from proxy.core.relay import Endpoint
 from proxy.core.sessions import membership
 from proxy.core.sessions.membership import Membership
 from proxy.core.sessions.session import DIRTY, SUFFIXED, Cohort, Session, SessionEnds, alias

@@ -6,7 +6,7 @@ and event has a row, except that nothing happens in a final state. docs/architec
 
 from collections.abc import Callable
 from enum import Enum, auto
-from typing import Final
+from typing import Final, NamedTuple
 
 from proxy.core.sessions.session import Session
 from proxy.core.sessions.states import LIVE, OWED, PENDING, Event, State
@@ -50,18 +50,11 @@ def released(session: Session) -> bool:
     return not session.needs_release()
 
 
-class Row:
-    def __init__(
-        self,
-        states: frozenset[State],
-        guard: Callable[[Session], bool] | None = None,
-        to: State | None = None,
-        action: Action = Action.NONE,
-    ) -> None:
-        self.states = states
-        self.guard = guard
-        self.to = to  # or it stays
-        self.action = action
+class Row(NamedTuple):
+    states: frozenset[State]
+    guard: Callable[[Session], bool] | None = None
+    to: State | None = None  # or it stays
+    action: Action = Action.NONE
 
 
 ADOPTING: Final = frozenset({State.ADOPTING})

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 from proxy.core.apps.base import has_usage
 from proxy.core.peers.node import Node
-from proxy.wire import avp, codes
-from proxy.wire.message import Message
+from proxy.wire import Message, avp, codes
 
 
 class RejectedUsage(NamedTuple):

@@ -1,5 +1,6 @@
 """What the proxy has yet to do for a session. It is stored, so a crash leaves no queue to mend."""
 
+from dataclasses import dataclass
 from typing import Final
 
 from proxy.core.peers.node import Node
@@ -22,11 +23,11 @@ from proxy.core.sessions.timers import Timers
 _MAX_TRIES: Final = 5
 
 
+@dataclass
 class Work:
-    def __init__(self, node: Node, table: SessionTable, timers: Timers) -> None:
-        self._node = node
-        self._table = table
-        self._timers = timers
+    _node: Node
+    _table: SessionTable
+    _timers: Timers
 
     @property
     def grace(self) -> float:

@@ -4,20 +4,15 @@ from typing import Final
 
 from proxy.core.apps.base import Kind, Profile, has_usage
 from proxy.core.peers.link import Link
-from proxy.core.relay.endpoints import Capability, Endpoint
-from proxy.core.relay.forwarder import Relayed
-from proxy.core.relay.hop import Hop
-from proxy.core.sessions import membership
+from proxy.core.relay import Capability, Endpoint, Hop, Relayed
+from proxy.core.sessions import Event, membership
 from proxy.core.sessions.session import SUFFIX, Session
-from proxy.core.sessions.states import Event
 from proxy.core.transactions.authorization import InitialRequest, UpdateRequest
 from proxy.core.transactions.client_request import ClientRequest
 from proxy.core.transactions.termination import TerminationRequest
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import answers, avp, codes
-from proxy.wire.avp import Refusal
+from proxy.wire import Message, Refusal, answers, avp, codes
 from proxy.wire.group_avps import NONE, GroupAvps
-from proxy.wire.message import Message
 
 MAX_SESSION_ID_SIZE: Final = 1024
 

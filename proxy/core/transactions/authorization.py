@@ -5,16 +5,12 @@ session, and an initial request can be a repeat for one that is open.
 """
 
 from proxy.core.assignment.offers import PendingOffer
-from proxy.core.relay import overload
-from proxy.core.relay.endpoints import Capability, Endpoint
-from proxy.core.relay.hop import Hop
-from proxy.core.sessions import numbering
+from proxy.core.relay import Capability, Endpoint, Hop, overload
+from proxy.core.sessions import Event, numbering
 from proxy.core.sessions.membership import EMPTY, Groups
-from proxy.core.sessions.states import Event
 from proxy.core.transactions.client_request import ClientRequest
 from proxy.core.transactions.own_update import settle_update
-from proxy.wire import codes
-from proxy.wire.avp import Refusal
+from proxy.wire import Refusal, codes
 from proxy.wire.group_avps import NONE, GroupAvps
 from proxy.wire.message import HAS_GROUP_AVP, HAS_LIFETIME, Message, scan
 

@@ -7,19 +7,12 @@ update or end it are its subclasses.
 from proxy.core.assignment import offers
 from proxy.core.assignment.offers import PendingOffer
 from proxy.core.peers.link import Link
-from proxy.core.relay import addressing, overload
-from proxy.core.relay.endpoints import Endpoint
-from proxy.core.relay.forwarder import Relayed
-from proxy.core.relay.hop import Hop
-from proxy.core.sessions import numbering
+from proxy.core.relay import Endpoint, Hop, Relayed, addressing, overload
+from proxy.core.sessions import Event, Rank, Session, State, numbering
 from proxy.core.sessions.membership import EMPTY, NO_GROUPS, Groups
-from proxy.core.sessions.send_queue import Rank
-from proxy.core.sessions.session import Session
-from proxy.core.sessions.states import Event, State
 from proxy.core.transactions import own_to_client
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import codes, group_avps
-from proxy.wire.avp import Refusal
+from proxy.wire import Refusal, codes, group_avps
 from proxy.wire.group_avps import NONE, GroupAvps
 from proxy.wire.message import HAS_GROUP_AVP, Message, renumber
 

@@ -5,12 +5,10 @@ from typing import Final
 from proxy.core.apps.base import Kind
 from proxy.core.relay import addressing
 from proxy.core.relay.hop import Hop, Transaction
-from proxy.core.sessions import numbering
+from proxy.core.sessions import Session, numbering
 from proxy.core.sessions.send_queue import Rank, SendQueue
-from proxy.core.sessions.session import Session
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import avp, codes
-from proxy.wire.avp import Refusal
+from proxy.wire import Refusal, avp, codes
 from proxy.wire.message import (
     HAS_GROUP_AVP,
     Message,

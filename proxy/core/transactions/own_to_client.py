@@ -1,8 +1,7 @@
 """What the proxy sends a client in a server's name: audits, releases and policy."""
 
-from proxy.core.relay.hop import Hop
-from proxy.core.sessions.session import Session
-from proxy.core.sessions.states import State
+from proxy.core.relay import Hop
+from proxy.core.sessions import Session, State
 from proxy.core.transactions.own_request import AUTHORIZE_ONLY, OwnRequest, envelope, result_of
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import avp, codes, group_avps

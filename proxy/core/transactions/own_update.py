@@ -3,16 +3,13 @@
 from proxy.core.apps.base import Kind
 from proxy.core.assignment import offers
 from proxy.core.assignment.offers import PendingOffer
-from proxy.core.relay.hop import Hop
-from proxy.core.sessions.membership import NO_GROUPS
-from proxy.core.sessions.session import Session
-from proxy.core.sessions.states import Event
+from proxy.core.relay import Hop
+from proxy.core.sessions import NO_GROUPS, Event, Session
 from proxy.core.transactions.own_request import OwnRequest, in_clients_name
 from proxy.core.transactions.own_to_client import push_policy
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import codes
+from proxy.wire import Message, codes
 from proxy.wire.group_avps import NONE, GroupAvps
-from proxy.wire.message import Message
 
 
 class OwnUpdate(OwnRequest):

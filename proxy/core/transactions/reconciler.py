@@ -2,11 +2,8 @@
 
 from typing import Final
 
-from proxy.core.relay.endpoints import Endpoint
-from proxy.core.relay.jobs import SLICE, Job
-from proxy.core.sessions import membership
-from proxy.core.sessions.session import Session
-from proxy.core.sessions.states import Event, State
+from proxy.core.relay import SLICE, Endpoint, Job
+from proxy.core.sessions import Event, Session, State, membership
 from proxy.core.transactions.own_to_client import Audit, Release, resume_push
 from proxy.core.transactions.own_update import OwnUpdate
 from proxy.core.transactions.termination import OwnTermination

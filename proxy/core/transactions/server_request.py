@@ -1,21 +1,12 @@
 """A server's request for one known session, from its arrival to its answer."""
 
 from proxy.core.peers.link import Link
-from proxy.core.relay import addressing
-from proxy.core.relay.endpoints import Endpoint
-from proxy.core.relay.forwarder import Relayed
-from proxy.core.relay.hop import Hop
-from proxy.core.sessions import membership
-from proxy.core.sessions.membership import Membership
-from proxy.core.sessions.send_queue import Rank
-from proxy.core.sessions.session import Session
-from proxy.core.sessions.states import Event, State
+from proxy.core.relay import Endpoint, Hop, Relayed, addressing
+from proxy.core.sessions import Event, Membership, Rank, Session, State, membership
 from proxy.core.transactions import own_to_client
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import answers, codes, group_avps
-from proxy.wire.avp import Refusal
+from proxy.wire import Message, Refusal, answers, codes, group_avps
 from proxy.wire.group_avps import NONE, GroupAvps
-from proxy.wire.message import Message
 
 
 class ServerRequest(Relayed):

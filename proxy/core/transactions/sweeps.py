@@ -4,13 +4,9 @@ from collections.abc import Callable, Iterable
 from typing import Final
 
 from proxy.config.schema import Server
-from proxy.core.relay.endpoints import Endpoint
-from proxy.core.relay.hop import Hop
-from proxy.core.relay.jobs import SLICE, Job
-from proxy.core.sessions import membership
+from proxy.core.relay import SLICE, Endpoint, Hop, Job
+from proxy.core.sessions import Cohort, Event, Session, membership
 from proxy.core.sessions.membership import CLIENT_RESTARTED, SERVER_RESTARTED
-from proxy.core.sessions.session import Cohort, Session
-from proxy.core.sessions.states import Event
 from proxy.core.transactions.tracker import Tracker
 
 _CHECKS_PER_SECOND: Final = 20_000

@@ -1,17 +1,12 @@
 """Ending a session at the server: the client's request, and the proxy's own when that is owed."""
 
 from proxy.core.apps.base import Kind
-from proxy.core.relay import addressing, overload
-from proxy.core.relay.hop import Hop
-from proxy.core.sessions import numbering
-from proxy.core.sessions.send_queue import Rank
-from proxy.core.sessions.session import Session
-from proxy.core.sessions.states import Event, State
+from proxy.core.relay import Hop, addressing, overload
+from proxy.core.sessions import Event, Rank, Session, State, numbering
 from proxy.core.transactions.client_request import ClientRequest
 from proxy.core.transactions.own_request import OwnRequest, in_clients_name
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import codes
-from proxy.wire.avp import Refusal
+from proxy.wire import Refusal, codes
 from proxy.wire.group_avps import NONE, GroupAvps
 from proxy.wire.message import Message, renumber, with_end_to_end
 

@@ -7,15 +7,13 @@ from proxy.core.assignment.offers import Offers
 from proxy.core.assignment.reader import GroupReader
 from proxy.core.assignment.server_view import ServerView
 from proxy.core.assignment.wanted import Wanted
-from proxy.core.relay.endpoints import Endpoints
+from proxy.core.relay import Endpoints
 from proxy.core.relay.forwarder import Forwarder
 from proxy.core.relay.jobs import Jobs
-from proxy.core.sessions.lifecycle import Lifecycle
+from proxy.core.sessions import Lifecycle, SessionTable, Work
 from proxy.core.sessions.send_queue import SendQueue
-from proxy.core.sessions.table import SessionTable
 from proxy.core.sessions.timers import Timers
 from proxy.core.sessions.usage import Usage
-from proxy.core.sessions.work import Work
 from proxy.policy.policy import Policy
 
 
