@@ -17,7 +17,7 @@ Count = Annotated[int, Meta(ge=1)]
 Rate = Annotated[float, Meta(ge=0)]
 """Requests a second; 0 is no limit."""
 ApplicationId = Annotated[int, Meta(ge=1, le=0xFFFFFFFE, title="application")]
-"""The file says a number, or "gx", "gy" or "nasreq"."""
+"""The file says a number, or "gx", "gy", "nasreq" or "rx"."""
 Transport = Literal["tcp", "sctp"]
 
 
@@ -44,6 +44,7 @@ class Timeouts(Section, frozen=True, kw_only=True):
     group: Duration = 60.0  # for the answer to a group command that the proxy sent
     hold: Duration = 2.0  # a re-authorization waits this long to be merged
     grace: Duration = 10.0  # for a client's own termination or retransmission
+    settle: DurationOrOff = 0.2  # before a request goes to a new session, or a new link
     idle: DurationOrOff = 86400.0  # a silent session is audited
     drain: Duration = 10.0
 
@@ -96,6 +97,7 @@ class PeerSettings(Section, frozen=True, kw_only=True):
     networks: tuple[IPv4Network | IPv6Network, ...] = ()
     host_ip_addresses: tuple[str, ...] = ()  # what the CER or CEA says, behind NAT
     agent: bool = False
+    links: Count = 1  # that it may have open at once for one application
     groups: Literal["auto", "aware", "unaware"] = "auto"
     window: Count = 256  # unanswered requests of the proxy's own making, for each host
     rate: Rate = 0.0
@@ -114,6 +116,7 @@ class Server(PeerSettings, frozen=True, kw_only=True):
     pool: str | None = None  # servers of one pool share their sessions and groups
     command_scope: Literal["addressed", "all"] = "addressed"
     on_restart: Literal["keep", "end"] = "keep"
+    spare_reused_addresses: bool = False
 
 
 class Application(Section, frozen=True, kw_only=True):

@@ -1,6 +1,6 @@
 """Checks each request of an open peer, and hands it to the part of the core that it is for."""
 
-from proxy.core.apps.base import Profile
+from proxy.core.apps.base import Kind, Profile
 from proxy.core.cluster.cluster import Cluster
 from proxy.core.groups.operations import Operations
 from proxy.core.peers.link import Link
@@ -9,21 +9,23 @@ from proxy.core.relay import Capability, Endpoint, Hop, Relayed
 from proxy.core.sessions import State
 from proxy.core.transactions import admission
 from proxy.core.transactions.admission import Sessionless
+from proxy.core.transactions.restarts import Restarts
+from proxy.core.transactions.reuse import Reuse
 from proxy.core.transactions.server_request import ServerRequest
-from proxy.core.transactions.sweeps import Sweeps
 from proxy.wire import Refusal, answers, avp, codes
 from proxy.wire.group_avps import NONE, GroupAvps
 from proxy.wire.message import HAS_GROUP_AVP, HAS_ROUTE_RECORD, Message
 
 
 class Dispatcher:
-    def __init__(self, peers: PeerTable, operations: Operations, sweeps: Sweeps) -> None:
+    def __init__(self, peers: PeerTable, operations: Operations, restarts: Restarts) -> None:
         self.peers = peers
         self.operations = operations
-        self.sweeps = sweeps
+        self.restarts = restarts
         self.tracker = operations.followups.tracker
         self.forwarder = self.tracker.forwarder
         self.node = self.tracker.node
+        self.reuse = Reuse(self.tracker, self.receive)
 
     def receive(self, hop: Hop, link: Link, request: Message, cluster: Cluster | None) -> None:
         """With a cluster, a session that is unknown here is first looked for there."""
@@ -33,7 +35,7 @@ class Dispatcher:
             if profile is not None:
                 self._receive_tracked(hop, link, request, profile, cluster)
             else:
-                self._check_forwardable(request)
+                self._check_running(request)
                 Relayed(self.forwarder, hop, link, request).start()
         except Refusal as refusal:
             if not hop.is_server and refusal.result != codes.AUTHORIZATION_REJECTED:
@@ -58,9 +60,7 @@ class Dispatcher:
         if request.origin_host != hop.identity:
             self._check_origin(hop, request.origin_host.lower())
 
-    def _check_forwardable(self, request: Message) -> None:
-        if not request.flags & codes.PROXIABLE:  # RFC 6733 §3
-            raise Refusal(codes.UNABLE_TO_DELIVER, "the P bit is clear, so it may not be forwarded")
+    def _check_running(self, request: Message) -> None:
         terminates = codes.is_termination(request.command, request.request_type)
         if self.operations.stopping and not terminates:
             raise Refusal(codes.TOO_BUSY, "the proxy is stopping")
@@ -94,7 +94,7 @@ class Dispatcher:
                 self._sender(hop, request, request_groups), link, request, profile, request_groups
             )
             return
-        self._check_forwardable(request)
+        self._check_running(request)
         if cluster is not None and cluster.remote_sessions.parks(hop, link, request, profile):
             return
         if hop.is_server:
@@ -107,11 +107,18 @@ class Dispatcher:
     def _from_client(
         self, hop: Hop, link: Link, request: Message, profile: Profile, request_groups: GroupAvps
     ) -> bool:
-        transaction = admission.admit(self.tracker, hop, link, request, profile, request_groups)
+        session = self.tracker.table.find(request.session_id, request.application)
+        kind = profile.classify(request, session is not None and not session.is_pending())
+        unusual = session is not None and (kind is Kind.OPENS or not session.is_live())
+        if session is not None and unusual and self.reuse.defers(session, hop, link, request, kind):
+            return True
+        transaction = admission.admit(
+            self.tracker, hop, link, request, session, kind, request_groups
+        )
         if transaction is None:
             return False
-        if request.origin_state > transaction.client.origin_state:
-            self.sweeps.note_origin_state(transaction.client, request.origin_state)
+        if 0 < request.origin_state != transaction.client.origin_state:
+            self.restarts.note_origin_state(transaction.client, request.origin_state)
         followups = self.operations.followups
         merging = followups.running or transaction.session.state is State.HELD
         if not merging or not followups.absorb(transaction):
@@ -139,6 +146,6 @@ class Dispatcher:
         sender.heard = self.node.now
         if request_groups is not NONE:
             self.tracker.endpoints.learn(sender, Capability.AWARE)
-        if request.origin_state > sender.origin_state:
-            self.sweeps.note_origin_state(sender, request.origin_state)
+        if 0 < request.origin_state != sender.origin_state:
+            self.restarts.note_origin_state(sender, request.origin_state)
         return sender

@@ -5,7 +5,7 @@ event; it commits `take_batch` before it writes `take_output`.
 """
 
 from collections.abc import Callable
-from typing import Final
+from math import inf
 
 from proxy.config.schema import Config
 from proxy.core.apps import registry
@@ -21,14 +21,11 @@ from proxy.core.relay import SLICE, Hop
 from proxy.core.relay.forwarder import Forwarder
 from proxy.core.sessions.record import Batch
 from proxy.core.transactions.reconciler import Reconciler
+from proxy.core.transactions.restarts import Restarts
 from proxy.core.transactions.sweeps import Sweeps
 from proxy.core.transactions.tracker import Tracker
 from proxy.policy.policy import Policy
 from proxy.wire import Message, Refusal, answers, codes
-
-_PEER_COMMANDS: Final = frozenset(
-    {codes.CAPABILITIES_EXCHANGE, codes.DEVICE_WATCHDOG, codes.DISCONNECT_PEER}
-)
 
 Tap = Callable[[Link, bytes, bool], None]
 """Sees each message with its link, and whether it is coming in."""
@@ -43,12 +40,17 @@ class Core(Observer):
         self.operations = Operations(self.tracker)
         self.reconciler = Reconciler(self.tracker)
         self.sweeps = Sweeps(self.tracker)
-        self.persistence = Persistence(self.tracker, self.peers, self.sweeps)
+        self.restarts = Restarts(self.tracker)
+        self.persistence = Persistence(self.tracker, self.peers, self.restarts)
         self.persistence.restore_verdict = self.operations.restore
-        self._dispatcher = Dispatcher(self.peers, self.operations, self.sweeps)
+        self._dispatcher = Dispatcher(self.peers, self.operations, self.restarts)
         self.cluster = (
             Cluster(
-                self.peers, self.operations, self.persistence, self.sweeps, self._dispatcher.receive
+                self.peers,
+                self.operations,
+                self.persistence,
+                self.restarts,
+                self._dispatcher.receive,
             )
             if self.node.clustered
             else None
@@ -68,6 +70,7 @@ class Core(Observer):
         self.tracker.wanted.policy = policy
         self.tracker.offers.policy_changed()
         self.peers.configure()
+        self.sweeps.index_addresses(any(s.spare_reused_addresses for s in config.server))
         for peer in self.peers.peers.values():
             self.forwarder.router.hop(peer)
         self.forwarder.router.refresh(self.forwarder.router.hops.values())
@@ -79,18 +82,16 @@ class Core(Observer):
 
     def receive(self, link: Link, chunk: bytes) -> None:
         link.heard = self.node.now
-        hop = self._hop_of(link)
-        if hop is not None:
-            hop.peer.heard()
+        hop = self._heard(link)
         for frame in link.framer.feed(chunk):
             if link.closed:
                 return
             if self.tap is not None:
                 self.tap(link, frame, True)
             message = Message(frame)
-            if hop is None or (not message.application and message.command in _PEER_COMMANDS):
+            if hop is None or (not message.application and message.command in codes.PEER_COMMANDS):
                 self.peers.receive(link, message)
-                hop = self._hop_of(link)
+                hop = self._heard(link)
             elif message.flags & codes.REQUEST:
                 hop.received.add(message.application, message.command, 0)
                 self._dispatcher.receive(hop, link, message, self.cluster)
@@ -146,34 +147,43 @@ class Core(Observer):
 
     # What the peers report
 
-    def opened(self, peer: Peer, restarted: bool) -> None:
+    def opened(self, peer: Peer, state_changed: bool) -> None:
         hop = self.forwarder.router.hop(peer)
-        hop.stalled_at = -1.0
+        hop.stalled_at, hop.base_delay = -1.0, inf
         self.forwarder.router.refresh([hop])
-        self.tracker.endpoints.reconnected(hop, restarted)
-        self.persistence.save_peer(peer.name, peer.is_server, peer.capabilities.origin_state)
+        self.tracker.endpoints.reconnected(hop, state_changed)
+        self.persistence.save_peer(peer)
+        if peer.is_server:
+            self.peers.renegotiate()
+        else:
+            peer.renegotiate()
         if self.cluster is not None:
             self.cluster.peer_opened(peer)
-        if restarted:
+        if state_changed:
             self.node.count("peer_restarts")
             self.operations.forget(peer.name)
-            (self.sweeps.server_restarted if peer.is_server else self.sweeps.client_restarted)(hop)
+            self.restarts.peer_changed(hop)
 
     def failback(self, peer: Peer) -> None:
         self.forwarder.failback(self.forwarder.router.hop(peer))
 
-    def failover(self, peer: Peer) -> None:
+    def failover(self, peer: Peer, link: Link) -> None:
         hop = self.forwarder.router.hop(peer)
-        self.forwarder.failover(hop)
-        if peer.link is None and not peer.is_server and not self.peers.stopping:
-            self.sweeps.client_link_lost(hop)
+        self.forwarder.router.refresh([hop])
+        self.forwarder.failover(hop, link)
+        if link.closed and not peer.is_server and not self.peers.stopping:
+            self.sweeps.client_link_lost(hop, link.heard)
 
     # Links
 
-    def _hop_of(self, link: Link) -> Hop | None:
-        """The hop whose open connection this is."""
+    def _heard(self, link: Link) -> Hop | None:
+        """Returns the hop, if this is an open link of one."""
         hop = self.forwarder.router.hops.get(link.peer_name)
-        return hop if hop is not None and hop.peer.link is link else None
+        opened = None if hop is None else hop.peer.find(link)
+        if hop is None or opened is None:
+            return None
+        hop.peer.heard(opened)
+        return hop
 
     def _break(self, link: Link) -> None:
         """RFC 6733 §2.1: a stream that cannot be framed is lost."""
@@ -196,5 +206,5 @@ class Core(Observer):
             if peer.state is State.CLOSED and peer.enabled and not spelled_out and name not in used:
                 del peers[name]
                 self.forwarder.router.hops.pop(name, None)
-                self.persistence.entries[b"peer:" + name] = None
+                self.persistence.forget_peer(name)
         self.forwarder.router.refresh(self.forwarder.router.hops.values())

@@ -4,8 +4,11 @@ Sessions are records. The rest are entries, in MessagePack:
 
     node                [Origin-State-Id, whether the proxy stopped in good order]
     peer:<identity>     [is a server, its Origin-State-Id]
+    serves:<identity>   for each kind of link of a server, its [id, vendor, accounting] lists
     ids:<host>          the End-to-End ids reserved for that host
     cohort:<number>     [application, client, server, 8 lists of groups, ignored, invited, restart]
+
+A reader skips an entry of a kind that it does not know.
 """
 
 from collections.abc import Callable
@@ -14,12 +17,16 @@ from typing import Final
 from msgspec import msgpack
 
 from proxy.core.apps.base import Profile
+from proxy.core.peers import applications
+from proxy.core.peers.applications import Application
+from proxy.core.peers.peer import Peer
 from proxy.core.peers.table import PeerTable
 from proxy.core.relay import SLICE, Capability, Endpoint
 from proxy.core.sessions import NO_GROUPS, Groups, Membership, State, record
+from proxy.core.sessions.membership import EMPTY
 from proxy.core.sessions.record import Batch, SessionRecord
 from proxy.core.sessions.session import SUFFIX, Cohort, Session, SessionEnds
-from proxy.core.transactions.sweeps import Sweeps
+from proxy.core.transactions.restarts import Restarts
 from proxy.core.transactions.tracker import Tracker
 
 StoredEndpoint = tuple[bytes, bytes, bytes, bool]  # peer, host, realm, group-aware
@@ -30,6 +37,15 @@ _decode_cohort: Final = msgpack.Decoder(StoredCohort).decode
 def _stored_endpoint(endpoint: Endpoint) -> StoredEndpoint:
     aware = endpoint.capability is Capability.AWARE
     return endpoint.hop.name, endpoint.host, endpoint.realm, aware
+
+
+def _stored_peer(peer: Peer) -> dict[bytes, bytes]:
+    entries = {
+        b"peer:" + peer.name: msgpack.encode((peer.is_server, peer.capabilities.origin_state))
+    }
+    if peer.is_server and peer.offers:
+        entries[b"serves:" + peer.name] = msgpack.encode([sorted(offer) for offer in peer.offers])
+    return entries
 
 
 def stored_cohort(cohort: Cohort) -> bytes:
@@ -52,8 +68,8 @@ def stored_cohort(cohort: Cohort) -> bytes:
 
 
 class Persistence:
-    def __init__(self, tracker: Tracker, peers: PeerTable, sweeps: Sweeps) -> None:
-        self._sweeps = sweeps
+    def __init__(self, tracker: Tracker, peers: PeerTable, restarts: Restarts) -> None:
+        self._restarts = restarts
         self.entries = tracker.entries
         self.restore_verdict: Callable[[bytes, bytes], None] | None = None
         self.stopped_cleanly = True
@@ -66,17 +82,18 @@ class Persistence:
     def save_node(self, stopped: bool) -> None:
         self.entries[b"node"] = msgpack.encode((self._tracker.node.origin_state, stopped))
 
-    def save_peer(self, name: bytes, is_server: bool, origin_state: int) -> None:
-        self.entries[b"peer:" + name] = msgpack.encode((is_server, origin_state))
+    def save_peer(self, peer: Peer) -> None:
+        self.entries.update(_stored_peer(peer))
+
+    def forget_peer(self, name: bytes) -> None:
+        self.entries.update(dict.fromkeys([b"peer:" + name, b"serves:" + name]))
 
     def other_entries(self) -> dict[bytes, bytes | None]:
         """All but the cohorts, as a copy of the running proxy needs them."""
         entries: dict[bytes, bytes | None] = {}
         entries[b"node"] = msgpack.encode((self._tracker.node.origin_state, False))
-        for name, peer in self._peers.peers.items():
-            entries[b"peer:" + name] = msgpack.encode(
-                (peer.is_server, peer.capabilities.origin_state)
-            )
+        for peer in self._peers.peers.values():
+            entries.update(_stored_peer(peer))
         for name, counter in self._tracker.forwarder.ids.counters.items():
             if counter.reserved >= 0:
                 entries[b"ids:" + name] = msgpack.encode(counter.reserved)
@@ -128,6 +145,8 @@ class Persistence:
         tracker = self._tracker
         session = record.decode(stored, key, cohort, tracker.wanted.policy)
         tracker.table.add(session, suffixed=SUFFIX in key)
+        if tracker.addresses.enabled:
+            tracker.addresses.add(session)
         if session.state is not State.OPEN or session.needs_client() or session.needs_sync():
             # A client whose request was in flight gets time to send it again.
             tracker.timers.add(session, tracker.work.grace)
@@ -141,10 +160,27 @@ class Persistence:
         for session in self._unread:
             if work.may_be_unread(session, self._last_seen):
                 work.reconfirm(session)
-        self._sweeps.end_restarted(self._tracker.table.cohorts.values())
+        self._restarts.resume()
+        self._restore_peers()
         self._unread = []
         self._sets = {NO_GROUPS: NO_GROUPS}
         self.save_node(stopped=False)
+
+    def _restore_peers(self) -> None:
+        # Without an entry that says more, a server serves at least what it has sessions of.
+        in_use: dict[Peer, set[int]] = {}
+        for cohort in self._tracker.table.cohorts.values():
+            server = cohort.ends.server
+            if cohort.membership != EMPTY or any(map(Session.is_live, cohort.sessions)):
+                in_use.setdefault(server.hop.peer, set()).add(server.application)
+        for peer, numbers in in_use.items():
+            peer.offers = peer.offers or [
+                applications.usual_forms(self._tracker.node.config, numbers)
+            ]
+        for peer in self._peers.peers.values():
+            # It has seen its link break, and drops requests until three watchdogs are through.
+            peer.failed = not self.stopped_cleanly
+        self._peers.renegotiate()
 
     def _restore_entry(self, key: bytes, value: bytes) -> None:
         kind, _, name = key.partition(b":")
@@ -158,6 +194,10 @@ class Persistence:
             is_server, origin_state = msgpack.decode(value, type=tuple[bool, int])
             peer = self._peers.remembered(name, is_server)
             peer.capabilities = peer.capabilities._replace(origin_state=origin_state)
+        elif kind == b"serves":
+            offers = msgpack.decode(value, type=list[list[tuple[int, int, bool]]])
+            peer = self._peers.remembered(name, is_server=True)
+            peer.offers = [frozenset([Application(*form) for form in offer]) for offer in offers]
         elif kind == b"verdict" and self.restore_verdict is not None:
             self.restore_verdict(name, value)
         elif kind == b"cohort":
@@ -176,10 +216,10 @@ class Persistence:
         groups = Membership(
             s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], ignored, invited, restart
         )
-        if groups.invited:
+        if groups.invited and not groups.restart:
             client.capability = Capability.AWARE
         if groups.server:
-            server.capability = Capability.AWARE
+            server.capability, server.advertised = Capability.AWARE, True
         return self._tracker.table.ends(profile, client, server), groups
 
     def _endpoint(self, application: int, stored: StoredEndpoint, is_server: bool) -> Endpoint:
@@ -187,6 +227,6 @@ class Persistence:
         hop = tracker.forwarder.router.hop(self._peers.remembered(peer, is_server))
         endpoint = tracker.endpoints.ensure(hop, application, host, realm)
         if aware:
-            endpoint.capability = Capability.AWARE
+            endpoint.capability, endpoint.advertised = Capability.AWARE, True
         endpoint.has_answered = endpoint.has_answered or endpoint.name != hop.name
         return endpoint

@@ -192,6 +192,18 @@ def _merge(kept: bytes, carried: bytes) -> bytes:
     return merged if len(merged) <= 2 * MAX_RUN_SIZE else carried
 
 
+def _without_released(personal: bytes, carried: bytes, request: Message) -> bytes:
+    """With this trigger, Framed-IP-Address is the address that is given up (TS 29.212 §5.3.7)."""
+    if not find(carried, codes.FRAMED_IP_ADDRESS):
+        return personal
+    triggers = [int.from_bytes(value) for value in request.values(codes.EVENT_TRIGGER)]
+    if codes.UE_IP_ADDRESS_RELEASE not in triggers or codes.UE_IP_ADDRESS_ALLOCATE in triggers:
+        return personal
+    return b"".join(
+        [run for key, run in _slots(personal).items() if key != codes.FRAMED_IP_ADDRESS]
+    )
+
+
 class Keeper:
     """Keeps the usual AVPs, and the `extras` that one policy names."""
 
@@ -225,8 +237,9 @@ class Keeper:
             merged = self._merge_shared(shared, marker, new_shared)
             if merged != shared:
                 shared = merged
-        if new_personal and new_personal != personal:
-            personal = _merge(personal, new_personal)
+        if new_personal:
+            personal = personal if new_personal == personal else _merge(personal, new_personal)
+            personal = _without_released(personal, new_personal, request)
         if marker != self._marker:
             shared = self._note_learnt(shared, marker, new_shared + new_personal)
         return shared, personal

@@ -37,7 +37,7 @@ def answer(request: Message, origin: bytes, result: int, extra: bytes = b"") -> 
     if request.marks & HAS_PROXY_INFO:
         parts.append(request.only(PROXY_INFO))
     ids = request.hop_by_hop, request.end_to_end
-    return build(flags, request.command, request.application, *ids, b"".join(parts))
+    return build(flags, request.command, request.header_application, *ids, b"".join(parts))
 
 
 def explain(refusal: Refusal) -> bytes:

@@ -40,7 +40,7 @@ INTEGERS: Final = {  # size, and whether it is signed
     "Unsigned64": (8, False),
     "Enumerated": (4, True),
 }
-APPLICATIONS: Final = {codes.GX: "gx", codes.GY: "gy", codes.NASREQ: "nasreq"}
+APPLICATIONS: Final = {codes.GX: "gx", codes.GY: "gy", codes.NASREQ: "nasreq", codes.RX: "rx"}
 REQUESTS: Final = {
     codes.CAPABILITIES_EXCHANGE: "CER",
     codes.RE_AUTH: "RAR",

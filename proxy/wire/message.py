@@ -19,6 +19,8 @@ HAS_LIFETIME: Final = 16
 HAS_UNITS: Final = 32
 HAS_RELEASE_CAUSE: Final = 64
 HAS_RULE_REPORT: Final = 128
+HAS_SUB_SESSION: Final = 256
+HAS_VENDOR_RESULT: Final = 512  # and no Result-Code
 
 _MARKS: Final = {
     codes.ROUTE_RECORD: HAS_ROUTE_RECORD,
@@ -33,6 +35,7 @@ _MARKS: Final = {
     codes.USAGE_MONITORING_INFORMATION: HAS_UNITS,
     codes.SESSION_RELEASE_CAUSE: HAS_RELEASE_CAUSE,
     codes.CHARGING_RULE_REPORT: HAS_RULE_REPORT,
+    codes.CC_SUB_SESSION_ID: HAS_SUB_SESSION,
     codes.ADC_RULE_REPORT: HAS_RULE_REPORT,
 }
 _READ: Final = [
@@ -117,6 +120,13 @@ class Message:
         self._groups_stop = 0
         if data[0] == 1:
             self._scan(data)
+            if not self.application and self.command not in codes.PEER_COMMANDS:
+                # Some peers put 0 in the header of a RAR, ASR or STR, as RFC 3588 was read.
+                named = (
+                    self.number(codes.AUTH_APPLICATION_ID),
+                    self.number(codes.ACCT_APPLICATION_ID),
+                )
+                self.application = max(*named, 0)
         else:
             self.fault = Refusal(codes.UNSUPPORTED_VERSION, f"version {data[0]} is not Diameter 1")
 
@@ -153,10 +163,12 @@ class Message:
             self.request_number = read_u32_be(data, start)
         elif key == codes.RESULT_CODE and stop - start == 4:
             self.result = read_u32_be(data, start)
+            self.marks &= ~HAS_VENDOR_RESULT
         elif key == codes.ORIGIN_STATE_ID and stop - start == 4:
             self.origin_state = read_u32_be(data, start)
         elif key == codes.EXPERIMENTAL_RESULT and not self.result:
             self.result = max(avp.number(data[start:stop], codes.EXPERIMENTAL_RESULT_CODE), 0)
+            self.marks |= HAS_VENDOR_RESULT
         elif codes.SESSION_GROUP_INFO <= key <= codes.SESSION_GROUP_CAPABILITY_VECTOR:
             if not self.marks & HAS_GROUP_AVP:
                 self._groups_start = at
@@ -178,6 +190,17 @@ class Message:
     @property
     def is_request(self) -> bool:
         return self.flags & codes.REQUEST != 0
+
+    @property
+    def header_application(self) -> int:
+        return u32_at(self.data, 8)
+
+    @property
+    def meaning(self) -> int:
+        """The result to act on. Of a vendor's code only the class is known (RFC 6733 §7.7)."""
+        if self.marks & HAS_VENDOR_RESULT and self.result not in (0, codes.PENDING_TRANSACTION):
+            return self.result // 1000 * 1000 + 999
+        return self.result
 
     @property
     def body(self) -> bytes:

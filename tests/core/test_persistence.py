@@ -83,7 +83,9 @@ def test_class_survives_for_the_proxys_own_termination():
     rig.open(pgw, pcrf, S, application=c.NASREQ, assign=[avp(c.CLASS, b"\xff\0state")])
     rig.restart()
     pcrf = connect(rig, PCRF)
-    connect(rig, PGW, origin_state=2)
+    pgw = connect(rig, PGW, origin_state=2)
+    rig.advance(0)
+    pgw.answer_all(c.UNKNOWN_SESSION_ID)
     rig.advance(1)
     termination = pcrf.one()
     assert (termination.command, termination.get(c.CLASS)) == (275, b"\xff\0state")
@@ -272,6 +274,8 @@ def test_merged_terminations_that_are_owed_are_paid(answered):
     assert [answer.result for answer in pgw.take()] == [c.SUCCESS] * answered
     pgw, pcrf = crash(rig)
     rig.advance(GRACE + 1)
+    assert sorted(m.session for m in pgw.answer_all(c.UNKNOWN_SESSION_ID)) == sessions[answered:]
+    rig.advance(1)
     paid = sorted(kind(ccr)[:2] for ccr in pcrf.answer_all())
     assert paid == [(session, TERMINATION) for session in sessions]
     assert_nothing_left(rig, pgw, pcrf)

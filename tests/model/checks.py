@@ -11,7 +11,7 @@ from tests.model.world import ORIGINALS
 from tests.support.messages import Msg
 
 DUPLICATE_WINDOW = 240  # RFC 6733 §3
-_OF_PEERS = b"node", b"peer:", b"ids:"  # entries of the store that outlive the sessions
+_OF_PEERS = b"node", b"peer:", b"serves:", b"ids:"  # entries of the store that outlive the sessions
 
 
 def check_at_rest(world):

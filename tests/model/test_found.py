@@ -71,6 +71,8 @@ def test_the_proxys_termination_uses_up_its_number():
     pgw.answer_all()
     pcrf.take()
     rig.advance(11)
+    pgw.answer_all(c.UNKNOWN_SESSION_ID)
+    rig.advance(1)
     pgw.send(pgw.ccr(A, c.TERMINATION_REQUEST, 1))
     assert [request.number(c.CC_REQUEST_NUMBER) for request in pcrf.take()] == [1, 2]
 

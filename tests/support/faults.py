@@ -36,6 +36,14 @@ def reconnect(wire, **capabilities):
     return connect(wire.rig, wire.identity, **capabilities)
 
 
+def restart(wire, **capabilities):
+    """The peer returns with another Origin-State-Id, and knows none of its sessions."""
+    wire = reconnect(wire, **{"origin_state": 2} | capabilities)
+    wire.rig.advance(0)
+    wire.denied = wire.answer_all(c.UNKNOWN_SESSION_ID)
+    return wire
+
+
 def start(**settings):
     """A rig, with a client and the first server connected."""
     rig = Rig(**{"server": servers()} | settings)

@@ -24,6 +24,7 @@ identity = "pgw*.example.net"
 [[server]]
 identity = "{PCRF}"
 realm = "{REALM}"
+applications = ["gx", "gy", "nasreq"]
 """
 
 _ports = iter(range(10_000_000))

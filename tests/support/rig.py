@@ -1,6 +1,7 @@
 """The core on virtual time, with scripted peers and a store in memory."""
 
 import msgspec
+from msgspec import msgpack
 
 from proxy.config import policy_file
 from proxy.config.schema import Client, Config, Server
@@ -69,19 +70,29 @@ class Wire(Host):
 
 
 class Rig:
-    """Keyword arguments are keys of the configuration."""
+    """Keyword arguments are keys of the configuration.
 
-    def __init__(self, policy=BY_APN, **settings):
+    Unless it is `new`, its servers have been connected before, so that a client may come first.
+    `settle` stands for timeouts.settle, and is off so that a test can go on at the same instant.
+    """
+
+    serves = ()  # further applications
+
+    def __init__(self, policy=BY_APN, new=False, settle=0.0, **settings):
         defaults = {
             "identity": PROXY,
             "realm": REALM,
             "client": (Client(identity="pgw*.example.net"),),
             "server": (Server(identity=PCRF, realm=REALM), Server(identity=PCRF2, realm=REALM)),
         }
-        self.config = Config(**defaults | settings)
+        self._settle = settle
+        self._configure(Config(**defaults | settings))
         self.policy = policy_file.parse(policy, self.config.cluster or self.config.identity)
         self.now = 1000.0
         self.stored_sessions, self.stored_entries = {}, {}
+        for server in () if new else self.config.server:
+            known = [(number, 0, False) for number in (c.GX, c.GY, c.NASREQ, *self.serves)]
+            self.stored_entries[b"serves:" + server.identity.encode()] = msgpack.encode([known])
         self.log, self.rejected_usage = [], []
         self.restart()
 
@@ -98,7 +109,7 @@ class Rig:
         self.settle()
 
     def reload(self, policy=None, **settings):
-        self.config = msgspec.structs.replace(self.config, **settings)
+        self._configure(msgspec.structs.replace(self.config, **settings))
         if policy is not None:
             self.policy = policy_file.parse(policy, self.config.cluster or self.config.identity)
         self.core.configure(self.config, self.policy)
@@ -169,6 +180,10 @@ class Rig:
 
     def events(self, name):
         return [event.fields for event in self.log if event.name == name]
+
+    def _configure(self, config):
+        timeouts = msgspec.structs.replace(config.timeouts, settle=self._settle)
+        self.config = msgspec.structs.replace(config, timeouts=timeouts)
 
     def _commit(self):
         batch = self.core.take_batch() or Batch()

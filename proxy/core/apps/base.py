@@ -107,10 +107,6 @@ class Profile:
     def has_policy(self, message: Message) -> bool:
         return bool(message.without(self.not_policy))
 
-    def is_fatal(self, result: int) -> bool:
-        """Whether this answer to an update means that the server has dropped the session."""
-        return result >= 4000
-
     def request_avps(self, kind: Kind, number: int) -> bytes:
         """What makes a request of the proxy's own an update or a termination."""
         return avp.unsigned(codes.TERMINATION_CAUSE, codes.ADMINISTRATIVE)

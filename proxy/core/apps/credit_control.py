@@ -2,6 +2,7 @@
 
 from proxy.core.apps.base import Kind, Profile
 from proxy.wire import Message, answers, avp, codes
+from proxy.wire.message import HAS_SUB_SESSION
 
 
 class CreditControl(Profile):
@@ -18,18 +19,13 @@ class CreditControl(Profile):
             raise answers.missing(codes.CC_REQUEST_TYPE, "CC-Request-Type", 4)
         if request.request_number < 0:
             raise answers.missing(codes.CC_REQUEST_NUMBER, "CC-Request-Number", 4)
+        if request.marks & HAS_SUB_SESSION and known and request.request_type < codes.EVENT_REQUEST:
+            return Kind.UPDATES  # RFC 8506 §5.1.1: it opens or ends the sub-session alone
         if request.request_type == codes.INITIAL_REQUEST:
             return Kind.OPENS
         if request.request_type == codes.UPDATE_REQUEST:
             return Kind.UPDATES
         return Kind.ENDS if request.request_type == codes.TERMINATION_REQUEST else Kind.OTHER
-
-    def is_fatal(self, result: int) -> bool:
-        return result in (
-            codes.UNKNOWN_SESSION_ID,
-            codes.AUTHORIZATION_REJECTED,
-            codes.USER_UNKNOWN,
-        )
 
     def request_avps(self, kind: Kind, number: int) -> bytes:
         ends = kind is Kind.ENDS

@@ -12,7 +12,3 @@ class Gy(CreditControl):
         self.personal |= {codes.SERVICE_INFORMATION}
         self.repeated = frozenset({codes.SERVICE_CONTEXT_ID})  # §3.1
         self.no_news |= self.repeated
-
-    def is_fatal(self, result: int) -> bool:
-        denied = (codes.END_USER_SERVICE_DENIED, codes.CREDIT_CONTROL_NOT_APPLICABLE)  # §9.1
-        return result in denied or super().is_fatal(result)

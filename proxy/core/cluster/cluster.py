@@ -1,5 +1,6 @@
 """One instance's part in a cluster. The shell reports notes and members; the core, the time."""
 
+from functools import partial
 from typing import Final
 
 from msgspec import DecodeError, msgpack
@@ -7,14 +8,15 @@ from msgspec import DecodeError, msgpack
 from proxy.core.cluster import notes
 from proxy.core.cluster.bus import Bus
 from proxy.core.cluster.commands import ClusterCommands
-from proxy.core.cluster.remote_sessions import Dispatch, RemoteSessions
+from proxy.core.cluster.remote_sessions import RemoteSessions
 from proxy.core.groups.operations import Operations
 from proxy.core.peers.peer import Peer
 from proxy.core.peers.table import PeerTable
 from proxy.core.persistence import Persistence
 from proxy.core.relay import Endpoint, Job
 from proxy.core.sessions import Groups
-from proxy.core.transactions.sweeps import Sweeps
+from proxy.core.transactions.restarts import Restarts
+from proxy.core.transactions.reuse import Dispatch
 
 SLOTS: Final = 256
 """The most instances in a cluster. Each takes every 256th End-to-End id of a host."""
@@ -28,7 +30,7 @@ class Cluster:
         peers: PeerTable,
         operations: Operations,
         persistence: Persistence,
-        sweeps: Sweeps,
+        restarts: Restarts,
         dispatch: Dispatch,
     ) -> None:
         tracker = self._tracker = operations.followups.tracker
@@ -39,7 +41,7 @@ class Cluster:
         )
         self._peers = peers
         self._persistence = persistence
-        self._sweeps = sweeps
+        self._restarts = restarts
         tracker.deletions.observer = self._deleted_here
         tracker.jobs.start(self._work())
 
@@ -84,7 +86,7 @@ class Cluster:
             case notes.Deleted():
                 self._deleted_elsewhere(note)
             case notes.Opened():
-                self._opened_elsewhere(note)
+                self._opened_elsewhere(sender, note)
             case notes.Receipt():
                 self.bus.confirmed(sender, note.serial)
 
@@ -103,15 +105,16 @@ class Cluster:
             self.remote_sessions.work()
             yield False
 
-    def _opened_elsewhere(self, note: notes.Opened) -> None:
-        """A client that has restarted may never come back to this instance."""
+    def _opened_elsewhere(self, instance: bytes, note: notes.Opened) -> None:
+        """A client that has restarted may never come back here, so it is asked over there."""
         peer = self._peers.peers.get(note.peer)
-        if peer is None or peer.is_server or peer.link is not None:
+        if peer is None or peer.is_server or peer.links:
             return
-        if note.origin_state > peer.capabilities.origin_state > 0:
+        if note.origin_state != peer.capabilities.origin_state > 0:
             peer.capabilities = peer.capabilities._replace(origin_state=note.origin_state)
-            self._persistence.save_peer(peer.name, False, note.origin_state)
-            self._sweeps.client_restarted(self._tracker.forwarder.router.hop(peer))
+            self._persistence.save_peer(peer)
+            hop = self._tracker.forwarder.router.hop(peer)
+            self._restarts.peer_changed(hop, partial(self.remote_sessions.audit_through, instance))
 
     def _deleted_here(self, host: Endpoint, groups: Groups, by_host: bool) -> None:
         where = host.hop.name, host.hop.is_server, host.application, host.host, host.realm

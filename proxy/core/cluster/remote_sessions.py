@@ -23,10 +23,13 @@ from proxy.core.persistence import Persistence
 from proxy.core.relay import SLICE, Hop
 from proxy.core.sessions import Event, Membership, numbering, record
 from proxy.core.sessions.session import Session, SessionEnds, alias
+from proxy.core.transactions.own_request import AUTHORIZE_ONLY, OWN_FLAGS, envelope, meaning_of
+from proxy.core.transactions.reuse import Dispatch
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import Message, Refusal, codes
+from proxy.wire.message import build
 
-Dispatch = Callable[[Hop, Link, Message, None], None]
+Answered = Callable[[Message | None], None]
 
 _PATIENCE: Final = 1.0  # for the store, and for another instance to let go
 _BATCH: Final = 4 * SLICE
@@ -68,7 +71,7 @@ class RemoteSessions:
     ) -> None:
         self.parked: dict[SessionKey, _Parked] = {}  # oldest first
         self.taken: dict[bytes, dict[SessionKey, _Claim]] = {}  # by that instance, oldest first
-        self.relays: dict[int, tuple[float, Hop, Link, Message]] = {}  # oldest first
+        self.relays: dict[int, tuple[float, Answered]] = {}  # oldest first
         self._tracker = tracker
         self._node = tracker.node
         self._bus = bus
@@ -120,11 +123,7 @@ class RemoteSessions:
             self._resume(next(iter(self.parked)))
         limit = 2 * self._node.config.timeouts.request  # the other instance's own deadline is first
         while self.relays and now - next(iter(self.relays.values()))[0] > limit:
-            _, hop, link, request = self.relays.pop(next(iter(self.relays)))
-            refusal = Refusal(
-                codes.UNABLE_TO_DELIVER, "the instance that has the session is silent"
-            )
-            self._tracker.forwarder.refuse(hop, link, request, refusal)
+            self.relays.pop(next(iter(self.relays)))[1](None)
         if now - self._reminded > _PATIENCE:
             self._reminded = now
             for instance in self._bus.alive & self.taken.keys():
@@ -165,10 +164,18 @@ class RemoteSessions:
 
     def relayed(self, note: Relayed) -> None:
         if note.number in self.relays:
-            _, hop, link, request = self.relays.pop(note.number)
-            self._tracker.forwarder.reply(
-                hop, link, request, Message(note.answer).result, note.answer
-            )
+            self.relays.pop(note.number)[1](Message(note.answer))
+
+    def audit_through(self, instance: bytes, session: Session, done: Callable[[int], None]) -> None:
+        """Ask about a session here, whose client is connected to that instance."""
+        server, body = session.server, envelope(session, session.client.hop) + AUTHORIZE_ONLY
+        request = build(OWN_FLAGS, codes.RE_AUTH, server.application, 0, server.ids.next(), body)
+        self._send_relay(instance, server.hop, request, lambda answer: done(meaning_of(answer)))
+
+    def _send_relay(self, instance: bytes, server: Hop, request: bytes, answered: Answered) -> None:
+        self._relay_number += 1
+        self.relays[self._relay_number] = self._node.now, answered
+        self._bus.send(Relay(self._relay_number, server.name, request), instance)
 
     # Taking a session
 
@@ -308,9 +315,14 @@ class RemoteSessions:
 
     def _pass_on(self, key: SessionKey, instance: bytes) -> None:
         for hop, link, request in self._unpark(key):
-            self._relay_number += 1
-            self.relays[self._relay_number] = self._node.now, hop, link, request
-            self._bus.send(Relay(self._relay_number, hop.name, request.data), instance)
+            self._send_relay(instance, hop, request.data, partial(self._reply, hop, link, request))
+
+    def _reply(self, hop: Hop, link: Link, request: Message, answer: Message | None) -> None:
+        forwarder, reason = self._tracker.forwarder, "the instance that has the session is silent"
+        if answer is None:
+            forwarder.refuse(hop, link, request, Refusal(codes.UNABLE_TO_DELIVER, reason))
+        else:
+            forwarder.reply(hop, link, request, answer.result, answer.data)
 
     def _forbid(self, key: SessionKey, reason: str) -> None:
         for hop, link, request in self._unpark(key):

@@ -35,6 +35,7 @@ class PeerCommand(Fanout):
         self.sender_name = avp.printable(sender.name)
         self.description = f"{profile.name} {codes.request_name(request.command)}"
         self.request = request
+        self.request_size = len(request.data)
         self.profile = profile
         self.request_groups = request_groups
         self.named_groups: Groups = frozenset(request_groups.assigned)
@@ -110,8 +111,8 @@ class PeerCommand(Fanout):
         lane = self.lanes.get(self.far_end(session.cohort))
         if lane is None:
             return
-        if session in lane.waiting:
-            del lane.waiting[session]
+        if session in lane.waiting or session in lane.settling:
+            del (lane.waiting if session in lane.waiting else lane.settling)[session]
             if self.permitted:
                 self.send(lane, session)
             else:  # other instances are still being asked, and the later message cannot wait

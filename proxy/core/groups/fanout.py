@@ -3,11 +3,12 @@
 from collections import deque
 
 from proxy.core.apps.base import Profile
+from proxy.core.groups.releases import Releases
 from proxy.core.relay import SLICE, Endpoint, Hop, Job
 from proxy.core.relay.pace import Bucket
 from proxy.core.sessions import Cohort, Session, State
 from proxy.core.sessions.send_queue import Backlog
-from proxy.core.transactions.own_request import OwnRequest
+from proxy.core.transactions.own_request import OwnRequest, meaning_of
 from proxy.core.transactions.own_to_client import resume_push
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import Message, codes
@@ -21,10 +22,12 @@ class Lane:
     def __init__(self, endpoint: Endpoint) -> None:
         self.endpoint = endpoint
         self.waiting: Members = {}
+        self.settling: Members = {}  # just opened, so they go last
         self.cohorts: list[Cohort] = []  # where they were when the command came
         self.whole: Job | None = None  # the attempt to reach them with one command
         self.covered: Members = {}  # by that command
         self.overtaken: Members = {}  # of those, the ones that have since had newer policy
+        self.settled = False
         self.silent = False
 
 
@@ -56,7 +59,7 @@ class Copy(OwnRequest):
         super().late(hop, answer)
         if not self._fanout.to_server:
             self.tracker.lifecycle.client_answered(
-                self.session, answer.result, self._fanout.terminates
+                self.session, answer.meaning, self.sent, self._fanout.terminates
             )
 
 
@@ -82,6 +85,8 @@ class Fanout(Backlog):
         self.skipped = 0
         self.failed: list[Session] = []
         self.results: list[int] = []  # of the failed, in the same order
+        self.releases = Releases(tracker.node)
+        self.request_size = 0
         self.cancelled = False
         self.started = tracker.node.now
         self.finished = -1.0
@@ -111,7 +116,7 @@ class Fanout(Backlog):
 
     def is_due(self, session: Session) -> bool:
         """A member that has ended meanwhile is skipped, and is no failure."""
-        return session.state is State.OPEN
+        return session.is_live()
 
     def far_end(self, cohort: Cohort) -> Endpoint:
         return cohort.ends.server if self.to_server else cohort.ends.client
@@ -144,10 +149,17 @@ class Fanout(Backlog):
         return list(self._rotation)
 
     def backlog(self) -> int:
-        return sum([len(lane.waiting) for lane in self._rotation])
+        return sum([len(lane.waiting) + len(lane.settling) for lane in self._rotation])
 
     def is_busy(self) -> bool:
-        return self.outstanding > 0 or any(lane.waiting or lane.whole for lane in self._rotation)
+        return self.outstanding > 0 or any(
+            lane.waiting or lane.settling or lane.whole for lane in self._rotation
+        )
+
+    def client_answered(self, session: Session, answer: Message | None) -> None:
+        """Tell the session's state machine what a client has said to a copy."""
+        now = self.tracker.node.now  # a 5002 that came too early has been asked again by now
+        self.tracker.lifecycle.client_answered(session, meaning_of(answer), now, self.terminates)
 
     def fail(self, session: Session, result: int) -> None:
         self.failed.append(session)
@@ -172,7 +184,7 @@ class Fanout(Backlog):
                 if progress is None:
                     lane.whole = None
                 budget -= 0 if progress is False else SLICE // 4
-            elif lane.waiting:
+            elif lane.waiting or lane.settling:
                 budget -= self._drain(lane, budget)
             if budget <= 0:
                 break
@@ -185,19 +197,25 @@ class Fanout(Backlog):
         Copy(self, lane, session).submit()
 
     def _drain(self, lane: Lane, budget: int) -> int:
+        if not lane.waiting:
+            lane.waiting, lane.settling, lane.settled = lane.settling, {}, True
         endpoints, waiting = self.tracker.endpoints, lane.waiting
         if lane.silent or self.cancelled or endpoints.route(lane.endpoint) is None:
             count = min(budget, len(waiting))
             for _ in range(count):
                 self._give_up(waiting.popitem()[0])
             return count
-        room = min(budget, endpoints.room(lane.endpoint), len(waiting))
+        room = min(budget, endpoints.room(lane.endpoint, self.request_size), len(waiting))
         count = self._bucket.room(self.rate, self.tracker.node.now, room)
         self._bucket.tokens -= max(count, 0)
         for _ in range(count):
             if not waiting:
                 break
             session = waiting.popitem()[0]
+            if not lane.settled and self.queue.is_settling(session):
+                lane.settling[session] = None
+                self._bucket.tokens += 1
+                continue
             if self.queue.backlogs and self.queue.backlogs[0] is not self:
                 self.queue.promote(session, supersedes=True, before=self)
             self.send(lane, session)

@@ -16,7 +16,7 @@ from proxy.core.sessions import (
     numbering,
 )
 from proxy.core.transactions import own_to_client
-from proxy.core.transactions.own_request import result_of
+from proxy.core.transactions.own_request import meaning_of, result_of
 from proxy.core.transactions.own_update import settle_own_update
 from proxy.core.transactions.sweeps import visit_each
 from proxy.wire import codes
@@ -113,7 +113,7 @@ class ClientCommand(PeerCommand):
         elif self.terminates:
             self.tracker.lifecycle.report(session, Event.UNMERGED)
             self.tracker.lifecycle.termination_answered(session, result, answer is not None)
-            done = codes.is_success(result) or result == codes.UNKNOWN_SESSION_ID
+            done = codes.is_success(result) or meaning_of(answer) == codes.UNKNOWN_SESSION_ID
         elif hop is not None and answer is not None:
             done = self._updated(session, hop, answer, alone)
         else:

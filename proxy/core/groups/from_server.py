@@ -127,12 +127,14 @@ class ServerCommand(PeerCommand):
         ended = not session.is_live()
         if self._meters and not alone:
             self.tracker.lifecycle.note_metered(session)
-        tracker.lifecycle.client_answered(session, result, self.terminates)
+        self.client_answered(session, answer)
         reports = answer is not None and alone and answer.marks & (HAS_RULE_REPORT | HAS_UNITS)
         if reports and answer is not None:
             tracker.usage.note(answer, codes.UNABLE_TO_DELIVER)
         if codes.is_success(result) and not reports:
             self.succeeded += 1
+            if self.terminates:
+                self.releases.waiting.append(session)
             return
         if self._merge is not None:
             self._followups.forget(session, self._merge)
@@ -193,6 +195,6 @@ class ServerCommand(PeerCommand):
         if other is None or earlier.finished >= 0 or self.cancelled:
             return False
         waiting = lane.waiting.keys()
-        return not (
-            waiting.isdisjoint(other.waiting.keys()) and waiting.isdisjoint(other.covered.keys())
+        return not all(
+            waiting.isdisjoint(m.keys()) for m in (other.waiting, other.settling, other.covered)
         )

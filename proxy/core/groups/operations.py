@@ -13,6 +13,7 @@ from proxy.core.groups.fanout import Fanout
 from proxy.core.groups.followups import Followups
 from proxy.core.groups.from_client import ClientCommand
 from proxy.core.groups.from_server import ServerCommand
+from proxy.core.groups.releases import Releases
 from proxy.core.groups.verdict import Verdict
 from proxy.core.peers.link import Link
 from proxy.core.relay import Endpoint, Job
@@ -42,6 +43,8 @@ class Summary(NamedTuple):
     reason: str
     started: float  # Unix time
     seconds: float
+    ended: int = 0  # of the members that agreed to a release
+    still_up: int = 0
 
 
 def summary(fanout: Fanout) -> Summary:
@@ -63,6 +66,8 @@ def summary(fanout: Fanout) -> Summary:
         fanout.reason,
         round(node.epoch + fanout.started, 3),
         round((node.now if running else fanout.finished) - fanout.started, 3),
+        fanout.releases.ended,
+        len(fanout.releases.still_up),
     )
 
 
@@ -277,4 +282,18 @@ class Operations:
         del fields["state"], fields["started"]
         if isinstance(fanout, PeerCommand):
             fields["peer"] = fanout.sender.hop.peer.label
+            if fanout.releases.waiting:
+                job = self._follow_releases(fanout.number, fanout.releases)
+                self._tracker.jobs.after(
+                    self._tracker.work.grace, lambda: self._tracker.jobs.start(job)
+                )
         node.log("audit", "group command", outcome=outcome, **fields)
+
+    def _follow_releases(self, number: int, releases: Releases) -> Job:
+        """A server has had its answer by now, which says only that the clients agreed."""
+        yield from releases.run()
+        ended, still_up = releases.ended, len(releases.still_up)
+        for at, line in enumerate(list(self.recent)):
+            if line.id == number:
+                self.recent[at] = line._replace(ended=ended, still_up=still_up)
+        self._tracker.node.log("audit", "group release", id=number, ended=ended, still_up=still_up)

@@ -28,6 +28,7 @@ class OperatorCommand(Fanout):
         self.sender_name = "operator"
         self.description = "terminate" if terminates else "reauth"
         self.rate = rate
+        self._counted = 0
         self.unsupported: dict[str, int] = {}  # members by application, which has no such command
         for cohort in filter(lambda c: is_addressed(c, groups), tracker.table.cohorts_of(groups)):
             profile = cohort.ends.profile
@@ -49,8 +50,10 @@ class OperatorCommand(Fanout):
         self, session: Session, hop: Hop | None, answer: Message | None, alone: bool
     ) -> None:
         result, ended = result_of(answer), not session.is_live()
-        self.tracker.lifecycle.client_answered(session, result, self.terminates)
-        if codes.is_success(result) or (self.terminates and result == codes.UNKNOWN_SESSION_ID):
+        self.client_answered(session, answer)
+        if self.terminates and (codes.is_success(result) or not (ended or session.is_live())):
+            self.releases.waiting.append(session)
+        elif codes.is_success(result):
             self.succeeded += 1
         elif ended or (self.cancelled and answer is None):
             self.skip(session)
@@ -59,10 +62,25 @@ class OperatorCommand(Fanout):
 
     def run(self) -> Job:
         while self.is_busy():
+            self._count_releases(self.releases.collect())
             yield self.step()
+        for progress in self.releases.run():
+            self._count_releases(progress)
+            if self.cancelled:
+                break
+            yield progress
+        self.skipped += self.releases.moved + len(self.releases.waiting)
         self.result = codes.SUCCESS
         if self.failed or self.cancelled:
             self.result = codes.LIMITED_SUCCESS if self.succeeded else codes.UNABLE_TO_COMPLY
+
+    def _count_releases(self, progress: bool) -> None:
+        """A member has succeeded once it has ended, whatever its client has answered."""
+        if progress:
+            self.succeeded = self.releases.ended
+            for session in self.releases.still_up[self._counted :]:
+                self.fail(session, codes.SUCCESS)
+            self._counted = len(self.releases.still_up)
 
 
 def delete_group(tracker: Tracker, group: bytes) -> int:

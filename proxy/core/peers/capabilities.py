@@ -2,12 +2,14 @@
 
 from typing import Final, NamedTuple
 
-from proxy.config.schema import Config, PeerSettings
+from proxy.config.schema import PeerSettings
+from proxy.core.peers.applications import Application, Applications, ids
 from proxy.core.peers.link import Link
 from proxy.core.peers.node import Node
 from proxy.wire import Message, Refusal, answers, avp, codes
 
 _TLS_INBAND: Final = 1
+_MAX_APPLICATIONS: Final = 256
 
 
 class Capabilities(NamedTuple):
@@ -16,34 +18,23 @@ class Capabilities(NamedTuple):
     product: bytes = b""
     applications: frozenset[int] = frozenset()
     origin_state: int = -1
+    forms: Applications = frozenset()
 
 
-def served(config: Config) -> dict[int, int]:
-    """Each application that the proxy advertises, with its vendor or 0."""
-    vendors = {codes.NASREQ: 0, codes.GY: 0, codes.GX: codes.VENDOR_3GPP}
-    for application in config.application:
-        vendors[application.id] = application.vendor or vendors.get(application.id, 0)
-    return vendors
-
-
-def advertise(node: Node, link: Link, settings: PeerSettings | None) -> bytes:
+def advertise(node: Node, link: Link, settings: PeerSettings | None, forms: Applications) -> bytes:
     """The AVPs that follow Origin-Host and Origin-Realm in the proxy's CER or CEA."""
     addresses = (settings.host_ip_addresses if settings else ()) or link.local_addresses
-    applications = served(node.config)
     parts = [avp.address(codes.HOST_IP_ADDRESS, address) for address in addresses]
     parts.append(avp.unsigned(codes.VENDOR_ID, 0))
     parts.append(avp.encode(codes.PRODUCT_NAME, b"dgproxy", 0))
     parts.append(avp.unsigned(codes.ORIGIN_STATE_ID, node.origin_state))
-    for vendor in sorted(set(applications.values()) - {0}):
+    for vendor in sorted({form.vendor for form in forms} - {0}):
         parts.append(avp.unsigned(codes.SUPPORTED_VENDOR_ID, vendor))
     # Some peers look only for the bare id, others only for the vendor-specific form.
-    parts += [avp.unsigned(codes.AUTH_APPLICATION_ID, number) for number in applications]
-    if codes.BASE_ACCOUNTING in applications:
-        parts.append(avp.unsigned(codes.ACCT_APPLICATION_ID, codes.BASE_ACCOUNTING))
-    for number, vendor in applications.items():
-        if vendor:
-            members = avp.unsigned(codes.VENDOR_ID, vendor)
-            members += avp.unsigned(codes.AUTH_APPLICATION_ID, number)
+    parts += dict.fromkeys([_bare(form) for form in sorted(forms)])
+    for form in sorted(forms):
+        if form.vendor:
+            members = avp.unsigned(codes.VENDOR_ID, form.vendor) + _bare(form)
             parts.append(avp.encode(codes.VENDOR_SPECIFIC_APPLICATION_ID, members))
     return b"".join(parts)
 
@@ -56,32 +47,39 @@ def read(message: Message) -> Capabilities:
         raise answers.missing(codes.ORIGIN_HOST, "Origin-Host")
     if not message.origin_realm:
         raise answers.missing(codes.ORIGIN_REALM, "Origin-Realm")
-    runs = [message.body, *message.values(codes.VENDOR_SPECIFIC_APPLICATION_ID)]
-    applications = frozenset(
-        int.from_bytes(value)
-        for run in runs
+    runs = [(message.body, 0)]
+    for run in message.values(codes.VENDOR_SPECIFIC_APPLICATION_ID):
+        runs.append((run, max(avp.number(run, codes.VENDOR_ID), 0)))
+    listed = [
+        Application(int.from_bytes(value), vendor, accounting=key == codes.ACCT_APPLICATION_ID)
+        for run, vendor in runs
         for key in (codes.AUTH_APPLICATION_ID, codes.ACCT_APPLICATION_ID)
         for value in avp.values(run, key)
-        if len(value) == 4
-    )
+        if len(value) == 4 and any(value)
+    ]
+    forms = frozenset(list(dict.fromkeys(listed))[:_MAX_APPLICATIONS])
     product = b"".join(message.values(codes.PRODUCT_NAME)[:1])
     identity, realm = message.origin_host, message.origin_realm
-    return Capabilities(identity, realm, product, applications, message.origin_state)
+    return Capabilities(identity, realm, product, ids(forms), message.origin_state, forms)
 
 
-def check(node: Node, link: Link, message: Message, theirs: Capabilities) -> None:
+def check(link: Link, message: Message, theirs: Capabilities, ours: frozenset[int]) -> None:
     """Raises Refusal unless the link can be opened."""
     if link.certified is not None and not _certifies(link.certified, theirs.identity.lower()):
         reason = f"the certificate does not name {avp.printable(theirs.identity)}"
         raise Refusal(codes.UNKNOWN_PEER, reason)
-    ours = served(node.config)
     if codes.RELAY not in theirs.applications and theirs.applications.isdisjoint(ours):
-        reason = f"no common application: the proxy serves {', '.join(map(str, ours))}"
+        reason = f"no common application: the proxy serves {', '.join(map(str, sorted(ours)))}"
         raise Refusal(codes.NO_COMMON_APPLICATION, reason)
     security = {int.from_bytes(value) for value in message.values(codes.INBAND_SECURITY_ID)}
     if security == {_TLS_INBAND} and link.certified is None:
         reason = "TLS after the capabilities exchange is not supported: start with TLS"
         raise Refusal(codes.NO_COMMON_SECURITY, reason)
+
+
+def _bare(form: Application) -> bytes:
+    key = codes.ACCT_APPLICATION_ID if form.accounting else codes.AUTH_APPLICATION_ID
+    return avp.unsigned(key, form.id)
 
 
 def _certifies(names: tuple[bytes, ...], identity: bytes) -> bool:

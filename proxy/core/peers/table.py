@@ -5,14 +5,16 @@ from fnmatch import fnmatchcase
 from typing import Final
 
 from proxy.config.schema import Client, PeerSettings, Server
-from proxy.core.peers import capabilities
+from proxy.core.peers import applications, capabilities
+from proxy.core.peers.applications import Applications
 from proxy.core.peers.link import Link
 from proxy.core.peers.node import Node
-from proxy.core.peers.peer import Observer, Peer
+from proxy.core.peers.peer import Advertiser, Observer, Peer
 from proxy.wire import Message, Refusal, answers, avp, codes
 
 MAX_IDENTITY_SIZE: Final = 255
-_MAX_CER_SIZE: Final = 65536  # a stranger gets less room than a peer
+_MAX_CER_SIZE: Final = 65536  # less room than an admitted peer gets
+_NONE: Final[Applications] = frozenset()
 _LINK_SETTINGS: Final = (
     "connect",
     "transport",
@@ -23,15 +25,16 @@ _LINK_SETTINGS: Final = (
 )
 
 
-class PeerTable:
+class PeerTable(Advertiser):
     def __init__(self, node: Node, observer: Observer) -> None:
         self.peers: dict[bytes, Peer] = {}
         self.ready: list[Link] = []  # links with something for the shell to do
         self.dials: list[tuple[Link, PeerSettings]] = []  # connections for the shell to make
-        self.strangers: dict[Link, None] = {}  # accepted, and yet to send a CER
+        self.handshakes: dict[Link, None] = {}  # accepted, and yet to send a CER
         self.stopping = False
         self._node = node
         self._observer = observer
+        self._servers: list[Peer] = []
         self._server_names: dict[bytes, bool] = {}
 
     def settings_for(self, name: bytes) -> PeerSettings | None:
@@ -56,7 +59,6 @@ class PeerTable:
         self._server_names.clear()
         config = self._node.config
         for peer in list(self.peers.values()):
-            peer.watchdog.twinit = config.timeouts.watchdog
             settings = self.settings_for(peer.name)
             peer.configured = settings is not None and type(settings) is type(peer.settings)
             if settings is None or not peer.configured:
@@ -64,13 +66,33 @@ class PeerTable:
                 continue
             moved = any(getattr(settings, k) != getattr(peer.settings, k) for k in _LINK_SETTINGS)
             peer.settings = settings
-            if peer.link is not None:
-                peer.link.framer.limit = config.limits.message_size
-            if moved or (peer.link is not None and _barred(settings, peer.link)):
+            for opened in peer.links:
+                opened.watchdog.twinit = config.timeouts.watchdog
+                opened.link.framer.limit = config.limits.message_size
+            if moved or any(_barred(settings, opened.link) for opened in peer.links):
                 peer.stop(codes.REBOOTING)
         for entry in (*config.server, *config.client):
             if not any(character in entry.identity for character in "*?["):
                 self._configured(entry.identity.lower().encode(), entry)
+        self.renegotiate()
+
+    def applications_for(self, peer: Peer, theirs: Applications) -> Applications:
+        config = self._node.config
+        if peer.is_server:
+            return applications.for_server(config, theirs)
+        each = []
+        for settings in config.server:
+            offers = [s.offered() for s in self._servers if s.settings is settings and s.configured]
+            each += [applications.served_by(config, settings, o, theirs) for o in offers or [_NONE]]
+        return applications.for_client(
+            config, _NONE.union(*each), theirs, sure=bool(each) and all(each)
+        )
+
+    def renegotiate(self) -> None:
+        """After a change in what the servers serve."""
+        self._servers = [peer for peer in self.peers.values() if peer.is_server]
+        for peer in self.peers.values():
+            peer.renegotiate()
 
     def remembered(self, name: bytes, is_server: bool) -> Peer:
         """The peer that stored state names, whether or not it is still configured."""
@@ -81,7 +103,7 @@ class PeerTable:
         settings = Server(identity=identity) if is_server else Client(identity=identity)
         peer = self.peers.get(name)
         if peer is None or peer.is_server != is_server:
-            peer = Peer(self._node, name, settings, self._observer)
+            peer = Peer(self._node, name, settings, self._observer, self)
             peer.configured = False
             self.peers.setdefault(name, peer)
         return peer
@@ -89,12 +111,12 @@ class PeerTable:
     def accept(self) -> Link:
         """A link for a connection that has come in."""
         limit = self._node.config.limits.handshakes
-        if len(self.strangers) >= limit:
+        if len(self.handshakes) >= limit:
             # The oldest gives way, so that idle connections cannot lock a real peer out.
-            self._turn_away(next(iter(self.strangers)), f"limits.handshakes ({limit}) is reached")
+            self._turn_away(next(iter(self.handshakes)), f"limits.handshakes ({limit}) is reached")
         link = self._new_link()
         link.framer.limit = min(link.framer.limit, _MAX_CER_SIZE)
-        self.strangers[link] = None
+        self.handshakes[link] = None
         return link
 
     def connected(self, link: Link) -> None:
@@ -107,7 +129,7 @@ class PeerTable:
     def disconnected(self, link: Link, reason: str) -> None:
         if link.closed:
             return
-        if link in self.strangers:
+        if link in self.handshakes:
             self._turn_away(link, reason)
         else:
             self.peers[link.peer_name].disconnected(link, reason)
@@ -122,36 +144,45 @@ class PeerTable:
             self._turn_away(link, "its first message was not a CER")  # §5.6.1
 
     def tick(self) -> None:
-        for link in [link for link in self.strangers if self._node.now >= link.deadline]:
+        for link in [link for link in self.handshakes if self._node.now >= link.deadline]:
             self._turn_away(link, "no CER within timeouts.handshake")
         for peer in list(self.peers.values()):
             peer.tick()
-            if peer.wants_to_dial() and not self.stopping:
+            if peer.wants_to_dial() and not self.stopping and not self._is_too_early(peer):
                 link = self._new_link()
                 peer.start(link)
                 self.dials.append((link, peer.settings))
 
     def stop(self) -> None:
         self.stopping = True
-        for link in list(self.strangers):
+        for link in list(self.handshakes):
             self._turn_away(link, "the proxy is stopping")
         for peer in list(self.peers.values()):
             peer.stop(codes.REBOOTING)
 
+    def _is_too_early(self, peer: Peer) -> bool:
+        """A client is dialled only once each server that was never seen has been tried."""
+        return not peer.is_server and any(
+            server.initiator is not None and not server.failures and not server.offers
+            for server in self._servers
+        )
+
     def _receive_cer(self, link: Link, cer: Message) -> None:
+        ours = _NONE
         try:
             theirs = capabilities.read(cer)
             peer = self._admit(link, theirs.identity.lower())
-            capabilities.check(self._node, link, cer, theirs)
+            ours = self.applications_for(peer, theirs.forms)
+            capabilities.check(link, cer, theirs, applications.ids(ours))
             peer.conn_cer(link, cer, theirs)
         except Refusal as refusal:
             extra = answers.explain(refusal)
             if not codes.is_protocol_error(refusal.result):
-                extra = capabilities.advertise(self._node, link, None) + extra
+                extra = capabilities.advertise(self._node, link, None, ours) + extra
             link.send(answers.answer(cer, self._node.origin, refusal.result, extra))
             self._turn_away(link, refusal.reason)
         else:
-            del self.strangers[link]
+            del self.handshakes[link]
             link.framer.limit = self._node.config.limits.message_size
 
     def _admit(self, link: Link, name: bytes) -> Peer:
@@ -172,9 +203,10 @@ class PeerTable:
     def _configured(self, name: bytes, settings: PeerSettings) -> Peer:
         peer = self.peers.get(name)
         if peer is None or peer.is_server != isinstance(settings, Server):
-            if peer is not None and peer.link is not None:
-                peer.disconnected(peer.link, "it has changed sides")
-            peer = self.peers[name] = Peer(self._node, name, settings, self._observer)
+            if peer is not None:
+                for opened in peer.links:
+                    peer.disconnected(opened.link, "it has changed sides")
+            peer = self.peers[name] = Peer(self._node, name, settings, self._observer, self)
         return peer
 
     def _new_link(self) -> Link:
@@ -183,7 +215,7 @@ class PeerTable:
         return Link(self.ready, config.limits.message_size, deadline)
 
     def _turn_away(self, link: Link, reason: str) -> None:
-        del self.strangers[link]
+        del self.handshakes[link]
         link.close()
         self._node.drop("connection_refused")
         self._node.log("warning", "connection refused", address=link.remote_address, reason=reason)

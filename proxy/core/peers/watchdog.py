@@ -8,7 +8,6 @@ class Status(Enum):
     INITIAL = "initial"
     OKAY = "okay"
     SUSPECT = "suspect"
-    DOWN = "down"
     REOPEN = "reopen"
 
 
@@ -30,16 +29,12 @@ class Watchdog:
         self._started = 0.0
         self._tw = twinit
 
-    def connection_up(self, now: float) -> Action:
-        self._set(now)
-        self._answers = 0
-        self.pending = self.status is Status.DOWN
-        self.status = Status.REOPEN if self.pending else Status.OKAY
-        return Action.SEND_WATCHDOG if self.pending else Action.FAILBACK
-
-    def connection_down(self, orderly: bool) -> None:
+    def connection_up(self, now: float, after_failure: bool) -> Action:
         """After a DPR the peer has not failed, and need not prove itself when it returns."""
-        self.status = Status.INITIAL if orderly else Status.DOWN
+        self._set(now)
+        self.pending = after_failure
+        self.status = Status.REOPEN if after_failure else Status.OKAY
+        return Action.SEND_WATCHDOG if after_failure else Action.FAILBACK
 
     def received(self, now: float) -> Action:
         """Any input."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from enum import Enum
+from math import inf
 
 from proxy.core.relay import routing
 from proxy.core.relay.end_to_end import Counter
@@ -35,8 +36,9 @@ class Endpoint:
         self.destination += avp.encode(codes.DESTINATION_HOST, host)
         self.capability = Capability.UNKNOWN
         self.has_answered = False
+        self.advertised = False  # support for groups, since it last may have restarted
         self.origin_state = -1
-        self.audited = -1.0  # when a higher Origin-State-Id last started an audit
+        self.suspected = inf  # when a changed Origin-State-Id in a request was last looked into
         self.heard = 0.0
         self.pace = Pace()
 
@@ -46,7 +48,7 @@ class Endpoint:
 
     def shares_view_with(self, other: "Endpoint") -> bool:
         """Whether the two know the same sessions and groups."""
-        same = self.name == other.name or self.hop.pools_with(other.hop)
+        same = self.name == other.name or self._is_mate(other.hop)
         return same and self.application == other.application
 
     def may_answer_for(self, other: "Endpoint") -> bool:
@@ -61,8 +63,11 @@ class Endpoint:
         """Whether requests from host `name` through `hop` may touch this server's sessions."""
         if name == self.name:
             return self.accepts_client(hop)
-        # A server that relays for nobody may answer under other names than its CER's.
-        return hop.pools_with(self.hop) or (hop is self.hop and name == hop.name and not hop.relays)
+        return self._is_mate(hop)
+
+    def _is_mate(self, hop: Hop) -> bool:
+        """The nodes behind one link are one server, unless the link is an agent's."""
+        return hop.pools_with(self.hop) or (hop is self.hop and not hop.peer.settings.agent)
 
 
 class Endpoints:
@@ -139,17 +144,19 @@ class Endpoints:
 
     def learn(self, endpoint: Endpoint, capability: Capability) -> None:
         """Once a host has advertised support, a plain answer concerns one session alone."""
-        if endpoint.capability is not Capability.AWARE or not endpoint.has_answered:
-            if endpoint.capability is not Capability.AWARE:
-                endpoint.capability = capability
+        if not endpoint.advertised:
+            endpoint.capability, endpoint.advertised = capability, capability is Capability.AWARE
             endpoint.has_answered = True
             self._offers.clear()
 
-    def reconnected(self, hop: Hop, restarted: bool) -> None:
+    def reconnected(self, hop: Hop, state_changed: bool) -> None:
+        """It may have come back with another release."""
         for endpoint in self.all.values():
-            forgets = restarted and not hop.is_server and endpoint.name == hop.name
-            if endpoint.hop is hop and (forgets or endpoint.capability is Capability.UNAWARE):
-                endpoint.capability = Capability.UNKNOWN
+            if endpoint.hop is hop:
+                restarted = state_changed and (endpoint.name == hop.name or not hop.relays)
+                endpoint.advertised = endpoint.advertised and not restarted
+                if endpoint.capability is Capability.UNAWARE or (restarted and not hop.is_server):
+                    endpoint.capability = Capability.UNKNOWN
         self._offers.clear()
 
     def takes_offers(self, server: Endpoint) -> bool:
@@ -177,19 +184,22 @@ class Endpoints:
         others = []
         if endpoint.name != home.name:
             others = [h for h in [router.named(endpoint.name, home.is_server)] if h is not None]
-        if home.is_server:
-            behind_agent = endpoint.name != home.name and home.peer.settings.agent
+        behind_agent = endpoint.name != home.name and home.peer.settings.agent
+        if behind_agent and not home.is_server:
+            others += router.client_agents(endpoint.application)
+        elif home.is_server:
             for hop in router.servers(endpoint.realm, endpoint.application):
                 if behind_agent and hop.peer.settings.agent:
                     others.append(hop)
             others += [hop for hop in router.hops.values() if hop.pools_with(home)]
         return routing.choose(list(dict.fromkeys([home, *others])), tried)
 
-    def room(self, endpoint: Endpoint) -> int:
+    def room(self, endpoint: Endpoint, size: int = 0) -> int:
         """How many requests of the proxy's own it can take now. Ordinary traffic goes first."""
-        hop = self.route(endpoint)
-        if hop is None:
+        hop, node = self.route(endpoint), self._forwarder.node
+        # After a broken link, freeDiameter drops what it is sent until its watchdogs are through.
+        if hop is None or node.now < hop.peer.since + node.settle:
             return 0
         settings = endpoint.hop.peer.settings
         window = 1 if self._forwarder.overload.load(hop) >= OWN_WORK else settings.window
-        return endpoint.pace.room(window, settings.rate, self._forwarder.node.now)
+        return endpoint.pace.room(window, settings.rate, node.now, size)

@@ -26,14 +26,15 @@ class Forwarder:
 
     def send(self, hop: Hop, transaction: Transaction) -> None:
         peer = hop.peer
-        if not hop.is_up():
+        via = transaction.via = peer.link_for(transaction.application, transaction.body)
+        if via is None:
             transaction.failed(self.undeliverable(hop, "is not connected"))
             return
         hop_by_hop = peer.next_hop_by_hop()
         (hop.patient if transaction.patient else hop.pending)[hop_by_hop] = transaction
         transaction.sent = self.node.now
-        if peer.usable:
-            self._write(hop, hop_by_hop, transaction)
+        if via.usable:
+            self._write(hop, via.link, hop_by_hop, transaction)
         else:
             hop.withheld.append(hop_by_hop)
 
@@ -67,6 +68,8 @@ class Forwarder:
         hop.latency.observe(delay)
         if not transaction.patient:
             hop.last_delay = delay
+            if delay < hop.base_delay:
+                hop.base_delay = delay
         if answer.fault is not None or answer.command != transaction.command:
             self.node.drop("malformed_answer")
             fault = answer.fault.reason if answer.fault else "it is for another command"
@@ -78,17 +81,25 @@ class Forwarder:
         withheld, hop.withheld = hop.withheld, []
         for hop_by_hop in withheld:
             transaction = hop.pending.get(hop_by_hop) or hop.patient.get(hop_by_hop)
-            if transaction is not None:
-                self._write(hop, hop_by_hop, transaction)
+            via = None if transaction is None else transaction.via
+            if transaction is not None and via is not None and via.usable:
+                self._write(hop, via.link, hop_by_hop, transaction)
+            elif transaction is not None:
+                hop.withheld.append(hop_by_hop)
 
-    def failover(self, hop: Hop) -> None:
-        lost = {**hop.pending, **hop.patient}
-        hop.pending, hop.patient, hop.withheld = {}, {}, []
-        if hop.peer.link is None:
+    def failover(self, hop: Hop, link: Link) -> None:
+        lost = {}
+        for pending in hop.pending, hop.patient:
+            for hop_by_hop in [k for k, t in pending.items() if t.via and t.via.link is link]:
+                lost[hop_by_hop] = pending.pop(hop_by_hop)
+        hop.withheld = [hop_by_hop for hop_by_hop in hop.withheld if hop_by_hop not in lost]
+        if not hop.peer.links:
             hop.expired.clear()
         for hop_by_hop, transaction in lost.items():
             transaction.flags |= codes.RETRANSMITTED  # §5.5.4
-            if not self._retry(hop, transaction, None):
+            if hop.peer.link_for(transaction.application, transaction.body) is not None:
+                self.send(hop, transaction)
+            elif not self._retry(hop, transaction, None):
                 self._give_up(hop, hop_by_hop, transaction, "was lost before it answered")
 
     def tick(self) -> None:
@@ -110,9 +121,7 @@ class Forwarder:
     def pending(self) -> int:
         return sum([len(hop.pending) + len(hop.patient) for hop in self.router.hops.values()])
 
-    def _write(self, hop: Hop, hop_by_hop: int, request: Transaction) -> None:
-        link = hop.peer.link
-        assert link is not None
+    def _write(self, hop: Hop, link: Link, hop_by_hop: int, request: Transaction) -> None:
         body, end_to_end = request.body, request.end_to_end
         if hop.masked:
             body, whose = self._mask.request(body)
@@ -121,7 +130,14 @@ class Forwarder:
             end_to_end = self._mask.end_to_end(whose, end_to_end, own.next())
         hop.sent.add(request.application, request.command, 0)
         link.send(
-            build(request.flags, request.command, request.application, hop_by_hop, end_to_end, body)
+            build(
+                request.flags,
+                request.command,
+                request.header_application,
+                hop_by_hop,
+                end_to_end,
+                body,
+            )
         )
 
     def _retry(self, hop: Hop, transaction: Transaction, answer: Message | None) -> bool:
@@ -143,15 +159,14 @@ class Forwarder:
             overdue.append(hop_by_hop)
         for hop_by_hop in overdue:
             transaction = pending.pop(hop_by_hop)
-            link = hop.peer.link
-            if link is not None and link.heard <= transaction.sent:
+            if transaction.via is not None and transaction.via.link.heard <= transaction.sent:
                 hop.stalled_at = self.node.now
                 hop.peer.probe()
             self.node.count("timeouts")
             self._give_up(hop, hop_by_hop, transaction, f"did not answer within {name}")
 
     def _give_up(self, hop: Hop, hop_by_hop: int, transaction: Transaction, why: str) -> None:
-        if hop.peer.link is not None:
+        if hop.peer.links:
             if len(hop.expired) >= _MAX_EXPIRED:
                 hop.expired = dict(list(hop.expired.items())[_MAX_EXPIRED // 2 :])
             hop.expired[hop_by_hop] = transaction
@@ -177,6 +192,7 @@ class Relayed(Transaction):
         super().__init__(
             request.flags, request.command, request.application, request.end_to_end, b""
         )
+        self.header_application = request.header_application
         self.forwarder = forwarder
         self.source = source
         self.link = link
@@ -228,9 +244,9 @@ class Relayed(Transaction):
 
     def alternative(self, lost: Hop, answer: Message | None) -> Hop | None:
         router = self.forwarder.router
-        if answer is not None and answer.result == codes.REDIRECT_INDICATION:
+        if answer is not None and answer.meaning == codes.REDIRECT_INDICATION:
             return router.redirected(answer, lost.is_server, self.tried)
-        if answer is not None and not self.may_retry(answer.result):
+        if answer is not None and not self.may_retry(answer.meaning):
             return None
         try:
             return router.route(self.request, lost.is_server, self.tried)
@@ -252,7 +268,7 @@ class Relayed(Transaction):
         if hop.masked and request.marks & HAS_PROXY_INFO:
             body += request.only(answers.PROXY_INFO)
         ids = request.hop_by_hop, request.end_to_end
-        return build(answer.flags, answer.command, answer.application, *ids, body)
+        return build(answer.flags, answer.command, answer.header_application, *ids, body)
 
     def reply(self, result: int, data: bytes) -> None:
         self.forwarder.reply(self.source, self.link, self.request, result, data)

@@ -43,10 +43,10 @@ class Mask:
         if answer.origin_host != self._node.identity:
             revealing |= {codes.ERROR_MESSAGE}  # free text, which may name anyone
         body = self._rewrite(answer.body, revealing)
-        if answer.result == codes.REDIRECT_INDICATION:  # there is nowhere that it may be sent
+        if answer.meaning == codes.REDIRECT_INDICATION:  # there is nowhere that it may be sent
             body = replace(body, {codes.RESULT_CODE: codes.UNABLE_TO_DELIVER.to_bytes(4)})
         ids = answer.hop_by_hop, answer.end_to_end
-        return build(answer.flags, answer.command, answer.application, *ids, body)
+        return build(answer.flags, answer.command, answer.header_application, *ids, body)
 
     def end_to_end(self, whose: bytes, theirs: int, fresh: int) -> int:
         """Two hosts may use one id, so each request gets a new one. A retransmission keeps it."""

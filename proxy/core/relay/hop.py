@@ -1,8 +1,10 @@
 """A peer as a next hop, and the requests that wait for its answers."""
 
+from math import inf
+
 from proxy.config.schema import Hide, Server
-from proxy.core.peers.peer import Peer, State
-from proxy.core.peers.watchdog import Status
+from proxy.core.peers.open_link import OpenLink
+from proxy.core.peers.peer import Peer
 from proxy.core.relay.tally import LATENCY_BOUNDS, Histogram, Tally
 from proxy.wire import Message, Refusal, avp, codes
 
@@ -16,9 +18,11 @@ class Transaction:
         self.flags = flags
         self.command = command
         self.application = application
+        self.header_application = application
         self.end_to_end = end_to_end
         self.body = body
         self.sent = -1.0  # stays negative if it never left the proxy
+        self.via: OpenLink | None = None
         self.patient = False  # a group command: it has timeouts.group for its answer
         self.tried: tuple[Hop, ...] = ()
 
@@ -44,10 +48,9 @@ class Hop:
         self.is_server = peer.is_server
         self.identity = peer.name  # as its CER or CEA spelled it
         self.route_record = b""
-        self.relays = (
-            False  # other hosts are reached through it; only `agent` in its settings is trust
-        )
+        self.relays = False  # other hosts are reached through it; only `agent` is trust
         self.aware: bool | None = None  # of groups, if the configuration says
+        self.spares_reused_addresses = False
         self.masked = False  # it must not learn the identities on the other side
         self.pending: dict[int, Transaction] = {}  # by Hop-by-Hop id, oldest first
         self.patient: dict[int, Transaction] = {}
@@ -56,6 +59,7 @@ class Hop:
         self.stalled_at = -1.0  # when a request last ran out of time with the peer silent
         self.answers = 0  # since its rate was last measured
         self.last_delay = 0.0
+        self.base_delay = inf  # its delay when nothing waits
         self.was_slow = False
         self.capacity = 0.0  # answers in one request timeout, if it has been slow; else 0
         self.credit = 0  # for the weighted round robin
@@ -75,6 +79,9 @@ class Hop:
         self.route_record = avp.encode(codes.ROUTE_RECORD, self.identity)
         self.relays = settings.agent or codes.RELAY in theirs.applications
         self.aware = None if settings.groups == "auto" else settings.groups == "aware"
+        self.spares_reused_addresses = (
+            isinstance(settings, Server) and settings.spare_reused_addresses
+        )
         self.masked = hide.clients if self.is_server else hide.servers
 
     def realm(self) -> bytes:
@@ -82,15 +89,10 @@ class Hop:
         return configured.encode() if configured else self.peer.capabilities.realm
 
     def is_up(self) -> bool:
-        """Whether it takes requests. On a reopened link they wait for the three watchdogs."""
-        peer = self.peer
-        if peer.usable:
-            return True
-        return peer.watchdog.status is Status.REOPEN and peer.state is not State.CLOSING
+        return self.peer.usable or any(opened.takes_requests() for opened in self.peer.links)
 
     def is_healthy(self) -> bool:
-        link = self.peer.link
-        return self.peer.usable and link is not None and link.heard > self.stalled_at
+        return self.peer.usable and self.peer.last_heard > self.stalled_at
 
     def pools_with(self, other: "Hop") -> bool:
         return self.pool is not None and self.pool == other.pool

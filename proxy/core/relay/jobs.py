@@ -27,8 +27,11 @@ class Jobs:
         self.running.append(job)
 
     def after(self, delay: float, callback: Callable[[], None]) -> None:
+        self.at(self._node.now + delay, callback)
+
+    def at(self, time: float, callback: Callable[[], None]) -> None:
         self._sequence += 1
-        heapq.heappush(self._timers, (self._node.now + delay, self._sequence, callback))
+        heapq.heappush(self._timers, (time, self._sequence, callback))
 
     def tick(self) -> None:
         while self._timers and self._timers[0][0] <= self._node.now:

@@ -19,6 +19,7 @@ _DEFAULT_PRIORITY: Final = 10  # RFC 7944 §8
 _PER_PRIORITY: Final = 0.015  # all sixteen fit between the kinds above
 _PROGRESS: Final = 0.25
 _MEASURE: Final = 0.1  # of the request timeout
+_FEW: Final = 10
 _LEAST_CAPACITY: Final = 100.0
 
 
@@ -29,20 +30,23 @@ class Overload:
 
     def load(self, hop: Hop) -> float:
         # Requests stop well short of send_buffer. Past it, the shell stops reading from the peer.
-        link = hop.peer.link
-        unsent = 2.5 * link.unsent / self._node.send_buffer if link is not None else 0.0
+        unsent = 0.0
+        for opened in hop.peer.links:
+            unsent += 2.5 * opened.link.unsent / self._node.send_buffer
         pending = len(hop.pending) / (hop.capacity or self._node.max_pending)
         return pending if pending > unsent else unsent
 
     def measure(self, hops: Iterable[Hop]) -> None:
-        """A slow peer gets no more than it can answer in time, or all its work would be wasted."""
+        """A peer whose delay has grown gets no more than it can answer in time."""
         node = self._node
         elapsed, timeout = node.now - self._measured, node.config.timeouts.request
         if elapsed < _MEASURE * timeout:
             return
         self._measured = node.now
         for hop in hops:
-            slow = hop.answers > 0 and hop.last_delay > _MEASURE * timeout
+            if hop.answers and len(hop.pending) < _FEW:  # nothing queues, so it is just far away
+                hop.base_delay = hop.last_delay
+            slow = hop.answers > 0 and hop.last_delay - hop.base_delay > _MEASURE * timeout
             capacity = max(hop.answers * timeout / elapsed, _LEAST_CAPACITY)
             # One slow spell may be a pause, after which a fast peer catches up at once.
             hop.capacity = min(capacity, float(node.max_pending)) if slow and hop.was_slow else 0.0
@@ -53,8 +57,7 @@ class Overload:
         load = self.load(hop)
         if load < _BACK_PRESSURE:
             return None
-        link = hop.peer.link
-        if link is not None and self._node.now - link.heard < _PROGRESS:
+        if self._node.now - hop.peer.last_heard < _PROGRESS:
             source.throttled = True  # never for a stalled hop: that would slow its other traffic
         priority = request.number(codes.DRMP)
         if 0 <= priority <= 15:

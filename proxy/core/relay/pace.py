@@ -3,6 +3,9 @@
 from typing import Final
 
 _BURST: Final = 0.1  # seconds' worth of the rate
+_FIRST_WINDOW: Final = 10.0
+_WINDOW_BYTES: Final = 1 << 20
+_IDLE: Final = 2.0  # after which the window opens anew
 
 
 class Bucket:
@@ -23,26 +26,37 @@ class Bucket:
 
 
 class Pace:
-    """A window that 3004 halves and that each other answer widens again, and a rate."""
+    """A rate, and a window that opens and closes as TCP's does (RFC 5681)."""
 
     def __init__(self) -> None:
         self.in_flight = 0
-        self._shrunk = 0.0  # how far the window is below its setting
+        self._window = _FIRST_WINDOW
+        self._congested = False  # since a 3004: it opens by one place for each full window
+        self._used = 0.0
+        self._peak = 0
         self._bucket = Bucket()
 
-    def room(self, window: int, rate: float, now: float) -> int:
-        free = max(1, window - int(self._shrunk)) - self.in_flight
-        return self._bucket.room(rate, now, free)
+    def room(self, limit: int, rate: float, now: float, size: int) -> int:
+        """For requests of this size. `limit` is the setting, which the window never passes."""
+        if not self.in_flight and now - self._used > _IDLE:
+            self._window, self._congested, self._peak = _FIRST_WINDOW, False, 0
+        window = max(1, min(limit, int(self._window), _WINDOW_BYTES // max(size, 1)))
+        return self._bucket.room(rate, now, window - self.in_flight)
 
     def begin(self) -> None:
         self.in_flight += 1
+        self._peak = max(self._peak, self.in_flight)
         self._bucket.tokens -= 1
 
-    def end(self, window: int) -> None:
-        self.in_flight -= 1
-        if self._shrunk:
-            # About one more place for each full window, as in TCP's congestion avoidance.
-            self._shrunk = max(0.0, self._shrunk - 1 / max(1.0, window - self._shrunk))
+    def answered(self, limit: int) -> None:
+        if 2 * self._peak > self._window:  # a trickle proves nothing
+            self._window = min(
+                float(limit), self._window + (1 / self._window if self._congested else 1)
+            )
 
-    def too_busy(self, window: int) -> None:
-        self._shrunk = min(window - 1.0, (window + self._shrunk) / 2)
+    def end(self, now: float) -> None:
+        self.in_flight -= 1
+        self._used = now
+
+    def too_busy(self, limit: int) -> None:
+        self._window, self._congested = max(1.0, min(float(limit), self._window) / 2), True

@@ -5,7 +5,7 @@ from fnmatch import fnmatchcase
 from typing import Final
 
 from proxy.config.schema import Server
-from proxy.core.peers import capabilities
+from proxy.core.peers import applications
 from proxy.core.peers.node import Node
 from proxy.core.peers.peer import Peer
 from proxy.core.relay.hop import Hop
@@ -71,6 +71,10 @@ class Router:
             self._routes[realm, application] = found
         return found
 
+    def client_agents(self, application: int) -> list[Hop]:
+        agents = [hop for hop in self.hops.values() if hop.peer.settings.agent]
+        return [hop for hop in agents if not hop.is_server and _supports(hop, application)]
+
     def redirected(self, answer: Message, is_server: bool, tried: tuple[Hop, ...]) -> Hop | None:
         """The first Redirect-Host that is an open peer (§6.1.8). The proxy dials no others."""
         for uri in answer.values(codes.REDIRECT_HOST):
@@ -95,12 +99,14 @@ class Router:
         if host and host not in self._node.names:
             # Another gateway would answer 5002, and the server would drop a live session.
             clients = [hop for hop in clients if hop.relays]
-        elif host:
+        else:
             # RFC 6733 §8.8: a Session-Id begins with the identity of the client that made it.
             maker = self.named(request.session_id.partition(b";")[0], False)
-            if maker is not None or len(clients) == 1:
-                return clients if maker is None else [maker]
-            clients = [hop for hop in clients if hop.relays]
+            if maker is not None:
+                return [maker]
+            if host and len(clients) == 1:
+                return clients
+            clients = [hop for hop in clients if hop.relays or not host]
         realm = request.destination_realm.lower()
         return [h for h in clients if _serves(h, realm)] or [h for h in clients if h.relays]
 
@@ -116,7 +122,7 @@ class Router:
             if any(hop.is_server and not hop.realm() for hop in self.hops.values()):
                 return Refusal(codes.UNABLE_TO_DELIVER, f"no server for {what} has connected")
             return Refusal(codes.REALM_NOT_SERVED, f"no server serves realm {avp.printable(realm)}")
-        served = application in capabilities.served(self._node.config)
+        served = application in applications.known(self._node.config)
         result = codes.UNABLE_TO_DELIVER if served else codes.APPLICATION_UNSUPPORTED
         return Refusal(result, f"no server supports {what}")
 

@@ -6,13 +6,13 @@ from typing import Final
 from proxy.core.peers.node import Node
 from proxy.core.relay import Endpoint
 from proxy.core.sessions import transitions
+from proxy.core.sessions.addresses import Addresses
 from proxy.core.sessions.membership import EMPTY
 from proxy.core.sessions.session import (
     METERED,
     PUSH,
     RELEASE,
     UNREAD,
-    WORK,
     Renumbering,
     Session,
     SessionEnds,
@@ -24,13 +24,14 @@ from proxy.core.sessions.timers import Timers
 from proxy.core.sessions.transitions import Action
 from proxy.core.sessions.usage import Usage
 from proxy.core.sessions.work import Work
-from proxy.wire import codes
+from proxy.wire import avp, codes
 from proxy.wire.message import HAS_CLASS, HAS_LIFETIME, HAS_UNITS, Message
 
 _NEVER: Final = 0xFFFFFFFF
 _CLASS: Final = frozenset({codes.CLASS})
 _MAX_CLASS_SIZE: Final = 8192  # RFC 6733 §8.20 asks clients for 4096
 _GRACES_FOR_A_USER: Final = 6
+_SETTLES_FOR_A_5002: Final = 5
 
 
 @dataclass
@@ -40,6 +41,7 @@ class Lifecycle:
     _timers: Timers
     _work: Work
     _usage: Usage
+    _addresses: Addresses
 
     def create(
         self,
@@ -57,6 +59,8 @@ class Lifecycle:
         if adopting:
             session._state = State.ADOPTING
         table.add(session, suffixed=key is not session_id)
+        if self._addresses.enabled:
+            self._addresses.add(session)
         self.reclaim_orphan(session)
         return session
 
@@ -65,6 +69,8 @@ class Lifecycle:
         if row is not None:
             if row.to is not None:
                 self._table.set_state(session, row.to)
+                if self._addresses.enabled and session.is_final():
+                    self._addresses.remove(session)
             if row.action is not Action.NONE:
                 self._act(session, row.action)
 
@@ -72,6 +78,7 @@ class Lifecycle:
         timers, work = self._timers, self._work
         if action is Action.ANSWERED:
             work.told(session)
+            session._opened = self._node.now
         elif action is Action.KEEP:
             self._forget_work(session)
         elif action is Action.TERMINATE or action is Action.TERMINATE_LATER:
@@ -86,13 +93,19 @@ class Lifecycle:
             timers.add(session, work.grace)
         elif action is Action.WAIT_FOR_USER:
             timers.add(session, _GRACES_FOR_A_USER * work.grace)
-        elif action is Action.RESET:
-            session._bits &= ~WORK
-            session._request_number, session._end_to_end, session._renumbering = -1, -1, None
         elif action is Action.CANCEL_RELEASE:
             session._bits &= ~RELEASE
         elif action is Action.AUDIT:
+            work.audit(session)
+        elif action is Action.AUDIT_LATER:
+            work.audit(session, self.patience(session, self._node.now))
+        elif action is Action.RECONFIRM:
             work.reconfirm(session)
+        elif action is Action.LOG_IGNORED:
+            self._node.count("releases_ignored")
+            peer, name = session.client.hop.peer.label, avp.printable(session.wire_id())
+            self._node.log("warning", "release ignored", peer=peer, session=name)
+            timers.add(session, 0.0)  # for the work that has waited
 
     def _forget_work(self, session: Session) -> None:
         self._work.reset_tries(session)
@@ -101,9 +114,16 @@ class Lifecycle:
 
     # Events that take more than the table to read
 
-    def client_answered(self, session: Session, result: int, to_release: bool = False) -> None:
+    def patience(self, session: Session, asked: float) -> float:
+        """For how long after `asked` a peer may still be setting the session up, and deny it."""
+        return max(0.0, session._opened + _SETTLES_FOR_A_5002 * self._node.settle - asked)
+
+    def client_answered(
+        self, session: Session, result: int, asked: float, to_release: bool = False
+    ) -> None:
         if result == codes.UNKNOWN_SESSION_ID:
-            self.report(session, Event.CLIENT_LOST)
+            early = self.patience(session, asked) > 0
+            self.report(session, Event.DOUBTFUL_5002 if early else Event.CLIENT_LOST)
         elif codes.is_success(result) and session.is_live():
             self._work.alive(session)
             if to_release:
@@ -128,7 +148,12 @@ class Lifecycle:
     # What messages say about a session
 
     def note_facts(self, session: Session, facts: tuple[bytes, bytes]) -> None:
+        indexed = self._addresses.enabled and facts[1] is not session._personal
+        if indexed:
+            self._addresses.remove(session)
         session._shared, session._personal = facts
+        if indexed:
+            self._addresses.add(session)
 
     def note_terms(self, session: Session, message: Message) -> None:
         """From a server's message: what later requests must repeat, and what to wait for."""
@@ -160,6 +185,7 @@ class Lifecycle:
             cohort = table.cohort(table.ends(session.profile, session.client, server), EMPTY)
             orphan = Session(key, cohort, self._node.second, session.repeated)
             orphan._state, orphan._request_number = State.LOST, session._request_number
+            orphan._personal, orphan._opened = session._personal, session._opened
             table.add(orphan, suffixed=True)
             table.touch(orphan)
             self._act(orphan, Action.TERMINATE)

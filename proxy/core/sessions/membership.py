@@ -24,13 +24,18 @@ class Membership(NamedTuple):
     by_client: Groups = NO_GROUPS  # of those, the ones that the client assigned
     ignored: bool = False  # the server ignored an offer, so none follows (§4.2.1)
     invited: bool = False  # the client has sent Session-Group-Info, so it may be assigned
-    restart: int = 0  # one end has restarted, and the session is about to be ended
+    restart: int = (
+        0  # marks: one end has restarted since the session was last heard of, or may have
+    )
 
 
 EMPTY: Final = Membership()
 
+# Restart marks, as they are stored. A suspected restart is still to be confirmed.
 CLIENT_RESTARTED: Final = 1
 SERVER_RESTARTED: Final = 2
+CLIENT_SUSPECTED: Final = 4
+SERVER_SUSPECTED: Final = 8
 
 
 def mentioned(m: Membership) -> Groups:
@@ -52,8 +57,17 @@ def for_operator(m: Membership) -> Groups:
     return m.wanted | m.server | m.client
 
 
-def marked(m: Membership, restart: int) -> Membership:
-    return m._replace(restart=restart)
+def known_to_server(m: Membership) -> bool:
+    """Whether a restart of the server would change anything here."""
+    return bool(m.server or m.unconfirmed or m.declined or m.failed or m.ignored)
+
+
+def marked(m: Membership, marks: int) -> Membership:
+    return m._replace(restart=m.restart | marks)
+
+
+def unmarked(m: Membership, marks: int) -> Membership:
+    return m._replace(restart=m.restart & ~marks) if m.restart & marks else m
 
 
 def with_wanted(m: Membership, wanted: Groups) -> Membership:
@@ -224,9 +238,10 @@ def deleted_at_server(m: Membership, policy: Policy, groups: Groups) -> Membersh
     )
 
 
-def forgotten_by_server(m: Membership, restart: int) -> Membership:
+def server_restarted(m: Membership, mark: int = 0) -> Membership:
+    """Also for a session that has moved to a server which knows nothing of it."""
     client_side = Membership(client=m.client, by_client=m.by_client, invited=m.invited)
-    return client_side._replace(wanted=m.wanted, restart=restart or m.restart)
+    return client_side._replace(wanted=m.wanted, restart=m.restart & ~SERVER_SUSPECTED | mark)
 
 
 # As a server, towards the client
@@ -284,3 +299,7 @@ def unheard_by_client(m: Membership, before: Membership) -> Membership:
 
 def forgotten_by_client(m: Membership) -> Membership:
     return m._replace(client=NO_GROUPS, by_client=NO_GROUPS, invited=False)
+
+
+def client_restarted(m: Membership) -> Membership:
+    return marked(unmarked(forgotten_by_client(m), CLIENT_SUSPECTED), CLIENT_RESTARTED)

@@ -1,7 +1,7 @@
 """CC-Request-Numbers. The proxy's own CCRs use some up, and each side sees an unbroken series."""
 
 from proxy.core.sessions.session import Renumbering, Session
-from proxy.wire import Message
+from proxy.wire import Message, codes
 
 
 def last_request(session: Session) -> int:
@@ -10,9 +10,11 @@ def last_request(session: Session) -> int:
 
 
 def is_repeat(session: Session, request: Message) -> bool:
-    if session.profile.numbered:
-        return 0 <= request.request_number <= session._request_number
-    return request.end_to_end == session._end_to_end
+    """Some clients give every request one number, so a number alone does not tell."""
+    if request.end_to_end == session._end_to_end:
+        return True
+    resent = request.flags & codes.RETRANSMITTED != 0 and session.profile.numbered
+    return resent and 0 <= request.request_number <= session._request_number
 
 
 def note_request(session: Session, request: Message) -> int:

@@ -9,7 +9,9 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import Final
 
-from proxy.core.sessions.session import OVERTAKEN, OWN_TO_CLIENT, OWN_TO_SERVER, Session
+from proxy.core.peers.node import Node
+from proxy.core.relay.jobs import Jobs
+from proxy.core.sessions.session import OVERTAKEN, OWN_TO_CLIENT, OWN_TO_SERVER, TIMED_OUT, Session
 
 MAX_PER_SESSION: Final = 64
 
@@ -30,11 +32,13 @@ class Backlog:
 
 
 class SendQueue:
-    def __init__(self, to_server: bool) -> None:
+    def __init__(self, node: Node, jobs: Jobs, to_server: bool) -> None:
         self.to_server = to_server
         self.backlogs: list[Backlog] = []  # oldest first
         self.queues: dict[Session, deque[tuple[Rank, Callable[[], None]]]] = {}
         self.waiting = 0
+        self._node = node
+        self._jobs = jobs
         self._own = OWN_TO_SERVER if to_server else OWN_TO_CLIENT
 
     def promote(
@@ -57,18 +61,30 @@ class SendQueue:
         else:
             self.queues.setdefault(session, deque()).append((rank, send))
             self.waiting += 1
+            self._wake_when_settled(session)
 
     def advance(self, session: Session) -> None:
         """A request of this session has been answered, or given up."""
         while self.queues:
             queue = self.queues.get(session)
-            if queue is None or self._blocked(session, queue[0][0]):
+            if queue is None:
+                return
+            if self._blocked(session, queue[0][0]):
+                self._wake_when_settled(session)
                 return
             send = queue.popleft()[1]
             self.waiting -= 1
             if not queue:
                 del self.queues[session]
             send()
+
+    def is_settling(self, session: Session) -> bool:
+        """A gateway's threads may race, and take a request before the answer that came first."""
+        return not self.to_server and self._node.now < session._opened + self._node.settle
+
+    def _wake_when_settled(self, session: Session) -> None:
+        if self.is_settling(session):
+            self._jobs.at(session._opened + self._node.settle, lambda: self.advance(session))
 
     # Requests that have left, and have no answer yet
 
@@ -84,6 +100,12 @@ class SendQueue:
         self._count(session, -1)
         if own:
             session._bits &= ~self._own
+
+    def note_timeout(self, session: Session, timed_out: bool) -> None:
+        session._bits = session._bits & ~TIMED_OUT | (TIMED_OUT if timed_out else 0)
+
+    def has_timed_out(self, session: Session) -> bool:
+        return session._bits & TIMED_OUT != 0
 
     def has_own(self, session: Session) -> bool:
         return session._bits & self._own != 0
@@ -104,6 +126,8 @@ class SendQueue:
             session._to_client += step
 
     def _blocked(self, session: Session, rank: Rank) -> bool:
+        if rank is not Rank.ANSWER and self.is_settling(session):
+            return True
         if rank is Rank.OWN:
             return self.outstanding(session) > 0
         return rank is Rank.RELAYED and not self.to_server and self.has_own(session)

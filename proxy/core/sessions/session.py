@@ -33,7 +33,8 @@ PUSH: Final = 1 << 15  # send the client `_policy`
 OWN_TO_CLIENT: Final = 1 << 16  # a request of the proxy's own is outstanding
 OWN_TO_SERVER: Final = 1 << 17
 OVERTAKEN: Final = 1 << 18  # newer policy has reached the client, so that request is not resent
-DIRTY: Final = 1 << 19
+TIMED_OUT: Final = 1 << 19  # its server did not answer its last request
+DIRTY: Final = 1 << 20
 TRY: Final = 1 << 24  # the bits from here up count the failures of the work that is due
 
 
@@ -74,7 +75,7 @@ class Session:
     __slots__ = (
         "id", "repeated", "_cohort", "_state", "_bits", "_request_number", "_end_to_end",
         "_renumbering", "_seen", "_expires", "_due", "_to_server", "_to_client", "_shared",
-        "_personal", "_classes", "_termination", "_policy",
+        "_personal", "_classes", "_termination", "_policy", "_opened",
     )  # fmt: skip
 
     def __init__(self, key: bytes, cohort: Cohort, seen: int, repeated: bytes) -> None:
@@ -87,6 +88,7 @@ class Session:
         self._end_to_end = -1  # of the client's last request
         self._renumbering: Renumbering | None = None
         self._seen = seen
+        self._opened = -1e9  # when the server accepted it, if this process has seen that
         self._expires = 0
         self._due = 0  # its slot in the timers
         self._to_server = 0  # requests outstanding

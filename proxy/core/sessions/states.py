@@ -34,14 +34,16 @@ class Event(Enum):
     TERMINATION = auto()
     MERGED_TERMINATION = auto()  # one that a group termination is to stand for
     RELEASE_ACCEPTED = auto()
+    AUDITED = auto()  # it has not denied the session
     CLIENT_LOST = auto()  # it has answered 5002, or has restarted
+    DOUBTFUL_5002 = auto()  # just after the session opened, or about a sub-session
     # From the server
     ACCEPTED = auto()
     CHALLENGED = auto()  # 1001
     REFUSED = auto()  # the request that would have opened it
     UNANSWERED = auto()  # that request, which the server may have acted on
     STATELESS = auto()  # accepted with NO_STATE_MAINTAINED
-    UPDATE_FATAL = auto()  # it has dropped the session, in an answer that the client gets
+    UPDATE_FATAL = auto()  # 5002, in an answer that the client gets
     SERVER_LOST = auto()  # it has dropped the session, and the client does not know
     TERMINATION_ANSWERED = auto()
     GROUP_TERMINATION_REFUSED = auto()

@@ -17,7 +17,6 @@ class Action(Enum):
 
     NONE = auto()
     ANSWERED = auto()  # note that the client is being told
-    RESET = auto()  # forget what was due, and the request numbers
     WAIT = auto()  # for timeouts.grace
     WAIT_FOR_USER = auto()  # longer, since a user may be typing a password
     KEEP = auto()  # the client's termination replaces whatever was due
@@ -26,7 +25,10 @@ class Action(Enum):
     FORGET_LATER = auto()  # leave the groups, and wait for the client's termination
     RELEASE = auto()  # leave the groups, and tell the client to end it
     CANCEL_RELEASE = auto()
-    AUDIT = auto()
+    AUDIT = auto()  # now
+    AUDIT_LATER = auto()  # once the client has had a moment
+    RECONFIRM = auto()  # audit it, and restate its groups, after timeouts.grace
+    LOG_IGNORED = auto()  # the client has agreed to a release, and has kept the session
 
 
 def idle(session: Session) -> bool:
@@ -39,11 +41,6 @@ def not_terminating(session: Session) -> bool:
 
 def metered(session: Session) -> bool:
     return session.is_metered()
-
-
-def unnumbered(session: Session) -> bool:
-    """Without CC-Request-Type, a server takes an update of an unknown session for a new one."""
-    return not session.profile.numbered
 
 
 def released(session: Session) -> bool:
@@ -70,7 +67,7 @@ TRANSITIONS: Final[dict[Event, list[Row]]] = {
     #       state                guard            next state            action
     Event.INITIAL_REQUEST: [
         Row(LOST,                not_terminating, State.OPENING),
-        Row(DROPPED,             None,            State.OPENING,        Action.RESET),
+        Row(DROPPED,             None,            State.GONE),
         Row(PENDING | LIVE | OWED)],
     Event.UPDATE_REQUEST: [
         Row(LOST,                not_terminating, State.OPEN),
@@ -83,6 +80,12 @@ TRANSITIONS: Final[dict[Event, list[Row]]] = {
     Event.RELEASE_ACCEPTED: [
         Row(LIVE,                None,            State.RELEASED,       Action.WAIT),
         Row(PENDING | OWED | DROPPED)],
+    Event.AUDITED: [
+        Row(RELEASED,            None,            State.OPEN,           Action.LOG_IGNORED),
+        Row(PENDING | OPEN | OWED | DROPPED)],
+    Event.DOUBTFUL_5002: [
+        Row(LIVE,                None,            None,                 Action.AUDIT_LATER),
+        Row(PENDING | OWED | DROPPED)],
     Event.CLIENT_LOST: [
         Row(LIVE,                metered,         State.LOST,           Action.TERMINATE_LATER),
         Row(LIVE,                None,            State.LOST,           Action.TERMINATE),
@@ -90,8 +93,8 @@ TRANSITIONS: Final[dict[Event, list[Row]]] = {
         Row(PENDING | OWED)],
     Event.ACCEPTED: [
         Row(PENDING,             None,            State.OPEN,           Action.ANSWERED),
-        Row(DROPPED,             unnumbered,      State.OPEN,           Action.CANCEL_RELEASE),
-        Row(LIVE | OWED | DROPPED)],
+        Row(DROPPED,             None,            State.OPEN,           Action.CANCEL_RELEASE),
+        Row(LIVE | OWED)],
     Event.CHALLENGED: [
         Row(PENDING,             None,            State.AUTHENTICATING, Action.WAIT_FOR_USER),
         Row(LIVE | OWED | DROPPED)],
@@ -116,7 +119,7 @@ TRANSITIONS: Final[dict[Event, list[Row]]] = {
         Row(LOST,                None,            State.GONE),
         Row(PENDING | LIVE | DROPPED)],
     Event.GROUP_TERMINATION_REFUSED: [
-        Row(HELD,                None,            State.OPEN,           Action.AUDIT),
+        Row(HELD,                None,            State.OPEN,           Action.RECONFIRM),
         Row(PENDING | LIVE | LOST | ENDED | DROPPED)],
     Event.UNMERGED: [
         Row(HELD,                None,            State.ENDED,          Action.TERMINATE),
@@ -126,7 +129,8 @@ TRANSITIONS: Final[dict[Event, list[Row]]] = {
         Row(LIVE | OWED | DROPPED)],
     Event.TIMEOUT: [
         Row(ADOPTING,            None,            State.GONE),
-        Row(PENDING | RELEASED,  None,            State.LOST,           Action.TERMINATE),
+        Row(PENDING,             None,            State.LOST,           Action.TERMINATE),
+        Row(RELEASED,            None,            None,                 Action.AUDIT),
         Row(DROPPED,             released,        State.GONE),
         Row(OPEN | OWED | DROPPED)],
     Event.TAKEN: [

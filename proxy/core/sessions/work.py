@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Final
 
 from proxy.core.peers.node import Node
+from proxy.core.sessions import membership
 from proxy.core.sessions.session import (
     AUDIT,
     LIST_GROUPS,
@@ -89,6 +90,9 @@ class Work:
             session._bits &= ~UNREAD  # a client that knows of groups may have missed just those
         if not session.needs_restating():
             session._bits &= ~AUDIT
+        if session.membership.restart:  # it has outlived the restart, if there was one
+            marks = membership.CLIENT_RESTARTED | membership.CLIENT_SUSPECTED
+            self._table.regroup(session, membership.unmarked(session.membership, marks))
         session._seen = self._node.second
 
     def told(self, session: Session) -> None:
@@ -156,7 +160,8 @@ class Work:
 
     def take_sync(self, session: Session) -> bool:
         """A request to the server is being made. Returns whether it must list the groups."""
-        due = session._bits & (SYNC | LIST_GROUPS) != 0
+        unproven = session.membership.restart & membership.SERVER_SUSPECTED != 0
+        due = unproven or session._bits & (SYNC | LIST_GROUPS) != 0
         session._bits &= ~(SYNC | LIST_GROUPS)
         return due
 

@@ -41,12 +41,11 @@ def admit(
     source: Hop,
     link: Link,
     request: Message,
-    profile: Profile,
+    session: Session | None,
+    kind: Kind,
     client_groups: GroupAvps,
 ) -> ClientRequest | None:
-    """Find or make the request's session. Returns None if it has none, or raises Refusal."""
-    session = tracker.table.find(request.session_id, request.application)
-    kind = profile.classify(request, session is not None and not session.is_pending())
+    """Check the request's session, or make one. Returns None if it has none, or raises Refusal."""
     client = None if session is None else session.client
     if client is None or client.hop is not source or client.host != request.origin_host:
         client = tracker.endpoints.get(
@@ -56,13 +55,13 @@ def admit(
     client.ids.own = request.end_to_end
     if client_groups is not NONE:
         client.capability = Capability.AWARE
-    first = session is None
-    if session is None:
-        session = _begin(tracker, request, profile, client, kind)
+    if session is not None:
+        _resume(tracker, session, client, kind)
+    first = session is None or session.is_final()
+    if session is None or first:
+        session = _begin(tracker, request, tracker.profiles[request.application], client, kind)
         if session is None:
             return None
-    else:
-        _resume(tracker, session, client, kind)
     if kind is Kind.OPENS:
         transaction: ClientRequest = InitialRequest(
             tracker, link, request, client, session, client_groups
@@ -123,8 +122,6 @@ def _resume(tracker: Tracker, session: Session, client: Endpoint, kind: Kind) ->
     if kind is Kind.ENDS or kind is Kind.OTHER:
         return
     tracker.work.alive(session)
-    if session.membership.restart == membership.CLIENT_RESTARTED:  # it has outlived the restart
-        tracker.table.regroup(session, membership.marked(session.membership, 0))
     opens = kind is Kind.OPENS
     if not session.is_live():
         tracker.lifecycle.report(session, Event.INITIAL_REQUEST if opens else Event.UPDATE_REQUEST)

@@ -6,7 +6,7 @@ session, and an initial request can be a repeat for one that is open.
 
 from proxy.core.assignment.offers import PendingOffer
 from proxy.core.relay import Capability, Endpoint, Hop, overload
-from proxy.core.sessions import Event, numbering
+from proxy.core.sessions import Event, State, membership, numbering
 from proxy.core.sessions.membership import EMPTY, Groups
 from proxy.core.transactions.client_request import ClientRequest
 from proxy.core.transactions.own_update import settle_update
@@ -17,6 +17,9 @@ from proxy.wire.message import HAS_GROUP_AVP, HAS_LIFETIME, Message, scan
 
 class UpdateRequest(ClientRequest):
     _replay: PendingOffer | None = None  # commands wait for its answer as for an assignment
+
+    def goes_where_named(self, own: Hop) -> bool:
+        return self.own_server_fails(own)
 
     def leaving(self) -> None:
         self.take_number()
@@ -38,6 +41,7 @@ class UpdateRequest(ClientRequest):
         if answer is None or not self._offer_was_fatal(lost, answer):
             return super().reroute(lost, answer)
         self.end_to_end = self.client.ids.next()  # or it would be taken for a duplicate
+        self.offering = False
         self.compose(lost)
         return lost
 
@@ -46,8 +50,11 @@ class UpdateRequest(ClientRequest):
         self.opens = self.session.is_pending()
         if self.opens:
             return self._opened(hop, answer, answer_groups)
+        if self.diverted and codes.is_success(answer.result):
+            self._move_to(hop, answer)
         if self.repeat and codes.is_success(answer.result):
             self.repeat_accepted(answer, answer_groups)
+            self.tracker.offers.finish(self.session, self.pending)
         else:
             self._updated(hop, answer, answer_groups)
         self.tracker.offers.finish(self.session, self._replay)
@@ -60,6 +67,14 @@ class UpdateRequest(ClientRequest):
             self._not_opened(in_doubt=self.sent >= 0 or not self.first)
         else:
             self._update_failed()
+
+    def late(self, hop: Hop, answer: Message) -> None:
+        tracker, session = self.tracker, self.session
+        if self.denies_session(answer) and numbering.is_repeat(session, self.request):
+            tracker.lifecycle.report(session, Event.SERVER_LOST)  # no later request contradicts it
+        elif codes.is_success(answer.result) and not self.diverted:
+            answer_groups = tracker.reader.decode_answer(session.server, answer)
+            tracker.server_view.stale_answer(session, answer_groups)
 
     def repeat_accepted(self, answer: Message, answer_groups: GroupAvps) -> None:
         """It may be a stored answer, whose groups are out of date."""
@@ -74,14 +89,25 @@ class UpdateRequest(ClientRequest):
     def _offer_was_fatal(self, hop: Hop, answer: Message) -> bool:
         """Some servers refuse an unknown AVP even without its M bit. They get no more offers."""
         session, endpoints = self.session, self.tracker.endpoints
-        if answer.result != codes.AVP_UNSUPPORTED or not session.is_pending():
+        if answer.meaning != codes.AVP_UNSUPPORTED or self.pending is None or not self.offering:
+            return False
+        blamed = scan(b"".join(answer.values(codes.FAILED_AVP))).marks & HAS_GROUP_AVP
+        if not blamed or not self.pending.offer.avps or hop.aware:
             return False
         server = endpoints.answerer(session.server, hop, answer)
-        blamed = scan(b"".join(answer.values(codes.FAILED_AVP))).marks & HAS_GROUP_AVP
-        if not blamed or server.is_aware() or self.pending is None or not self.pending.offer.avps:
-            return False
+        server.advertised = False
         endpoints.learn(server, Capability.UNAWARE)
-        return not endpoints.takes_offers(session.server)
+        return True
+
+    def _move_to(self, hop: Hop, answer: Message) -> None:
+        """The session's groups are offered to its new server with its next request."""
+        tracker, session = self.tracker, self.session
+        tracker.offers.finish(session, self.pending)
+        self.pending = None
+        server = tracker.endpoints.answerer(session.server, hop, answer)
+        tracker.table.rebind(
+            session, session.client, server, membership.server_restarted(session.membership)
+        )
 
     def _opened(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> Refusal | None:
         tracker, session, pending, result = self.tracker, self.session, self.pending, answer.result
@@ -95,10 +121,9 @@ class UpdateRequest(ClientRequest):
             tracker.table.rebind(session, session.client, server, EMPTY)
             tracker.lifecycle.report(session, Event.CHALLENGED)
             return None
-        if answer_groups is NONE:
-            tracker.endpoints.learn(
-                server, Capability.UNAWARE if pending.offer.avps else server.capability
-            )
+        if answer_groups is NONE and pending.offer.avps and self.offering:
+            tracker.endpoints.learn(server, Capability.UNAWARE)
+        server.has_answered = True
         if answer.marks & HAS_LIFETIME and (
             answer.number(codes.AUTH_SESSION_STATE) == codes.NO_STATE_MAINTAINED
         ):
@@ -132,14 +157,25 @@ class UpdateRequest(ClientRequest):
         if not codes.is_success(answer.result):
             if answer.result != codes.PENDING_TRANSACTION or self.deleted_for:
                 self._update_failed()
-            if session.profile.is_fatal(answer.result):
+            if self.denies_session(answer):
                 tracker.lifecycle.report(session, Event.UPDATE_FATAL)
-        elif not session.profile.numbered:
-            tracker.lifecycle.report(session, Event.ACCEPTED)
-            tracker.lifecycle.renew(session)
+        else:
+            self._accepted()
         settle_update(
             tracker, session, hop, answer, answer_groups, self.pending, self.client_groups
         )
+
+    def _accepted(self) -> None:
+        tracker, session = self.tracker, self.session
+        if session.state is State.DROPPED:  # a later success outweighs the 5002
+            tracker.lifecycle.report(session, Event.ACCEPTED)
+            tracker.wanted.refresh(session, self.request)
+            if session.server.is_aware():
+                tracker.work.sync(session)
+        if not session.profile.numbered:
+            tracker.lifecycle.renew(session)
+        elif self.request.request_type == codes.TERMINATION_REQUEST:
+            tracker.work.audit(session, tracker.work.grace)  # it may have been the only sub-session
 
     def _update_failed(self) -> None:
         """The client may now drop the session without a word (RFC 6733 §8.1)."""
@@ -171,6 +207,19 @@ class InitialRequest(UpdateRequest):
             super().late(hop, answer)
         elif codes.is_success(answer.result):
             tracker.lifecycle.report(session, Event.REFUSED)  # the client has had an error
-            if tracker.table.find(session.wire_id(), self.application) is None:
-                server = tracker.endpoints.answerer(session.server, hop, answer)
-                tracker.lifecycle.add_orphan(session, server)
+            self._end_at_server(hop, answer)
+
+    def settle(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> Refusal | None:
+        if (
+            self.session.state is State.CLOSED
+            and not self.repeat
+            and codes.is_success(answer.result)
+        ):
+            self._end_at_server(hop, answer)  # its termination has overtaken this request
+        return super().settle(hop, answer, answer_groups)
+
+    def _end_at_server(self, hop: Hop, answer: Message) -> None:
+        tracker, session = self.tracker, self.session
+        if tracker.table.find(session.wire_id(), self.application) is None:
+            server = tracker.endpoints.answerer(session.server, hop, answer)
+            tracker.lifecycle.add_orphan(session, server)

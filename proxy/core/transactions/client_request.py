@@ -8,13 +8,13 @@ from proxy.core.assignment import offers
 from proxy.core.assignment.offers import PendingOffer
 from proxy.core.peers.link import Link
 from proxy.core.relay import Endpoint, Hop, Relayed, addressing, overload
-from proxy.core.sessions import Event, Rank, Session, State, numbering
+from proxy.core.sessions import Rank, Session, State, numbering
 from proxy.core.sessions.membership import EMPTY, NO_GROUPS, Groups
 from proxy.core.transactions import own_to_client
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import Refusal, codes, group_avps
 from proxy.wire.group_avps import NONE, GroupAvps
-from proxy.wire.message import HAS_GROUP_AVP, Message, renumber
+from proxy.wire.message import HAS_GROUP_AVP, HAS_SUB_SESSION, Message, renumber
 
 
 class ClientRequest(Relayed):
@@ -34,7 +34,9 @@ class ClientRequest(Relayed):
         self.client_groups = client_groups
         self.first = False  # the proxy knew nothing of the session before this request
         self.repeat = False  # the server may have seen it, and may give a stored answer
+        self.diverted = False  # to the server that it names, which is not the session's own
         self.opens = False  # its answer is the session's first
+        self.offering = True  # until the server refuses the request for its group AVPs
         self.pending: PendingOffer | None = None
         self.deleted_for: tuple[Session, ...] = ()  # whose view a deletion in it changes
         self._number = request.request_number  # as the server sees it
@@ -47,6 +49,10 @@ class ClientRequest(Relayed):
     def share(self) -> float:
         """How full the next hop may be."""
         return overload.ORDINARY
+
+    def goes_where_named(self, own: Hop) -> bool:
+        """Although the session's own server is up. Accounting may have another (RFC 6733 §9.3)."""
+        return True
 
     def leaving(self) -> None:
         """It has a next hop with room."""
@@ -85,7 +91,7 @@ class ClientRequest(Relayed):
     def start(self) -> None:
         tracker, session = self.tracker, self.session
         server = session.server
-        hop = server.hop if self.first and server.hop.is_up() else tracker.endpoints.route(server)
+        hop = server.hop if self.first and server.hop.is_up() else self._next_hop()
         if hop is None and not self.first and self._may_move():
             self.tried = (server.hop,)
             hop = self._move(server.hop, None)
@@ -120,14 +126,17 @@ class ClientRequest(Relayed):
             self.body = renumber(self.body, self._number)
         if self._may_move():
             self.address(hop)
-        else:
+        elif not self.diverted:
             self.body = addressing.readdress(self.forwarder, request, self.body, server, hop)
         deleting = NO_GROUPS
-        if deletions.unsent and not self._may_be_duplicate():  # which would change nothing
+        if deletions.unsent and not self.diverted and not self._may_be_duplicate():
             deleting = deletions.take(server)
             self._announced |= deleting
-        self.make_offer(deleting)
-        self.body += offers.encode(self.pending, self._announced) + self.source.route_record
+        if not self.diverted:
+            self.make_offer(deleting)
+            if self.offering:
+                self.body += offers.encode(self.pending, self._announced)
+        self.body += self.source.route_record
 
     def reroute(self, lost: Hop, answer: Message | None) -> Hop | None:
         hop = None
@@ -135,8 +144,8 @@ class ClientRequest(Relayed):
             return None
         if self._may_move():
             hop = self._move(lost, answer)
-        elif answer is None or self.may_retry(answer.result):
-            hop = self.tracker.endpoints.route(self.session.server, self.tried)
+        elif answer is None or self.may_retry(answer.meaning):
+            hop = self._next_hop()
         if hop is not None:
             self.compose(hop)
         return hop
@@ -144,6 +153,32 @@ class ClientRequest(Relayed):
     def may_retry(self, result: int) -> bool:
         # A session from before the proxy's time may be at any server of the realm.
         return super().may_retry(result) or (self.first and result == codes.UNKNOWN_SESSION_ID)
+
+    def _next_hop(self) -> Hop | None:
+        """RFC 8506 §5.7: a client whose server has failed names the secondary."""
+        server, host = self.session.server, self.request.destination_host
+        own = self.tracker.endpoints.route(server, self.tried)
+        self.diverted = False
+        if not host or host == server.host or self._may_move():
+            return own
+        named = self.forwarder.router.named(host, is_server=True)
+        if named is None or named is server.hop or named is own or named.pools_with(server.hop):
+            return own
+        available = named.is_up() and named not in self.tried
+        self.diverted = available and (own is None or self.goes_where_named(own))
+        return named if self.diverted else own
+
+    def own_server_fails(self, own: Hop) -> bool:
+        queue, session = self.tracker.to_server, self.session
+        impatient = (
+            self.request.flags & codes.RETRANSMITTED and queue.outstanding(session) > self._counted
+        )
+        return not own.is_healthy() or queue.has_timed_out(session) or bool(impatient)
+
+    def denies_session(self, answer: Message) -> bool:
+        """Only its own server's 5002 shows that the session is gone."""
+        elsewhere = self.diverted or self.request.marks & HAS_SUB_SESSION
+        return answer.meaning == codes.UNKNOWN_SESSION_ID and not elsewhere
 
     def _may_be_duplicate(self) -> bool:
         return self.repeat or self.flags & codes.RETRANSMITTED != 0
@@ -169,8 +204,9 @@ class ClientRequest(Relayed):
     def answered(self, hop: Hop, answer: Message) -> None:
         tracker, session = self.tracker, self.session
         tracker.to_server.end(session)
+        tracker.to_server.note_timeout(session, timed_out=False)
         if self._announced:
-            accepted = codes.is_success(answer.result)
+            accepted = codes.is_success(answer.result) and self.offering and not self.diverted
             tracker.deletions.answered(session.server, self._announced, accepted)
         answer_groups = NONE
         if answer.marks & HAS_GROUP_AVP:
@@ -200,20 +236,12 @@ class ClientRequest(Relayed):
         tracker, session = self.tracker, self.session
         if self._counted:
             tracker.to_server.end(session)
+            tracker.to_server.note_timeout(session, timed_out=True)
         tracker.offers.unanswered(session, self.pending)
         tracker.deletions.answered(session.server, self._announced, accepted=False)
         self.settle_failure(refusal)
         self._refuse(refusal)
         tracker.to_server.advance(session)
-
-    def late(self, hop: Hop, answer: Message) -> None:
-        tracker, session = self.tracker, self.session
-        if session.profile.is_fatal(answer.result):
-            tracker.lifecycle.report(session, Event.SERVER_LOST)
-        elif codes.is_success(answer.result):
-            tracker.server_view.stale_answer(
-                session, tracker.reader.decode_answer(session.server, answer)
-            )
 
     def _refuse(self, refusal: Refusal) -> None:
         self.tracker.offers.stop_withholding(self._deleted)

@@ -46,8 +46,17 @@ def result_of(answer: Message | None) -> int:
     return answer.result or codes.UNABLE_TO_COMPLY
 
 
+def meaning_of(answer: Message | None) -> int:
+    if answer is None:
+        return codes.UNABLE_TO_DELIVER
+    return answer.meaning or codes.UNABLE_TO_COMPLY
+
+
 class OwnRequest(Transaction):
-    """It takes its turn, goes out alone, and is sent again a few times after 3004 or 4144."""
+    """It takes its turn, and goes out alone.
+
+    It is sent again a few times after 3004 or 4144, and after a 5002 that has come too early.
+    """
 
     def __init__(self, tracker: Tracker, session: Session, queue: SendQueue, command: int) -> None:
         super().__init__(OWN_FLAGS, command, session.profile.application, 0, b"")
@@ -85,16 +94,27 @@ class OwnRequest(Transaction):
         self.target.heard = self.tracker.node.now
         if answer.marks & HAS_GROUP_AVP and not hop.is_server:
             self.tracker.reader.take_answer(self.target, answer)
-        if answer.result == codes.TOO_BUSY:
-            self._paced.pace.too_busy(self._paced.hop.peer.settings.window)
-        elif answer.result != codes.PENDING_TRANSACTION:
-            self._finish(hop, answer)
-            return
-        if self._retries == len(_RETRY_DELAYS):
-            self._finish(hop, answer)
+        result, pace, window = (
+            answer.meaning,
+            self._paced.pace,
+            self._paced.hop.peer.settings.window,
+        )
+        if result == codes.TOO_BUSY:
+            pace.too_busy(window)
         else:
-            self.tracker.jobs.after(_RETRY_DELAYS[self._retries], lambda: self._again(hop, answer))
+            pace.answered(window)
+        delay = 0.0
+        if result == codes.UNKNOWN_SESSION_ID and self.session.is_live():
+            delay = self.tracker.lifecycle.patience(self.session, self.sent)
+        elif result in (codes.TOO_BUSY, codes.PENDING_TRANSACTION) and self._retries < len(
+            _RETRY_DELAYS
+        ):
+            delay = _RETRY_DELAYS[self._retries]
             self._retries += 1
+        if delay:
+            self.tracker.jobs.after(delay, lambda: self._again(hop, answer))
+        else:
+            self._finish(hop, answer)
 
     def failed(self, refusal: Refusal) -> None:
         self._finish(None, None)
@@ -157,6 +177,6 @@ class OwnRequest(Transaction):
         self.queue.advance(self.session)
 
     def _release(self) -> None:
-        self._paced.pace.end(self._paced.hop.peer.settings.window)
+        self._paced.pace.end(self.tracker.node.now)
         if self._begun:
             self.queue.end(self.session, own=True)

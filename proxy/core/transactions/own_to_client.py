@@ -1,8 +1,8 @@
 """What the proxy sends a client in a server's name: audits, releases and policy."""
 
 from proxy.core.relay import Hop
-from proxy.core.sessions import Session, State
-from proxy.core.transactions.own_request import AUTHORIZE_ONLY, OwnRequest, envelope, result_of
+from proxy.core.sessions import Event, Session, State
+from proxy.core.transactions.own_request import AUTHORIZE_ONLY, OwnRequest, envelope, meaning_of
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import avp, codes, group_avps
 from proxy.wire.message import HAS_RELEASE_CAUSE, HAS_RULE_REPORT, Message, scan
@@ -13,13 +13,13 @@ class Audit(OwnRequest):
 
     def __init__(self, tracker: Tracker, session: Session) -> None:
         super().__init__(tracker, session, tracker.to_client, codes.RE_AUTH)
-        self._audits = session.needs_audit()  # or it is sent for the follow-up alone
+        self.audits = session.needs_audit()  # or it is sent for the follow-up alone
         self._restates = False
 
     def compose(self, hop: Hop) -> bytes:
         session, tracker = self.session, self.tracker
         body = envelope(session, hop) + AUTHORIZE_ONLY
-        tracker.node.count("audits" if self._audits else "prompts")
+        tracker.node.count("audits" if self.audits else "prompts")
         if session.profile.reauthorizes:
             tracker.work.list_groups(session)
         elif session.needs_restating():
@@ -28,13 +28,15 @@ class Audit(OwnRequest):
         return body
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
-        session, work, result = self.session, self.tracker.work, result_of(answer)
+        session, work, result = self.session, self.tracker.work, meaning_of(answer)
         refused = result > codes.UNKNOWN_SESSION_ID and self._restates
         again = session.is_live() and (refused or codes.is_transient(result))
-        if again and work.retry_audit(session, self._audits, self._restates, answer is not None):
+        if again and work.retry_audit(session, self.audits, self._restates, answer is not None):
             return
         work.audited(session)
-        self.tracker.lifecycle.client_answered(session, result)
+        self.tracker.lifecycle.client_answered(session, result, self.sent)
+        if result != codes.UNKNOWN_SESSION_ID:
+            self.tracker.lifecycle.report(session, Event.AUDITED)
         if session.needs_sync():
             work.sync(session)
 
@@ -54,11 +56,11 @@ class Release(OwnRequest):
         return envelope(self.session, hop) + self.session.profile.release_avps
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
-        session, work, result = self.session, self.tracker.work, result_of(answer)
+        session, work, result = self.session, self.tracker.work, meaning_of(answer)
         obeyed = codes.is_success(result) or result == codes.UNKNOWN_SESSION_ID
         if self.is_wanted() and (obeyed or not work.retry(session, refused=answer is not None)):
             work.released(session)
-            self.tracker.lifecycle.client_answered(session, result, to_release=True)
+            self.tracker.lifecycle.client_answered(session, result, self.sent, to_release=True)
 
 
 class Push(OwnRequest):
@@ -73,10 +75,10 @@ class Push(OwnRequest):
         return envelope(self.session, hop) + AUTHORIZE_ONLY + self._policy
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
-        session, tracker, result = self.session, self.tracker, result_of(answer)
+        session, tracker, result = self.session, self.tracker, meaning_of(answer)
         tracker.work.push_over(session, self._policy)
         releases = scan(self._policy).marks & HAS_RELEASE_CAUSE != 0
-        tracker.lifecycle.client_answered(session, result, releases)
+        tracker.lifecycle.client_answered(session, result, self.sent, releases)
         if not session.is_live():
             return
         # Sent again later, unless newer policy has passed it or waits behind it.

@@ -37,12 +37,14 @@ class Reconciler:
         tracker = self._tracker
         if session.is_final() or session.state is State.HELD or tracker.timers.is_set(session):
             return None
-        for_client = session.needs_client()
-        if session.state is State.OPEN and not for_client and not session.needs_sync():
+        if session.state is State.OPEN and not session.needs_client() and not session.needs_sync():
             return None
         busy = tracker.to_server.outstanding(session) or tracker.to_client.outstanding(session)
         if busy or self._is_withheld(session):
             tracker.timers.add(session, _BUSY_DELAY)
+            return None
+        if session.state is State.LOST and tracker.addresses.is_reused(session):
+            tracker.lifecycle.report(session, Event.TERMINATION_ANSWERED)
             return None
         if session.is_owed():
             return session.server
@@ -50,9 +52,8 @@ class Reconciler:
         tracker.lifecycle.report(session, Event.TIMEOUT)
         if session.is_final() or session.is_owed():
             return None
-        return (
-            session.client if for_client or not session.profile.proxy_may_update else session.server
-        )
+        direct = session.profile.proxy_may_update and not session.needs_client()
+        return session.server if direct else session.client
 
     def _is_withheld(self, session: Session) -> bool:
         """Its update waits for the answer to a group command that names one of its groups."""

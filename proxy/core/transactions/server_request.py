@@ -7,6 +7,7 @@ from proxy.core.transactions import own_to_client
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import Message, Refusal, answers, codes, group_avps
 from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire.message import HAS_SUB_SESSION
 
 
 class ServerRequest(Relayed):
@@ -93,13 +94,12 @@ class ServerRequest(Relayed):
         return self._tracker.endpoints.route(client, self.tried) if answer is None else None
 
     def answered(self, hop: Hop, answer: Message) -> None:
-        tracker, session, result = self._tracker, self._session, answer.result
+        tracker, session, result = self._tracker, self._session, answer.meaning
         profile = session.profile
         tracker.to_client.end(session)
         session.client.heard = tracker.node.now
         answer_groups = tracker.reader.take_answer(session.client, answer)
-        if self._was_open:  # before its first answer, a client may not know the session yet
-            tracker.lifecycle.client_answered(session, result, profile.releases(self.request))
+        self._learn(result, profile.releases(self.request))
         if not codes.is_success(result):
             self._doubt_deletion()
         if self._untold is not None and self.flags & codes.RETRANSMITTED:
@@ -117,7 +117,7 @@ class ServerRequest(Relayed):
         elif result > codes.UNKNOWN_SESSION_ID and not profile.numbered:
             tracker.work.reconfirm(session)  # RFC 6733 §8.1: either side may have dropped it
         body = answer.plain_body() + group_avps.encode(self._echo)
-        self.reply(result, self.restore(hop, answer, body))
+        self.reply(answer.result, self.restore(hop, answer, body))
         tracker.to_client.advance(session)
 
     def failed(self, refusal: Refusal) -> None:
@@ -134,8 +134,17 @@ class ServerRequest(Relayed):
         tracker.to_client.advance(session)
 
     def late(self, hop: Hop, answer: Message) -> None:
-        if self._was_open and answer.result == codes.UNKNOWN_SESSION_ID:
-            self._tracker.lifecycle.report(self._session, Event.CLIENT_LOST)
+        if answer.meaning == codes.UNKNOWN_SESSION_ID:
+            self._learn(answer.meaning, to_release=False)
+
+    def _learn(self, result: int, to_release: bool) -> None:
+        lifecycle, session = self._tracker.lifecycle, self._session
+        if not self._was_open:  # before its first answer, a client may not know the session yet
+            return
+        if not self.request.marks & HAS_SUB_SESSION:
+            lifecycle.client_answered(session, result, self.sent, to_release)
+        elif result == codes.UNKNOWN_SESSION_ID:
+            lifecycle.report(session, Event.DOUBTFUL_5002)
 
     def _doubt_deletion(self) -> None:
         """The client may still have the deleted groups, with all their members."""

@@ -1,16 +1,13 @@
-"""Walks over many sessions in slices: when a peer fails or restarts, and as time passes."""
+"""Walks over many sessions in slices: when a link is lost, and as time passes."""
 
 from collections.abc import Callable, Iterable
 from typing import Final
 
-from proxy.config.schema import Server
-from proxy.core.relay import SLICE, Endpoint, Hop, Job
-from proxy.core.sessions import Cohort, Event, Session, membership
-from proxy.core.sessions.membership import CLIENT_RESTARTED, SERVER_RESTARTED
+from proxy.core.relay import SLICE, Hop, Job
+from proxy.core.sessions import Cohort, Session
 from proxy.core.transactions.tracker import Tracker
 
 _CHECKS_PER_SECOND: Final = 20_000
-_MIN_AUDIT_INTERVAL: Final = 300.0
 
 
 def walk(cohorts: Iterable[Cohort], visit: Callable[[Session], object]) -> Job:
@@ -35,55 +32,17 @@ class Sweeps:
         self._tracker = tracker
         self._lost_since: dict[Hop, int] = {}  # links whose loss is being looked into
 
-    def client_link_lost(self, hop: Hop) -> None:
+    def client_link_lost(self, hop: Hop, last_heard: float) -> None:
         """Answers written shortly before may never have been read."""
         if hop not in self._lost_since:
             self._tracker.jobs.start(self._reconfirm_unread(hop))
-        self._lost_since.setdefault(hop, int(self._tracker.node.epoch + hop.peer.last_heard))
+        self._lost_since.setdefault(hop, int(self._tracker.node.epoch + last_heard))
 
-    def client_restarted(self, hop: Hop) -> None:
-        cohorts = [c for c in self._cohorts() if c.ends.client.name == hop.name]
-        self._tracker.table.rewrite(
-            cohorts,
-            lambda m: membership.marked(membership.forgotten_by_client(m), CLIENT_RESTARTED),
-        )
-        self.end_restarted(cohorts)
-
-    def server_restarted(self, hop: Hop) -> None:
-        tracker, settings = self._tracker, hop.peer.settings
-        mates = [h for h in tracker.forwarder.router.hops.values() if h.pools_with(hop)]
-        if any(mate is not hop and mate.peer.usable for mate in mates):
-            return  # the pool still has the state
-        cohorts = [c for c in self._cohorts() if c.ends.server.accepts_server(hop, hop.name)]
-        terminates = isinstance(settings, Server) and settings.on_restart == "end"
-        mark = SERVER_RESTARTED if terminates else 0
-        tracker.table.rewrite(cohorts, lambda m: membership.forgotten_by_server(m, mark))
-        self.end_restarted(cohorts)
-
-    def end_restarted(self, cohorts: Iterable[Cohort]) -> None:
-        """The mark is stored with the cohort, so that this can go on after a crash."""
-        lifecycle = self._tracker.lifecycle
-
-        def end(session: Session) -> None:
-            if session.membership.restart == CLIENT_RESTARTED:
-                lifecycle.report(session, Event.CLIENT_LOST)
-            elif session.membership.restart == SERVER_RESTARTED:
-                lifecycle.report(session, Event.SERVER_LOST)
-
-        self._tracker.jobs.start(walk([c for c in cohorts if c.membership.restart], end))
-
-    def note_origin_state(self, host: Endpoint, origin_state: int) -> None:
-        """Behind an agent a higher value is only a hint: some hosts raise it with every message."""
-        rose = origin_state > host.origin_state > 0
-        host.origin_state = max(origin_state, host.origin_state)
-        now, work = self._tracker.node.now, self._tracker.work
-        if not rose or host.name == host.hop.name:
-            return
-        if host.audited >= 0 and now < host.audited + _MIN_AUDIT_INTERVAL:
-            return
-        host.audited = now
-        cohorts = [c for c in self._cohorts() if host in (c.ends.client, c.ends.server)]
-        self._tracker.jobs.start(walk(cohorts, work.sync if host.hop.is_server else work.audit))
+    def index_addresses(self, enabled: bool) -> None:
+        addresses = self._tracker.addresses
+        if enabled != addresses.enabled:
+            addresses.enabled, addresses.holders = enabled, {}
+            self._tracker.jobs.start(walk(self._cohorts() if enabled else [], addresses.add))
 
     def audit_idle(self) -> Job:
         """Audit the sessions that have been silent too long, or that should have expired."""
@@ -119,7 +78,7 @@ class Sweeps:
             used |= {
                 e
                 for e in tracker.endpoints.all.values()
-                if e.name == e.hop.name and e.hop.peer.link
+                if e.name == e.hop.name and e.hop.peer.links
             }
             tracker.endpoints.keep_only(used)
             tracker.forwarder.ids.keep_only({tracker.node.name} | {e.name for e in used})

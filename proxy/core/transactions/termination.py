@@ -14,6 +14,11 @@ from proxy.wire.message import Message, renumber, with_end_to_end
 class TerminationRequest(ClientRequest):
     """The session keeps it, usage and all, until the server has answered."""
 
+    _early = False  # it has left before the session's first answer came
+
+    def goes_where_named(self, own: Hop) -> bool:
+        return self.own_server_fails(own)
+
     def share(self) -> float:
         return overload.TERMINATION
 
@@ -29,6 +34,7 @@ class TerminationRequest(ClientRequest):
 
     def start(self) -> None:
         tracker, session = self.tracker, self.session
+        self._early = session.is_pending() and tracker.to_server.outstanding(session) > 0
         tracker.lifecycle.report(session, Event.TERMINATION)
         tracker.lifecycle.keep_termination(session, self.request.data)
         if tracker.offers.in_flight and not tracker.to_server.outstanding(session):
@@ -37,7 +43,12 @@ class TerminationRequest(ClientRequest):
         super().start()
 
     def settle(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> Refusal | None:
+        tracker, session = self.tracker, self.session
         self._over(answer.result, by_server=True)
+        # Its own server may have the session all the same, or have opened it only since.
+        answered = self._early and not tracker.to_server.outstanding(session)
+        if answer.meaning == codes.UNKNOWN_SESSION_ID and (self.diverted or answered):
+            tracker.lifecycle.add_orphan(session, session.server)
         return None
 
     def settle_failure(self, refusal: Refusal) -> None:

@@ -11,6 +11,7 @@ from proxy.core.relay import Endpoints
 from proxy.core.relay.forwarder import Forwarder
 from proxy.core.relay.jobs import Jobs
 from proxy.core.sessions import Lifecycle, SessionTable, Work
+from proxy.core.sessions.addresses import Addresses
 from proxy.core.sessions.send_queue import SendQueue
 from proxy.core.sessions.timers import Timers
 from proxy.core.sessions.usage import Usage
@@ -32,9 +33,10 @@ class Tracker:
         self.timers = Timers(node)
         self.work = work = Work(node, table, self.timers)
         self.usage = Usage(node)
-        self.lifecycle = Lifecycle(node, table, self.timers, work, self.usage)
-        self.to_client = SendQueue(to_server=False)
-        self.to_server = SendQueue(to_server=True)
+        self.addresses = Addresses()
+        self.lifecycle = Lifecycle(node, table, self.timers, work, self.usage, self.addresses)
+        self.to_client = SendQueue(node, self.jobs, to_server=False)
+        self.to_server = SendQueue(node, self.jobs, to_server=True)
 
         self.wanted = wanted = Wanted(node, table, self.lifecycle, policy)
         self.deletions = deletions = Deletions(table, work, endpoints, wanted)

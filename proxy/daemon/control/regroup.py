@@ -51,7 +51,8 @@ class Regrouping:
         self.state = "running"  # then done, stalled, replaced or stopped
         self.sessions = len(self._left)
         self.changed = 0
-        self.told = 0
+        self.told = 0  # whose server has agreed to the wanted groups
+        self.unaccepted = 0
 
     def progress(self) -> Item:
         return {
@@ -60,6 +61,7 @@ class Regrouping:
             "examined": self.sessions - len(self._left),
             "changed": self.changed,
             "told": self.told,
+            "unaccepted": self.unaccepted,
             "untold": len(self._untold),
         }
 
@@ -111,6 +113,8 @@ class Regrouping:
             untold = _is_untold(session)
             if untold:
                 self._untold.append(session)
+            elif changed:
+                self._count(session)
             if changed or untold:
                 room -= 1
                 self._bucket.tokens -= 1
@@ -118,16 +122,22 @@ class Regrouping:
 
     def _collect(self) -> bool:
         """Look at a slice of those that wait for a server. Returns whether any was through."""
-        deadline, before = time.perf_counter() + slices.SECONDS, self.told
+        deadline, before = time.perf_counter() + slices.SECONDS, len(self._untold)
         for _ in range(len(self._untold)):
             if _is_untold(self._untold[0]):
                 self._untold.rotate(-1)
             else:
-                self._untold.popleft()
-                self.told += 1
+                self._count(self._untold.popleft())
             if time.perf_counter() >= deadline:
                 break
-        return self.told > before
+        return len(self._untold) < before
+
+    def _count(self, session: Session) -> None:
+        groups = session.membership
+        if session.is_live():
+            agreed = session.server.is_aware() and groups.wanted <= groups.server
+            self.told += agreed
+            self.unaccepted += not agreed
 
 
 def _is_untold(session: Session) -> bool:

@@ -130,10 +130,14 @@ def peer_state(peer: Peer) -> str:
     if not peer.enabled:
         return "disabled"
     if peer.state in (State.CLOSED, State.CLOSING):
-        return "closed" if peer.link is None else "closing"
-    if peer.link is None:
+        return "closed" if not peer.links else "closing"
+    if not peer.links:
         return "connecting"
-    return "open" if peer.watchdog.status is Status.OKAY else peer.watchdog.status.value
+    return (
+        "open"
+        if peer.links[0].watchdog.status is Status.OKAY
+        else peer.links[0].watchdog.status.value
+    )
 
 
 def _capability(endpoint: Endpoint) -> str:
@@ -168,7 +172,7 @@ def _overall(capabilities: set[str]) -> str:
 
 
 def _peer(core: Core, peer: Peer) -> Item:
-    link, settings = peer.link, peer.settings
+    link, settings = peer.links[0].link if peer.links else None, peer.settings
     hop = core.forwarder.router.hops.get(peer.name)
     secure = link.certified is not None if link else settings.tls
     dialled = settings.connect.host if settings.connect else None

@@ -62,7 +62,8 @@ COUNTERS: Final = {
     "failovers": ("request_failovers", "Requests sent again to another peer."),
     "merged_follow_ups": ("merged_follow_ups", "Follow-ups that a group request stood in for."),
     "messages_saved": ("messages_saved", "Messages that senders of group commands were spared."),
-    "peer_restarts": ("peer_restarts", "Peers that returned with a higher Origin-State-Id."),
+    "peer_restarts": ("peer_restarts", "Peers that returned with another Origin-State-Id."),
+    "releases_ignored": ("releases_ignored", "Sessions that a client agreed to end, and kept."),
     "sessions_taken": ("cluster_sessions_taken", "Sessions that came here from another instance."),
     "timeouts": ("request_timeouts", "Requests that a peer did not answer in time."),
     "usage_rejected": ("rejected_usage_reports", "Usage reports that no server accepted."),
@@ -306,11 +307,11 @@ def _state(peer: Peer) -> str:
         return "disabled"
     if peer.state in (State.CLOSED, State.CLOSING):
         return str(peer.state.value)
-    if peer.link is None:
+    if not peer.links:
         return "connecting"
     if peer.usable:
         return "open"
-    return "reopen" if peer.watchdog.status is Status.REOPEN else "suspect"
+    return "reopen" if peer.links[0].watchdog.status is Status.REOPEN else "suspect"
 
 
 def _by(label: str, known: Iterable[str], values: Mapping[str, float]) -> Series:

@@ -86,22 +86,12 @@ def test_a_session_joins_its_groups_with_the_last_round_of_authentication(applic
     assert scene.reached(INTERNET) == ["s0"]
 
 
-@pytest.mark.parametrize(
-    ("application", "result", "survives"),
-    [
-        (c.NASREQ, c.AUTHORIZATION_REJECTED, False),
-        (c.NASREQ, 4001, False),
-        (c.NASREQ, c.TOO_BUSY, True),
-        (c.GX, c.UNKNOWN_SESSION_ID, False),
-        (c.GX, c.UNABLE_TO_COMPLY, True),
-        (c.GY, c.END_USER_SERVICE_DENIED, False),
-        (c.GY, c.CREDIT_LIMIT_REACHED, True),
-    ],
-)
-def test_which_failed_updates_end_a_session(application, result, survives):
+@pytest.mark.parametrize("application", [c.NASREQ, c.GX, c.GY])
+@pytest.mark.parametrize("result", [3004, 4001, 4010, 4012, 5002, 5003, 5012, 5030])
+def test_only_5002_to_an_update_ends_a_session(application, result):
     scene = Scene(2, application)
     assert scene.trip(scene.update("s1"), result=result)[1].result == result
-    assert scene.reached(INTERNET) == ["s0", "s1"][: 1 + survives]
+    assert scene.reached(INTERNET) == ["s0", "s1"][: 1 + (result != c.UNKNOWN_SESSION_ID)]
 
 
 @pytest.mark.parametrize(

@@ -51,8 +51,8 @@ class Scene:
 
     def connect(self):
         applications = {c.GX, c.GY, c.NASREQ, self.application}
-        self.client = self.rig.connect(PGW, applications=applications)
         self.server = self.rig.connect(PCRF, applications=applications)
+        self.client = self.rig.connect(PGW, applications=applications)
 
     # The client's requests, not yet sent
 

@@ -127,6 +127,8 @@ def test_a_rejected_group_re_authorization_ends_the_sessions():
     assert answer.result == c.AUTHORIZATION_REJECTED
     scene.rig.advance(15)
     scene.client.answer_all(c.UNKNOWN_SESSION_ID)
+    scene.rig.advance(1)
+    scene.server.answer_all(c.UNKNOWN_SESSION_ID)
     assert scene.is_empty()
 
 

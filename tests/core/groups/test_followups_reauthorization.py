@@ -189,6 +189,8 @@ def test_after_a_failed_group_answer_each_session_gets_its_own_verdict():
     results = {"s0": c.SUCCESS, "s1": c.AUTHORIZATION_REJECTED}
     scene.server.send(*[scene.server.answer(m, results[m.session]) for m in scene.server.take()])
     assert {m.session: m.result for m in scene.client.take()} == results
+    scene.rig.advance(11)
+    assert set(ids(scene.client.answer_all(c.UNKNOWN_SESSION_ID))) == {"s1"}
     assert scene.rig.sessions() == {"s0"}
 
 

@@ -239,7 +239,7 @@ def test_nothing_is_merged_while_the_group_has_members_outside_the_scope():
     assert paid_singly(scene) == ["s0", "s1"]
 
 
-def test_a_member_that_agrees_and_never_terminates_is_ended_by_the_proxy():
+def test_a_member_that_agrees_and_drops_the_session_silently_is_ended_by_the_proxy():
     scene = Scene()
     release(scene)
     end(scene, "s0", "s2")
@@ -247,6 +247,7 @@ def test_a_member_that_agrees_and_never_terminates_is_ended_by_the_proxy():
     assert scene.server.inbox == []
     for _ in range(10):
         scene.rig.advance(1)
+        scene.client.answer_all(c.UNKNOWN_SESSION_ID)
         scene.serve()
     assert scene.is_empty()
 

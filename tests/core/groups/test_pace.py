@@ -40,8 +40,11 @@ def test_each_client_has_a_window_of_its_own():
 def test_the_rate_spreads_the_copies_over_time():
     scene = Scene(40, client=clients(rate=10.0))
     scene.server.send(scene.group_rar(SLOW))
-    scene.rig.advance(2, step=0.01)
-    assert 18 <= len(scene.client.inbox) <= 22
+    copies = []
+    for _ in range(200):
+        scene.rig.advance(0.01)
+        copies += scene.client.answer_all()
+    assert 18 <= len(copies) <= 22
 
 
 def test_ordinary_traffic_passes_a_full_window():

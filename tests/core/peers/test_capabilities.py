@@ -42,6 +42,7 @@ def test_no_common_application_gets_5010():
 
 def test_each_application_is_advertised_by_id_and_gx_in_both_forms():
     rig = Rig(application=(Application(id=S6A, vendor=c.VENDOR_3GPP),))
+    rig.connect(PCRF, applications=[S6A])
     _, cea = greet(rig, applications=[S6A])
     assert {int.from_bytes(v) for v in cea.all(c.AUTH_APPLICATION_ID)} == {1, 4, c.GX, S6A}
     nested = [parse(run) for run in cea.all(c.VENDOR_SPECIFIC_APPLICATION_ID)]

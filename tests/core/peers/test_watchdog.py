@@ -5,7 +5,8 @@ from tests.support.rig import PCRF, PGW, Rig
 
 
 def status(rig):
-    return rig.core.peers.peers[PCRF.encode()].watchdog.status.value
+    links = rig.core.peers.peers[PCRF.encode()].links
+    return links[0].watchdog.status.value if links else "down"
 
 
 def muted():

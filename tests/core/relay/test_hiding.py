@@ -47,6 +47,8 @@ def leaks(avps, word):
 
 
 class Recorder(Rig):
+    serves = (RX,)
+
     def __init__(self, **settings):
         self.heard = []
         super().__init__(**settings)

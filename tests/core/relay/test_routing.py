@@ -170,7 +170,6 @@ def test_a_hop_in_the_route_record_is_skipped():
         (lambda h: h.request(265, RX, "s"), 3007, str(RX)),
         (lambda h: h.request(999, 0, "s"), 3001, "999"),
         (lambda h: replace(h.ccr("s", 1, 0), flags=0xE0), 3008, "E bit"),
-        (lambda h: replace(h.ccr("s", 1, 0), flags=0x80), 3002, "P bit"),
         (lambda h: h.ccr("s", 1, 0).without(c.CC_REQUEST_TYPE), 5005, "CC-Request-Type"),
         (lambda h: h.ccr("s", 1, 0).without(c.ORIGIN_HOST), 5005, "Origin-Host"),
     ],

@@ -193,7 +193,7 @@ def test_no_rar_goes_to_a_session_that_has_just_ended():
     assert pcrf.one().result == c.SUCCESS
 
 
-def test_a_client_that_agrees_to_a_release_and_never_terminates_is_stood_in_for():
+def test_a_client_that_agrees_to_a_release_and_never_terminates_is_asked_and_then_stood_in_for():
     rig, pgw, pcrf = start()
     rig.open(pgw, pcrf, S)
     pcrf.send(pcrf.rar(S, RELEASE, host=PGW))
@@ -202,5 +202,7 @@ def test_a_client_that_agrees_to_a_release_and_never_terminates_is_stood_in_for(
     rig.advance(GRACE - 1)
     assert pcrf.take() == []
     rig.advance(2)
+    assert pcrf.take() == [] and len(pgw.answer_all(c.UNKNOWN_SESSION_ID)) == 1
+    rig.advance(1)
     assert [kind(ccr) for ccr in pcrf.answer_all()] == [(S, TERMINATION, 1)]
     assert_nothing_left(rig, pgw, pcrf)

@@ -20,6 +20,7 @@ from tests.support.faults import (
     kind,
     populate,
     reconnect,
+    restart,
     servers,
     start,
 )
@@ -107,7 +108,7 @@ def test_an_owed_termination_is_paid_to_the_pool():
     rig, pgw, pcrf, pcrf2 = two_servers(pool="site")
     rig.open(pgw, pcrf, S)
     pcrf.drop()
-    pgw = reconnect(pgw, origin_state=2)
+    pgw = restart(pgw)
     rig.advance(1)
     assert [kind(ccr) for ccr in pcrf2.answer_all()] == [(S, TERMINATION, 1)]
     assert_nothing_left(rig, pgw, pcrf2)

@@ -17,6 +17,7 @@ from tests.support.faults import (
     kind,
     populate,
     reconnect,
+    restart,
     servers,
     start,
 )
@@ -34,7 +35,7 @@ def test_a_restarted_clients_sessions_are_ended_at_the_server_and_no_others():
     rig, pgw, pcrf = start()
     sessions = populate(rig, pgw, pcrf, 5)
     others = populate(rig, connect(rig, PGW2), pcrf, 2)
-    pgw = reconnect(pgw, origin_state=2)
+    pgw = restart(pgw)
     rig.advance(1)
     ended = pcrf.answer_all()
     rig.open(pgw, pcrf, f"{PGW};new")
@@ -46,7 +47,7 @@ def test_a_restarted_clients_sessions_are_ended_at_the_server_and_no_others():
 def test_those_terminations_keep_to_the_servers_window():
     rig, pgw, pcrf = start(server=servers(window=8))
     populate(rig, pgw, pcrf, 40)
-    pgw = reconnect(pgw, origin_state=2)
+    pgw = restart(pgw)
     rig.advance(2)
     assert len(pcrf.inbox) == 8
     assert len(pcrf.answer_all()) == 40
@@ -56,15 +57,18 @@ def test_those_terminations_keep_to_the_servers_window():
 def test_those_terminations_keep_to_the_servers_rate():
     rig, pgw, pcrf = start(server=servers(rate=20))
     populate(rig, pgw, pcrf, 100)
-    reconnect(pgw, origin_state=2)
-    rig.advance(2, step=0.02)
-    assert 30 <= len(pcrf.take()) <= 44
+    restart(pgw)
+    ended = []
+    for _ in range(100):
+        rig.advance(0.02)
+        ended += pcrf.answer_all()
+    assert 30 <= len(ended) <= 44
 
 
 def test_a_metered_session_waits_for_a_termination_that_the_client_may_replay():
     rig, pgw, pcrf = start()
     rig.open(pgw, pcrf, S, assign=[QUOTA])
-    reconnect(pgw, origin_state=2)
+    restart(pgw)
     rig.advance(GRACE - 1)
     assert pcrf.take() == []
     rig.advance(2)
@@ -90,7 +94,9 @@ def test_a_restart_while_the_proxy_was_down_is_noticed():
     rig, pgw, pcrf = start()
     rig.open(pgw, pcrf, S)
     rig.restart()
-    connect(rig, PGW, origin_state=2)
+    pgw = connect(rig, PGW, origin_state=2)
+    rig.advance(0)
+    pgw.answer_all(c.UNKNOWN_SESSION_ID)
     rig.advance(60, step=1)
     pcrf = connect(rig, PCRF)
     rig.advance(1)
@@ -113,10 +119,8 @@ def test_a_crash_right_after_a_peers_restart_does_not_forget_it(side):
     rig._commit()
     rig.restart()
     pgw, pcrf = (connect(rig, n, origin_state=1 + (n == old.identity)) for n in (PGW, PCRF))
-    rig.advance(GRACE + 1, step=1)
-    pgw.answer_all(c.UNKNOWN_SESSION_ID if side == "client" else c.SUCCESS)
-    rig.advance(1)
-    pcrf.answer_all()
+    rig.advance(0)
+    assert len((pgw if side == "client" else pcrf).answer_all(c.UNKNOWN_SESSION_ID)) == 8
     assert len(rig.sessions()) == 0
 
 
@@ -132,10 +136,70 @@ def test_a_first_request_in_flight_when_its_client_restarts_leaves_nothing():
     assert_nothing_left(rig, pgw, pcrf)
 
 
-@pytest.mark.parametrize(
-    ("before", "after"), [(5, 5), (5, 4), (5, 0), (5, None), (0, 5), (None, 5)]
-)
-def test_only_a_higher_origin_state_id_is_a_restart(before, after):
+@pytest.mark.parametrize("value", [4, 6])
+def test_a_client_that_knows_one_of_its_sessions_has_not_restarted(value):
+    """Some hosts take their Origin-State-Id from the clock, which may also step back."""
+    rig = Rig()
+    pgw, pcrf = connect(rig, PGW, origin_state=5), connect(rig, PCRF)
+    sessions = populate(rig, pgw, pcrf, 50)
+    rig.advance(60, step=1)
+    pgw = reconnect(pgw, origin_state=value)
+    rig.advance(0)
+    assert len(pgw.answer_all()) == 1
+    rig.advance(3 * GRACE, step=1)
+    assert pgw.take() == pcrf.take() == [] and rig.sessions() == set(sessions)
+    rig.restart()
+    pgw = connect(rig, PGW, origin_state=value)
+    rig.advance(1)
+    assert pgw.take() == []
+
+
+def test_a_lower_origin_state_id_can_be_a_restart_too():
+    rig = Rig()
+    pgw, pcrf = connect(rig, PGW, origin_state=5), connect(rig, PCRF)
+    populate(rig, pgw, pcrf, 50)
+    pgw = restart(pgw, origin_state=4)
+    rig.advance(1)
+    assert len(pgw.denied) == 8 and len(pcrf.answer_all()) == 50
+    assert len(rig.events("peer restarted")) == 1
+
+
+@pytest.mark.parametrize("kept", [slice(0, 25), slice(25, 50)], ids=["oldest", "newest"])
+def test_a_client_that_has_lost_some_sessions_keeps_the_others(kept):
+    rig, pgw, pcrf = start()
+    known = populate(rig, pgw, pcrf, 50)[kept]
+    pgw = reconnect(pgw, origin_state=2)
+    rig.advance(0)
+    while asked := pgw.take():
+        pgw.send(*[pgw.answer(rar, 2001 if rar.session in known else 5002) for rar in asked])
+    rig.advance(1)
+    assert rig.sessions() >= set(known) and len(pcrf.answer_all()) <= 4
+
+
+@pytest.mark.parametrize("result", [None, c.COMMAND_UNSUPPORTED, c.UNABLE_TO_COMPLY])
+def test_a_client_that_will_not_say_loses_no_session(result):
+    rig, pgw, pcrf = start()
+    sessions = populate(rig, pgw, pcrf, 20)
+    rig.advance(60, step=1)
+    pgw = reconnect(pgw, origin_state=2)
+    for _ in range(120):
+        rig.advance(1)
+        pgw.answer_all(result) if result else pgw.take()
+    assert rig.sessions() == set(sessions) and not rig.core.restarts.inquiries
+
+
+def test_sessions_that_a_restarted_client_opens_meanwhile_stay():
+    rig, pgw, pcrf = start()
+    populate(rig, pgw, pcrf, 20)
+    pgw = reconnect(pgw, origin_state=2)
+    rig.open(pgw, pcrf, f"{PGW};new")
+    rig.advance(0)
+    pgw.answer_all(c.UNKNOWN_SESSION_ID)
+    assert rig.sessions() == {f"{PGW};new"}
+
+
+@pytest.mark.parametrize(("before", "after"), [(5, 5), (5, 0), (5, None), (0, 5), (None, 5)])
+def test_only_a_changed_origin_state_id_raises_the_question(before, after):
     rig = Rig(server=servers(on_restart="end"))
     pgw, pcrf = (connect(rig, name, origin_state=before) for name in (PGW, PCRF))
     rig.open(pgw, pcrf, S)
@@ -170,20 +234,20 @@ def behind_an_agent():
     return rig, dra, pcrf
 
 
-def test_a_higher_value_from_behind_an_agent_starts_one_audit_and_no_purge():
+@pytest.mark.parametrize("result", [c.SUCCESS, c.UNKNOWN_SESSION_ID])
+def test_a_changed_value_from_behind_an_agent_raises_the_question_once(result):
     rig, dra, pcrf = behind_an_agent()
-    host = Host(PGW)
+    host, asked = Host(PGW), []
     for number in 2, 3, 4:
         dra.send(host.ccr(f"{PGW};new{number}", INITIAL, 0, APN, state(number)))
         pcrf.answer_all(c.USER_UNKNOWN)
         rig.advance(1)
-        audits = [message for message in dra.take() if message.is_request]
-        assert sorted(a.session for a in audits) == ([S, f"{PGW};2"] if number == 2 else [])
-        assert pcrf.take() == []
-        dra.send(*[host.answer(a, 5002 if a.session == S else c.SUCCESS) for a in audits])
+        while audits := [message for message in dra.take() if message.is_request]:
+            dra.send(*[host.answer(audit, result) for audit in audits])
+            asked += audits
         rig.advance(1)
-        assert [ccr.session for ccr in pcrf.answer_all()] == ([S] if number == 2 else [])
-    assert len(rig.sessions()) == 3
+        pcrf.answer_all()
+    assert (len(asked), len(rig.sessions())) == ((1, 4) if result == c.SUCCESS else (2, 2))
 
 
 def test_the_restart_of_an_agent_is_not_that_of_the_hosts_behind_it():
@@ -208,7 +272,7 @@ def test_a_restarted_servers_groups_are_void_and_offered_again():
     rig, pgw, pcrf = start()
     rig.open(pgw, pcrf, S, assign=[info(f"{PCRF};gold")])
     rig.open(pgw, connect(rig, PCRF2), f"{PGW};2")
-    pcrf = reconnect(pcrf, origin_state=2)
+    pcrf = restart(pcrf)
     assert (rig.groups(S), rig.groups(f"{PGW};2")) == (set(), {INTERNET})
     pgw.send(pgw.ccr(S, UPDATE, 1))
     update = pcrf.one()
@@ -217,10 +281,25 @@ def test_a_restarted_servers_groups_are_void_and_offered_again():
     assert rig.groups(S) == {INTERNET}
 
 
+def test_a_server_that_knows_a_session_keeps_its_groups_and_hears_each_sessions_again():
+    rig, pgw, pcrf = start(server=servers(on_restart="end"))
+    populate(rig, pgw, pcrf, 3)
+    pcrf = reconnect(pcrf, origin_state=2)
+    rig.advance(1)
+    pcrf.send(pcrf.accept(pcrf.one()))
+    rig.advance(3 * GRACE, step=1)
+    assert pgw.take() == pcrf.take() == [] and rig.groups(S) == {INTERNET}
+    for number, infos in (1, {INTERNET: JOIN}), (2, {}):
+        pgw.send(pgw.ccr(S, UPDATE, number))
+        update = pcrf.one()
+        assert update.infos == infos
+        pcrf.send(pcrf.accept(update))
+
+
 def test_a_restarted_servers_sessions_end_at_their_first_5002():
     rig, pgw, pcrf = start()
     populate(rig, pgw, pcrf, 2)
-    pcrf = reconnect(pcrf, origin_state=2)
+    pcrf = restart(pcrf)
     rig.advance(3 * GRACE, step=1)
     assert pgw.take() == [] and len(rig.sessions()) == 2
     pgw.send(pgw.ccr(S, UPDATE, 1))
@@ -230,18 +309,27 @@ def test_a_restarted_servers_sessions_end_at_their_first_5002():
     assert list(rig.stored_sessions) == [f"{PGW};2".encode()] and pcrf.take() == []
 
 
-@pytest.mark.parametrize("application", [c.GX, c.NASREQ])
-def test_a_restarted_servers_sessions_end_at_once_if_so_configured(application):
+def test_a_restarted_servers_sessions_end_at_once_if_so_configured():
     rig, pgw, pcrf = start(server=servers(on_restart="end"))
-    sessions = populate(rig, pgw, pcrf, 3, application=application)
-    pcrf = reconnect(pcrf, origin_state=2)
+    sessions = populate(rig, pgw, pcrf, 12)
+    pcrf = restart(pcrf)
     rig.advance(1)
     releases = pgw.answer_all()
-    assert sorted(release.session for release in releases) == sessions
-    if application == c.GX:
-        assert all(r.command == c.RE_AUTH and RELEASE in r.avps for r in releases)
-    else:
-        assert all(r.command == c.ABORT_SESSION for r in releases)
+    assert {release.session for release in releases} == set(sessions)
+    assert all(r.command == c.RE_AUTH and RELEASE in r.avps for r in releases)
+    assert_nothing_left(rig, pgw, pcrf)
+
+
+def test_where_only_the_client_can_ask_the_server_each_session_is_re_authorized():
+    rig, pgw, pcrf = start(server=servers(on_restart="end"))
+    sessions = populate(rig, pgw, pcrf, 3, application=c.NASREQ)
+    pcrf = reconnect(pcrf, origin_state=2)
+    rig.advance(1)
+    prompts = pgw.answer_all()
+    assert sorted((m.command, m.session) for m in prompts) == [(c.RE_AUTH, s) for s in sessions]
+    pgw.send(*map(pgw.aar, sessions))
+    pcrf.answer_all(c.UNKNOWN_SESSION_ID)
+    assert [answer.result for answer in pgw.take()] == [c.UNKNOWN_SESSION_ID] * 3
     assert_nothing_left(rig, pgw, pcrf)
 
 

@@ -17,6 +17,7 @@ from tests.support.faults import (
     kind,
     logged_usage,
     reconnect,
+    restart,
     servers,
     start,
 )
@@ -148,7 +149,7 @@ def test_the_clients_own_termination_takes_the_place_of_the_proxys():
 
 def test_usage_that_comes_after_the_proxys_own_termination_is_logged():
     rig, pgw, pcrf = metered()
-    pgw = reconnect(pgw, origin_state=2)
+    pgw = restart(pgw)
     rig.advance(GRACE + 1)
     own = pcrf.one()
     request = pgw.send(pgw.ccr(S, TERMINATION, 1, usage(500)))

@@ -258,7 +258,11 @@ def test_without_the_store_an_unknown_session_is_adopted():
 def test_a_client_that_restarts_at_another_instance_has_its_old_sessions_ended():
     scene = Scene()
     scene.pgws[1].drop()
-    scene.rigs[2].connect("pgw1.example.net", origin_state=2)
+    pgw = scene.rigs[2].connect("pgw1.example.net", origin_state=2)
+    scene.fleet.advance(0.1)
+    assert scene.pcrfs[1].take() == []
+    assert sorted(m.session for m in pgw.answer_all(c.UNKNOWN_SESSION_ID)) == ["1.0", "1.1"]
+    scene.fleet.advance(0.1)
     assert sorted(m.session for m in scene.pcrfs[1].answer_all()) == ["1.0", "1.1"]
 
 

@@ -1,0 +1,231 @@
+"""Finds out whether a host has restarted, and what follows if it has.
+
+A changed Origin-State-Id (RFC 6733 §8.16) is no proof: some hosts derive it from the clock. So
+the sessions from before the change are marked, and the host is asked about a few of them. The
+marks are stored with the cohorts, so that all this goes on after a crash.
+"""
+
+from collections.abc import Callable, Iterable
+from itertools import islice
+from typing import Final
+
+from proxy.config.schema import Server
+from proxy.core.relay import Capability, Endpoint, Hop
+from proxy.core.sessions import Cohort, Event, Session, membership
+from proxy.core.sessions.membership import (
+    CLIENT_RESTARTED,
+    CLIENT_SUSPECTED,
+    SERVER_RESTARTED,
+    SERVER_SUSPECTED,
+)
+from proxy.core.transactions.own_request import meaning_of
+from proxy.core.transactions.own_to_client import Audit
+from proxy.core.transactions.own_update import OwnUpdate
+from proxy.core.transactions.sweeps import walk
+from proxy.core.transactions.tracker import Tracker
+from proxy.wire import Message, codes
+
+Done = Callable[[int], None]
+Ask = Callable[[Session, Done], None]
+"""Asks a host about a session, and calls back with the result."""
+
+_SAMPLE: Final = 4  # sessions from each end of a cohort, and twice that in all
+_MAX_ROUNDS: Final = 5
+_MIN_INTERVAL: Final = 300.0  # between two inquiries that requests start
+_AWAY_DELAY: Final = 0.1
+
+
+class Restarts:
+    def __init__(self, tracker: Tracker) -> None:
+        self.tracker = tracker
+        self.inquiries: dict[Endpoint, Inquiry] = {}
+
+    def peer_changed(self, hop: Hop, ask: Ask | None = None) -> None:
+        """Its CER or CEA has another Origin-State-Id."""
+        cohorts = list(self.tracker.table.cohorts.values())
+        mates = [h for h in self.tracker.forwarder.router.hops.values() if h.pools_with(hop)]
+        if not hop.is_server:
+            self._suspect([c for c in cohorts if c.ends.client.name == hop.name], False, ask)
+        elif not any(mate is not hop and mate.peer.usable for mate in mates):  # which has the state
+            own = [c for c in cohorts if c.ends.server.name == hop.name or not hop.relays]
+            self._suspect([c for c in own if c.ends.server.accepts_server(hop, hop.name)], True)
+
+    def note_origin_state(self, host: Endpoint, origin_state: int) -> None:
+        """From a request. For a host behind an agent there is no other sign."""
+        changed, host.origin_state = host.origin_state > 0, origin_state
+        now = self.tracker.node.now
+        if changed and host.name != host.hop.name and not 0 <= now - host.suspected < _MIN_INTERVAL:
+            host.suspected = now
+            cohorts = self.tracker.table.cohorts.values()
+            own = [c for c in cohorts if host in (c.ends.client, c.ends.server)]
+            self._suspect(own, host.hop.is_server)
+
+    def resume(self) -> None:
+        """After the table has been loaded."""
+        marked = [c for c in self.tracker.table.cohorts.values() if c.membership.restart]
+        self._inquire([c for c in marked if c.membership.restart & CLIENT_SUSPECTED], False)
+        self._inquire([c for c in marked if c.membership.restart & SERVER_SUSPECTED], True)
+        self._end(marked)
+
+    def confirmed(self, host: Endpoint, cohorts: list[Cohort]) -> None:
+        node, table = self.tracker.node, self.tracker.table
+        node.log(
+            "warning", "peer restarted", peer=host.hop.peer.label, application=host.application
+        )
+        if host.hop.is_server:
+            mark = SERVER_RESTARTED if _ends_sessions(host) else 0
+            table.rewrite(cohorts, lambda m: membership.server_restarted(m, mark))
+        else:
+            table.rewrite(cohorts, membership.client_restarted)
+        self._end(cohorts)
+
+    def _suspect(self, cohorts: list[Cohort], of_server: bool, ask: Ask | None = None) -> None:
+        if of_server:  # without groups to void or sessions to end, the answer would not matter
+            cohorts = [
+                c
+                for c in cohorts
+                if membership.known_to_server(c.membership) or _ends_sessions(c.ends.server)
+            ]
+        cohorts = [cohort for cohort in cohorts if cohort.sessions]
+        mark = SERVER_SUSPECTED if of_server else CLIENT_SUSPECTED
+        self.tracker.table.rewrite(cohorts, lambda m: membership.marked(m, mark))
+        self._inquire(cohorts, of_server, ask)
+
+    def _inquire(self, cohorts: list[Cohort], of_server: bool, ask: Ask | None = None) -> None:
+        by_host: dict[Endpoint, list[Cohort]] = {}
+        for cohort in cohorts:
+            host = cohort.ends.server if of_server else cohort.ends.client
+            by_host.setdefault(host, []).append(cohort)
+        for host, own in by_host.items():
+            if not of_server or own[0].ends.profile.proxy_may_update:
+                inquiry = self.inquiries[host] = Inquiry(self, host, ask)
+                self.tracker.jobs.after(0.0, inquiry.go_on)
+            elif _ends_sessions(host):  # only its clients can ask, each for its own session
+                self.tracker.jobs.start(walk(own, self.tracker.work.sync))
+
+    def _end(self, cohorts: Iterable[Cohort]) -> None:
+        def end(session: Session) -> None:
+            if session.membership.restart & CLIENT_RESTARTED:
+                self.tracker.lifecycle.report(session, Event.CLIENT_LOST)
+            elif session.membership.restart & SERVER_RESTARTED:
+                self.tracker.lifecycle.report(session, Event.SERVER_LOST)
+
+        ending = [
+            c for c in cohorts if c.membership.restart & (CLIENT_RESTARTED | SERVER_RESTARTED)
+        ]
+        self.tracker.jobs.start(walk(ending, end))
+
+
+class Inquiry:
+    """Asks one host about one session at a time, until it knows one or has denied them all."""
+
+    def __init__(self, restarts: Restarts, host: Endpoint, ask: Ask | None) -> None:
+        self._restarts = restarts
+        self._tracker = restarts.tracker
+        self._host = host
+        self._ask = ask
+        self._mark = SERVER_SUSPECTED if host.hop.is_server else CLIENT_SUSPECTED
+        self._sample: list[Session] | None = None
+        self._denied = 0
+        self._rounds = 0
+
+    def go_on(self) -> None:
+        tracker, host = self._tracker, self._host
+        if self._restarts.inquiries.get(host) is not self:
+            return
+        if self._sample is None:
+            self._sample, self._denied = _sample(self._cohorts()), 0
+        sample = self._sample = [
+            s for s in self._sample if s.is_live() and s.membership.restart & self._mark
+        ]
+        if not sample and not self._denied and _sample(self._cohorts()):
+            self._sample = None  # they have ended or been heard of meanwhile
+            tracker.jobs.after(0.0, self.go_on)
+        elif not sample:
+            self._conclude(restarted=self._denied > 0)
+        elif self._ask is not None:
+            self._ask(sample.pop(), self._answered)
+        elif tracker.endpoints.room(host) <= 0:
+            away = tracker.endpoints.route(host) is None
+            tracker.jobs.after(tracker.work.grace / 10 if away else _AWAY_DELAY, self.go_on)
+        elif host.hop.is_server:
+            _ServerQuestion(tracker, sample.pop(), self._answered).submit()
+        else:
+            _ClientQuestion(tracker, sample.pop(), self._answered).submit()
+
+    def _answered(self, result: int) -> None:
+        if self._restarts.inquiries.get(self._host) is not self:
+            return
+        if result in (0, codes.UNKNOWN_SESSION_ID):  # with 0, it has ended before its turn
+            self._denied += result != 0
+            self.go_on()
+        elif codes.is_success(result) or self._rounds == _MAX_ROUNDS:
+            self._conclude(restarted=False)
+        else:
+            delay = self._tracker.node.config.timeouts.reconnect * (1 << self._rounds)
+            self._sample, self._rounds = None, self._rounds + 1
+            self._tracker.jobs.after(delay, self.go_on)
+
+    def _conclude(self, restarted: bool) -> None:
+        tracker, host, cohorts = self._tracker, self._host, self._cohorts()
+        del self._restarts.inquiries[host]
+        if restarted:
+            self._restarts.confirmed(host, cohorts)
+        elif not host.hop.is_server:
+            tracker.table.rewrite(cohorts, lambda m: membership.unmarked(m, CLIENT_SUSPECTED))
+            if any(cohort.membership.invited for cohort in cohorts):
+                tracker.endpoints.learn(host, Capability.AWARE)
+        # A server's mark stays. It may accept any session, so each next request lists its groups.
+
+    def _cohorts(self) -> list[Cohort]:
+        marked = [
+            c for c in self._tracker.table.cohorts.values() if c.membership.restart & self._mark
+        ]
+        return [c for c in marked if self._host in (c.ends.client, c.ends.server)]
+
+
+class _ClientQuestion(Audit):
+    def __init__(self, tracker: Tracker, session: Session, done: Done) -> None:
+        super().__init__(tracker, session)
+        self.audits = True
+        self._done = done
+
+    def finished(self, hop: Hop | None, answer: Message | None) -> None:
+        super().finished(hop, answer)
+        self._done(meaning_of(answer))
+
+    def skipped(self) -> None:
+        self._done(0)
+
+
+class _ServerQuestion(OwnUpdate):
+    """Its 5002 releases no subscriber: `on_restart` says what becomes of the sessions."""
+
+    def __init__(self, tracker: Tracker, session: Session, done: Done) -> None:
+        super().__init__(tracker, session)
+        self._done = done
+
+    def finished(self, hop: Hop | None, answer: Message | None) -> None:
+        if meaning_of(answer) == codes.UNKNOWN_SESSION_ID:
+            self.tracker.offers.finish(self.session, self.pending)
+        else:
+            super().finished(hop, answer)
+        self._done(meaning_of(answer))
+
+    def skipped(self) -> None:
+        self._done(0)
+
+
+def _ends_sessions(server: Endpoint) -> bool:
+    settings = server.hop.peer.settings
+    return isinstance(settings, Server) and settings.on_restart == "end"
+
+
+def _sample(cohorts: list[Cohort]) -> list[Session]:
+    """Old sessions and new, the newest last: a host that has not restarted may have lost either."""
+    found: dict[Session, None] = {}
+    for cohort in cohorts:
+        for sessions in iter(cohort.sessions), reversed(cohort.sessions):
+            found.update(dict.fromkeys(islice(filter(Session.is_live, sessions), _SAMPLE)))
+    ordered = sorted(found, key=lambda session: session.seen)
+    return ordered if len(ordered) <= 2 * _SAMPLE else ordered[:_SAMPLE] + ordered[-_SAMPLE:]

@@ -1,0 +1,73 @@
+"""A client that has restarted may use a Session-Id again. The old session's end goes out first."""
+
+from collections.abc import Callable
+
+from proxy.core.apps.base import Kind
+from proxy.core.peers.link import Link
+from proxy.core.relay import Hop
+from proxy.core.sessions import Event, Session, State, numbering
+from proxy.core.sessions.send_queue import MAX_PER_SESSION
+from proxy.core.transactions.termination import OwnTermination
+from proxy.core.transactions.tracker import Tracker
+from proxy.wire import Message, Refusal, codes
+
+Dispatch = Callable[[Hop, Link, Message, None], None]
+
+
+class Reuse:
+    def __init__(self, tracker: Tracker, dispatch: Dispatch) -> None:
+        self.waiting: dict[Session, list[tuple[Hop, Link, Message]]] = {}  # by the old session
+        self._tracker = tracker
+        self._dispatch = dispatch
+
+    def defers(self, old: Session, hop: Hop, link: Link, request: Message, kind: Kind) -> bool:
+        """Whether the request is for a new session, and is dispatched again once `old` is over."""
+        tracker, waiting = self._tracker, self.waiting.get(old)
+        if not old.client.accepts_client(hop) or (
+            waiting is None and not _is_new(old, request, kind)
+        ):
+            return False
+        if len(waiting or ()) >= MAX_PER_SESSION or len(self.waiting) >= tracker.node.max_pending:
+            raise Refusal(codes.TOO_BUSY, "too many requests wait for an earlier session's end")
+        self.waiting.setdefault(old, []).append((hop, link, request))
+        if waiting is None:
+            tracker.lifecycle.report(old, Event.CLIENT_LOST)
+            tracker.lifecycle.report(old, Event.UNMERGED)
+            _Ending(tracker, old, self._resume).submit()
+        return True
+
+    def _resume(self, old: Session) -> None:
+        tracker = self._tracker
+        if old.is_owed() and not old.termination:  # it need not keep its id to be ended later
+            tracker.lifecycle.add_orphan(old, old.server)
+            tracker.lifecycle.report(old, Event.TERMINATION_ANSWERED)
+        reason = "the usage of an earlier session with this Session-Id is yet to be delivered"
+        for hop, link, request in self.waiting.pop(old):
+            if old.is_final():
+                self._dispatch(hop, link, request, None)
+            else:
+                tracker.usage.note(request, codes.UNABLE_TO_DELIVER)
+                tracker.forwarder.refuse(
+                    hop, link, request, Refusal(codes.UNABLE_TO_DELIVER, reason)
+                )
+
+
+class _Ending(OwnTermination):
+    def __init__(self, tracker: Tracker, session: Session, done: Callable[[Session], None]) -> None:
+        super().__init__(tracker, session)
+        self._done = done
+
+    def finished(self, hop: Hop | None, answer: Message | None) -> None:
+        super().finished(hop, answer)
+        self._done(self.session)
+
+    def skipped(self) -> None:
+        self._done(self.session)
+
+
+def _is_new(old: Session, request: Message, kind: Kind) -> bool:
+    if old.is_pending() or numbering.is_repeat(old, request):
+        return False
+    if old.profile.numbered:
+        return kind is Kind.OPENS and old.state is not State.DROPPED
+    return kind is Kind.UPDATES and old.was_terminated()  # an AAR does not say that it is the first
