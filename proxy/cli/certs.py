@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from proxy.cli.common import fail
-from proxy.config.errors import ConfigError, shown
+from proxy.config.errors import shown
 from proxy.daemon.net import certificates
 from proxy.daemon.net.certificates import Issued
 
@@ -60,8 +60,6 @@ def certs(identities: tuple[str, ...], folder: Path, days: int, force: bool) -> 
             certificate, key = _files(folder, name)
             certificates.issue(ca, name, not_after=end).save(certificate, key, replace=force)
             click.echo(f"wrote {certificate} and {key}, valid until {end:%Y-%m-%d}")
-    except ConfigError as error:
-        fail(error.problems)
     except OSError as error:
         fail([f"cannot write {error.filename or folder}: {error.strerror}"])
 

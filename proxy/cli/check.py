@@ -4,10 +4,10 @@ from pathlib import Path
 
 import click
 
+from proxy.cli import output
 from proxy.cli.common import config_option, fail, load_or_exit
 from proxy.config import checks
-from proxy.config.schema import Config, Listen, PeerSettings
-from proxy.daemon.net import certificates
+from proxy.daemon.net import certificates, sctp
 from proxy.daemon.store import opening
 
 
@@ -23,14 +23,13 @@ def check(config_path: Path) -> None:
       dgproxy check --config /etc/dgproxy/dgproxy.toml
     """
     config, policy = load_or_exit(config_path)
-    problems = (
-        certificates.problems(config) + opening.problems(config) + _transport_problems(config)
-    )
+    problems = certificates.problems(config) + opening.problems(config)
+    problems += sctp.problems([*config.listen, *config.client, *config.server])
     warnings = checks.warnings(config) + ([] if problems else certificates.warnings(config))
     if config.policy and not (policy.rules or policy.translations or policy.permits):
         warnings.append(f"the policy in {config.policy} is empty")
     for warning in warnings:
-        click.echo(f"warning: {config_path}: {warning}", err=True)
+        output.warn(f"{config_path}: {warning}")
     if problems:
         fail(f"{config_path}: {problem}" for problem in problems)
     counts = {
@@ -44,13 +43,3 @@ def check(config_path: Path) -> None:
     summary = "".join(f", {n} {noun}{'s' * (n != 1)}" for noun, n in counts.items() if n)
     cluster = f" in the cluster {config.cluster}" if config.cluster else ""
     click.echo(f"{config_path} is valid: {config.identity}{cluster}{summary}")
-
-
-def _transport_problems(config: Config) -> list[str]:
-    links: list[Listen | PeerSettings] = [*config.listen, *config.client, *config.server]
-    if all(link.transport != "sctp" for link in links):
-        return []
-    from proxy.daemon.net import sctp
-
-    problem = sctp.problem()
-    return [problem] if problem else []

@@ -45,7 +45,7 @@ def load_or_exit(path: Path) -> tuple["Config", "Policy"]:
     except ConfigError as error:
         if error.problems[0] == f"{path}: cannot read the file: No such file or directory":
             fail([f"{path}: no such file; name one with --config, or run `dgproxy init`"])
-        fail(error.problems)
+        raise
 
 
 def control_path(path: Path) -> Path:

@@ -20,6 +20,7 @@ from proxy.cli.common import fail
 from proxy.config import values
 from proxy.config.schema import Address
 from proxy.daemon.control import client
+from proxy.daemon.handler import ControlError
 from proxy.sim import traffic
 from proxy.sim.node import Node
 from proxy.sim.pcef import Pcef
@@ -133,7 +134,7 @@ async def _with_own_proxy(
         await Story(pcef, pcrf, lambda command: list(client.call(control, command))).tell(count)
         told = True
         if keep_running:
-            _invite(config, _reachable(metrics))
+            _print_hints(config, _reachable(metrics))
             await traffic.light(pcef, pcrf, len(pcef.sessions), first=count)
 
     async def watch() -> None:
@@ -175,7 +176,7 @@ async def _with_another_proxy(proxy: Address, count: int, stopped: Task) -> bool
     return True
 
 
-def _invite(config: Path, metrics: Address) -> None:
+def _print_hints(config: Path, metrics: Address) -> None:
     click.echo(
         f"""
 Still running, with light traffic. Ctrl-C stops it. In another terminal, try:
@@ -318,7 +319,7 @@ def demo(
         finished = trio.run(_until_signal, run)
     except Exception as error:
         cause = _first_leaf(error)
-        if isinstance(cause, Failure | client.ControlError | OSError):
+        if isinstance(cause, Failure | ControlError | OSError):
             fail([str(cause)])
         raise
     if not finished:

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import Final
+from typing import Any, Final
 
 import click
 
@@ -12,15 +12,14 @@ from proxy.cli import output
 from proxy.cli.common import fail
 from proxy.cli.output import counted
 from proxy.cli.remote import (
-    Item,
     Remote,
     cluster_command,
     complete_group,
     confirm,
-    has_subcommand,
+    default_to,
     rate_option,
 )
-from proxy.daemon.control.client import ControlError
+from proxy.daemon.handler import ControlError, Item
 
 _FAILURES_SHOWN: Final = 20
 _RESULTS: Final = {
@@ -45,8 +44,7 @@ def groups(remote: Remote) -> None:
       dgproxy groups
       dgproxy groups show internet
     """
-    if not has_subcommand():
-        _list(remote)
+    default_to(list_)
 
 
 @groups.command("list")
@@ -61,10 +59,6 @@ def list_(remote: Remote) -> None:
     Example:
       dgproxy groups list --json
     """
-    _list(remote)
-
-
-def _list(remote: Remote) -> None:
     found = remote.call("groups")
     if remote.as_json:
         output.print_json_list(found)
@@ -121,13 +115,11 @@ def delete(remote: Remote, group: str, yes: bool) -> None:
     if not yes:
         found = remote.one("group", name=group)
         confirm(f"Delete {found['id']}, which has {counted(found['sessions'], 'session')}?")
-    remote.gaps.clear()
+    remote.left_out.clear()
     result = remote.one("delete", name=group)
-    if remote.as_json:
-        output.print_json(result)
-    else:
-        click.echo(f"Deleted {result['id']}, which had {counted(result['sessions'], 'session')}.")
-    if remote.gaps:
+    sessions = counted(result["sessions"], "session")
+    remote.report(result, f"Deleted {result['id']}, which had {sessions}.")
+    if remote.left_out:
         raise click.exceptions.Exit(1)
 
 
@@ -147,9 +139,7 @@ def _fan_out(function: Callable[..., None]) -> Callable[..., None]:
 
 @groups.command()
 @_fan_out
-def terminate(
-    remote: Remote, names: tuple[str, ...], dry_run: bool, yes: bool, rate: float
-) -> None:
+def terminate(remote: Remote, **options: Any) -> None:
     """End every session of each GROUP.
 
     Each client is told to end its sessions (on Gx by a RAR with Session-Release-Cause, elsewhere
@@ -161,12 +151,12 @@ def terminate(
     Example:
       dgproxy groups terminate iot --rate 500
     """
-    _command(remote, names, True, dry_run, yes, rate)
+    _command(remote, ends=True, **options)
 
 
 @groups.command()
 @_fan_out
-def reauth(remote: Remote, names: tuple[str, ...], dry_run: bool, yes: bool, rate: float) -> None:
+def reauth(remote: Remote, **options: Any) -> None:
     """Have every session of each GROUP re-authorized.
 
     Each client gets a RAR for each session, and its follow-up goes to the server as usual. Gx
@@ -177,21 +167,21 @@ def reauth(remote: Remote, names: tuple[str, ...], dry_run: bool, yes: bool, rat
     Example:
       dgproxy groups reauth internet --dry-run
     """
-    _command(remote, names, False, dry_run, yes, rate)
+    _command(remote, ends=False, **options)
 
 
 def _command(
-    remote: Remote, names: tuple[str, ...], ends: bool, dry_run: bool, yes: bool, rate: float
+    remote: Remote, *, names: tuple[str, ...], ends: bool, dry_run: bool, yes: bool, rate: float
 ) -> None:
     plan = remote.one("preview", groups=names, ends=ends)
-    left_out = [
+    unsupported = [
         f"{name.capitalize()} has no re-authorization, so {counted(count, 'session')} cannot be"
         " reached: only its server can push new policy"
         for name, count in plan["unsupported"].items()
     ]
     if not plan["sessions"]:
-        fail(left_out or ["the group has no session"])
-    for line in left_out:
+        fail(unsupported or ["the group has no session"])
+    for line in unsupported:
         output.warn(line)
     if plan["unreachable"]:
         output.warn(f"{counted(plan['unreachable'], 'session')} will fail: the client is away")
@@ -205,7 +195,7 @@ def _command(
     else:
         if not yes:
             confirm(f"{verb} {what} at {counted(len(plan['clients']), 'client')}?")
-        remote.gaps.clear()  # only what the command itself leaves out counts
+        remote.left_out.clear()  # only what the command itself leaves out counts
         reply = remote.call("command", groups=names, ends=ends, rate=rate)
         _report(remote, _follow(remote, verb, reply), reply)
 
@@ -240,7 +230,7 @@ def _cancel(remote: Remote, operation: Item) -> None:
 def _report(remote: Remote, operation: Item, failures: Iterator[Item]) -> None:
     if remote.as_json:
         output.print_json(
-            operation | {"failures": list(failures), "unreached": sorted(remote.gaps)}
+            operation | {"failures": list(failures), "unreached": sorted(remote.left_out)}
         )
     else:
         counts = ", ".join(
@@ -257,7 +247,7 @@ def _report(remote: Remote, operation: Item, failures: Iterator[Item]) -> None:
         output.print_table(("failed session", "result"), rows)
         for result, count in Counter(failure["result"] for failure in failures).most_common():
             click.echo(f"and {count:,} more with result {result}")
-    if operation["failed"] or operation["state"] != "done" or remote.gaps:
+    if operation["failed"] or operation["state"] != "done" or remote.left_out:
         raise click.exceptions.Exit(1)
 
 

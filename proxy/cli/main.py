@@ -5,6 +5,8 @@ import importlib
 import click
 
 from proxy.build import COMPILED, VERSION
+from proxy.cli.common import fail
+from proxy.config.errors import OperatorError
 
 COMMANDS = (
     "init",
@@ -36,6 +38,12 @@ class LazyGroup(click.Group):
             return None
         command: click.Command = getattr(importlib.import_module(f"proxy.cli.{cmd_name}"), cmd_name)
         return command
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except OperatorError as error:
+            fail(error.problems)
 
 
 @click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})

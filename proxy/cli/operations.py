@@ -4,7 +4,8 @@ import click
 
 from proxy.cli import output
 from proxy.cli.output import Cell
-from proxy.cli.remote import Item, Remote, cluster_command, has_subcommand, remote_command
+from proxy.cli.remote import Remote, cluster_command, default_to, remote_command
+from proxy.daemon.handler import Item
 
 _COUNTS = ("sessions", "succeeded", "failed", "skipped")
 _TITLES = ("began", "sender", "command", "state", *_COUNTS, "result", "took", "groups")
@@ -19,8 +20,7 @@ def operations(remote: Remote) -> None:
     Example:
       dgproxy operations
     """
-    if not has_subcommand():
-        _list(remote)
+    default_to(list_)
 
 
 @operations.command("list")
@@ -32,7 +32,18 @@ def list_(remote: Remote) -> None:
     Example:
       dgproxy operations list --json
     """
-    _list(remote)
+    found = list(remote.call("operations"))
+    if remote.as_json:
+        output.print_json_list(found)
+        return
+    keys = ("instance", "id") if found and "instance" in found[0] else ("id",)
+    names = [[str(line[key]) for key in keys] for line in found]
+    rows = [[*name, *_row(line)] for name, line in zip(names, found, strict=True)]
+    output.print_table((*keys, *_TITLES), rows, "No group command has run yet.")
+    reasons = [[*n, line["reason"]] for n, line in zip(names, found, strict=True) if line["reason"]]
+    if reasons:
+        click.echo()
+        output.print_table((*keys, "reason"), reasons)
 
 
 @operations.command()
@@ -52,26 +63,8 @@ def cancel(remote: Remote, number: int, instance: str | None) -> None:
       dgproxy operations cancel 7
     """
     operation = remote.one("cancel", id=number, instance=instance)
-    if remote.as_json:
-        output.print_json(operation)
-    else:
-        done = f"{operation['succeeded']:,} of {output.counted(operation['sessions'], 'session')}"
-        click.echo(f"Cancelled operation {number} after {done}.")
-
-
-def _list(remote: Remote) -> None:
-    found = list(remote.call("operations"))
-    if remote.as_json:
-        output.print_json_list(found)
-        return
-    keys = ("instance", "id") if found and "instance" in found[0] else ("id",)
-    names = [[str(line[key]) for key in keys] for line in found]
-    rows = [[*name, *_row(line)] for name, line in zip(names, found, strict=True)]
-    output.print_table((*keys, *_TITLES), rows, "No group command has run yet.")
-    reasons = [[*n, line["reason"]] for n, line in zip(names, found, strict=True) if line["reason"]]
-    if reasons:
-        click.echo()
-        output.print_table((*keys, "reason"), reasons)
+    done = f"{operation['succeeded']:,} of {output.counted(operation['sessions'], 'session')}"
+    remote.report(operation, f"Cancelled operation {number} after {done}.")
 
 
 def _row(operation: Item) -> list[Cell]:

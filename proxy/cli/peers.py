@@ -6,7 +6,8 @@ import click
 
 from proxy.cli import output
 from proxy.cli.output import Cell
-from proxy.cli.remote import Item, Remote, complete_peer, has_subcommand, remote_command
+from proxy.cli.remote import Remote, complete_peer, default_to, remote_command
+from proxy.daemon.handler import Item
 
 _TITLES = ("peer", "role", "state", "for", "transport", "address", "groups", "sessions", "pending")
 
@@ -22,8 +23,7 @@ def peers(remote: Remote) -> None:
     Example:
       dgproxy peers
     """
-    if not has_subcommand():
-        _list(remote)
+    default_to(list_)
 
 
 @peers.command("list")
@@ -35,7 +35,15 @@ def list_(remote: Remote) -> None:
     Example:
       dgproxy peers list --json
     """
-    _list(remote)
+    found = list(remote.call("peers"))
+    if remote.as_json:
+        output.print_json_list(found)
+        return
+    output.print_table(_TITLES, map(_row, found), "No peer has connected yet.")
+    errors = [peer for peer in found if peer["error"] and peer["state"] != "disabled"]
+    if errors:
+        click.echo()
+        output.print_table(("peer", "last error"), [(p["identity"], p["error"]) for p in errors])
 
 
 @peers.command()
@@ -50,7 +58,7 @@ def disable(remote: Remote, peer: str) -> None:
     Example:
       dgproxy peers disable pcrf1.example.net
     """
-    _switch(remote, peer, False)
+    _switch(remote, peer, enabled=False)
 
 
 @peers.command()
@@ -63,27 +71,12 @@ def enable(remote: Remote, peer: str) -> None:
     Example:
       dgproxy peers enable pcrf1.example.net
     """
-    _switch(remote, peer, True)
+    _switch(remote, peer, enabled=True)
 
 
-def _switch(remote: Remote, peer: str, enabled: bool) -> None:
+def _switch(remote: Remote, peer: str, *, enabled: bool) -> None:
     result = remote.one("enable", name=peer, enabled=enabled)
-    if remote.as_json:
-        output.print_json(result)
-    else:
-        click.echo(f"{result['identity']} is {'enabled' if enabled else 'disabled'}.")
-
-
-def _list(remote: Remote) -> None:
-    found = list(remote.call("peers"))
-    if remote.as_json:
-        output.print_json_list(found)
-        return
-    output.print_table(_TITLES, map(_row, found), "No peer has connected yet.")
-    errors = [peer for peer in found if peer["error"] and peer["state"] != "disabled"]
-    if errors:
-        click.echo()
-        output.print_table(("peer", "last error"), [(p["identity"], p["error"]) for p in errors])
+    remote.report(result, f"{result['identity']} is {'enabled' if enabled else 'disabled'}.")
 
 
 def _row(peer: Item) -> list[Cell]:

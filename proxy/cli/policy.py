@@ -1,16 +1,14 @@
 """`dgproxy policy`: try a policy on sample requests, with no running proxy."""
 
-import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import click
 
-from proxy.cli import samples
+from proxy.cli import output, samples
 from proxy.cli.common import config_option, fail, load_or_exit
 from proxy.config import policy_file
-from proxy.config.errors import ConfigError
 from proxy.policy import subscriber
 from proxy.policy.explain import explain
 from proxy.policy.fields import Context, Subject
@@ -62,12 +60,10 @@ def test(
       dgproxy policy test capture.pcap --policy draft.toml
     """
     _, rules = load_or_exit(config_path)
+    rules = policy_file.load(draft, rules.identity) if draft else rules
     try:
-        rules = policy_file.load(draft, rules.identity) if draft else rules
         with click.open_file(sample, "rb") as file:
             messages = samples.messages(file.read(samples.MAX_SIZE + 1))
-    except ConfigError as error:
-        fail(error.problems)
     except OSError as error:
         fail([f"{sample}: cannot read the file: {error.strerror}"])
     except samples.SampleError as error:
@@ -77,7 +73,7 @@ def test(
         cause = f"none of its {len(messages)} Diameter messages opens or updates a session"
         fail([f"{sample}: {cause if messages else 'it holds no readable Diameter message'}"])
     if as_json:
-        click.echo(json.dumps(results, indent=2))
+        output.print_json(results)
     else:
         click.echo("\n\n".join("\n".join(_lines(result)) for result in results))
 
@@ -87,7 +83,7 @@ def _results(rules: Policy, messages: list[bytes], peer: str | None) -> Iterator
     for number, data in enumerate(messages, 1):
         request = Message(data)
         if request.fault:
-            click.echo(f"warning: message {number} is skipped: {request.fault.reason}", err=True)
+            output.warn(f"message {number} is skipped: {request.fault.reason}")
             continue
         if not _sets_groups(request):
             continue

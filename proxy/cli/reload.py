@@ -7,7 +7,8 @@ import click
 from proxy.cli import output
 from proxy.cli.common import fail
 from proxy.cli.output import counted
-from proxy.cli.remote import Item, Remote, rate_option, remote_command
+from proxy.cli.remote import Remote, rate_option, remote_command
+from proxy.daemon.handler import Item
 
 _ENDINGS = {
     "stalled": "a server has yet to confirm the groups of {untold}; the proxy goes on trying",

@@ -6,24 +6,23 @@ import re
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import click
 from click.core import ParameterSource
 
+from proxy.cli import output
 from proxy.cli.common import config_option, control_path, fail
 from proxy.daemon.control import client
-from proxy.daemon.control.client import ControlError, NotRunning
-
-Item = dict[str, Any]
+from proxy.daemon.control.client import NotRunning
+from proxy.daemon.handler import ControlError, Item
 
 
 @dataclass
 class Remote:
     config_path: Path
-    as_json: bool
+    as_json: bool = False
     local: bool = False
-    gaps: set[str] = field(default_factory=set)  # instances that a reply has left out
+    left_out: set[str] = field(default_factory=set)  # instances that a reply does not cover
     warned: set[str] = field(default_factory=set)
 
     def call(self, command: str, /, **arguments: object) -> Generator[Item, None, None]:
@@ -35,10 +34,10 @@ class Remote:
                 if "gap" not in item:
                     yield item
                     continue
-                self.gaps.add(item["gap"])
+                self.left_out.add(item["gap"])
                 if item["gap"] not in self.warned:
                     self.warned.add(item["gap"])
-                    click.echo(f"warning: {item['gap']} is left out: {item['reason']}", err=True)
+                    output.warn(f"{item['gap']} is left out: {item['reason']}")
         except NotRunning as error:
             if self.config_path.is_file():
                 raise
@@ -49,9 +48,15 @@ class Remote:
         [item] = self.call(command, **arguments)
         return item
 
+    def report(self, result: Item, text: str) -> None:
+        if self.as_json:
+            output.print_json(result)
+        else:
+            click.echo(text)
+
     def group_owner(self) -> str:
         """What the ids of the policy's groups begin with."""
-        [status] = Remote(self.config_path, False, local=True).call("status")
+        [status] = Remote(self.config_path, local=True).call("status")
         return str(status["cluster"] or status["identity"])
 
 
@@ -69,11 +74,8 @@ def remote_command(function: Callable[..., None]) -> Callable[..., None]:
             as_json, local = as_json or outer.as_json, local or outer.local
             if context.get_parameter_source("config_path") is not ParameterSource.COMMANDLINE:
                 config_path = outer.config_path
-        context.obj = Remote(config_path, as_json, local)
-        try:
-            function(context.obj, **parameters)
-        except ControlError as error:
-            fail(error.problems)
+        context.obj = Remote(config_path, as_json=as_json, local=local)
+        function(context.obj, **parameters)
 
     return command
 
@@ -84,8 +86,10 @@ def cluster_command(function: Callable[..., None]) -> Callable[..., None]:
     return click.option("--local", is_flag=True, help=text)(remote_command(function))
 
 
-def has_subcommand() -> bool:
-    return click.get_current_context().invoked_subcommand is not None
+def default_to(subcommand: click.Command) -> None:
+    context = click.get_current_context()
+    if context.invoked_subcommand is None:
+        context.invoke(subcommand)
 
 
 def rate_option(what: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -109,23 +113,17 @@ def confirm(question: str) -> None:
 
 
 def complete_group(context: click.Context, parameter: click.Parameter, begun: str) -> list[str]:
-    return _complete(
-        context, begun, lambda remote: [short(row["id"]) for row in _own_groups(remote)]
-    )
+    return _complete(context, begun, _own_groups)
 
 
 def complete_peer(context: click.Context, parameter: click.Parameter, begun: str) -> list[str]:
     return _complete(context, begun, lambda remote: [p["identity"] for p in remote.call("peers")])
 
 
-def short(group: str) -> str:
-    return group.partition(";")[2]
-
-
-def _own_groups(remote: Remote) -> list[Item]:
+def _own_groups(remote: Remote) -> list[str]:
     owner = remote.group_owner().lower()
     remote.local = True  # completion must not wait for other instances
-    return [row for row in remote.call("groups") if row["owner"] == owner]
+    return [row["id"].partition(";")[2] for row in remote.call("groups") if row["owner"] == owner]
 
 
 def _complete(
@@ -135,7 +133,7 @@ def _complete(
     given = context.get_parameter_source("config_path") is ParameterSource.COMMANDLINE
     source = outer if outer and "config_path" in outer.params and not given else context
     try:
-        found = candidates(Remote(Path(source.params["config_path"]), False))
+        found = candidates(Remote(Path(source.params["config_path"])))
     except ControlError:
         return []
     # Peers choose these names, and the shell inserts them unquoted.

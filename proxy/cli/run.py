@@ -4,7 +4,6 @@ from pathlib import Path
 import click
 
 from proxy.cli.common import config_option, fail, load_or_exit
-from proxy.config.errors import ConfigError
 
 
 @click.command()
@@ -24,14 +23,8 @@ def run(config_path: Path) -> None:
 
     from proxy.daemon import service
     from proxy.daemon.net import certificates
-    from proxy.daemon.store.base import StoreError
 
     config, policy = load_or_exit(config_path)
     if problems := certificates.problems(config):
         fail(f"{config_path}: {problem}" for problem in problems)
-    try:
-        trio.run(service.run, config_path, config, policy)
-    except ConfigError as error:
-        fail(error.problems)
-    except StoreError as error:
-        fail([str(error)])
+    trio.run(service.run, config_path, config, policy)

@@ -9,7 +9,8 @@ import click
 from proxy.cli import output
 from proxy.cli.common import fail
 from proxy.cli.output import Cell
-from proxy.cli.remote import Item, Remote, cluster_command, complete_group
+from proxy.cli.remote import Remote, cluster_command, complete_group
+from proxy.daemon.handler import Item
 
 _TITLES = ("session", "app", "state", "imsi", "address", "groups")
 _SUBSCRIBER = {

@@ -7,13 +7,13 @@ from pathlib import Path
 import click
 import trio
 
-from proxy.cli import output
 from proxy.cli.common import config_option, fail, load_or_exit
+from proxy.cli.output import counted
 from proxy.cli.remote import Remote, remote_command
 from proxy.config.schema import Config
-from proxy.daemon.control.client import ControlError, call
+from proxy.daemon.control.client import call
+from proxy.daemon.handler import ControlError
 from proxy.daemon.store import archive, transfer
-from proxy.daemon.store.base import StoreError
 
 _file = click.argument("file", type=click.Path(path_type=Path, readable=False))
 
@@ -42,15 +42,10 @@ def export(file: Path, config_path: Path) -> None:
       dgproxy state export backup.dgstate
     """
     config, _ = load_or_exit(config_path)
-    try:
-        sessions = _from_proxy(config, file)
-        if sessions is None:
-            sessions = trio.run(_from_store, config, file)
-    except ControlError as error:
-        fail(error.problems)
-    except StoreError as error:
-        fail([str(error)])
-    click.echo(f"exported {_counted(sessions)} to {file}")
+    sessions = _from_proxy(config, file)
+    if sessions is None:
+        sessions = trio.run(_from_store, config, file)
+    click.echo(f"exported {counted(sessions, 'session')} to {file}")
 
 
 @state.command("import")
@@ -67,14 +62,11 @@ def import_(file: Path, replace: bool, config_path: Path) -> None:
       dgproxy state import backup.dgstate --config redis.toml
     """
     config, _ = load_or_exit(config_path)
-    try:
-        source = archive.Archive(file)
-        if source.identity.lower() != config.identity.lower():  # it is part of every group's id
-            fail([f"{file} holds the state of {source.identity!r}, not of {config.identity!r}"])
-        trio.run(transfer.replace, config, source.batches(), replace)
-    except StoreError as error:
-        fail([str(error)])
-    click.echo(f"imported {_counted(source.sessions)} from {file}")
+    source = archive.Archive(file)
+    if source.identity.lower() != config.identity.lower():  # it is part of every group's id
+        fail([f"{file} holds the state of {source.identity!r}, not of {config.identity!r}"])
+    trio.run(transfer.replace, config, source.batches(), replace)
+    click.echo(f"imported {counted(source.sessions, 'session')} from {file}")
 
 
 @state.command()
@@ -92,11 +84,8 @@ def forget(remote: Remote, identity: str) -> None:
       dgproxy state forget proxy3.example.net
     """
     gone = remote.one("forget", instance=identity)
-    if remote.as_json:
-        output.print_json(gone)
-    else:
-        left = f"its keys {gone['keys']} stay in Redis, with {_counted(gone['sessions'])}"
-        click.echo(f"forgot {gone['identity']}; {left}")
+    left = f"its keys {gone['keys']} stay in Redis, with {counted(gone['sessions'], 'session')}"
+    remote.report(gone, f"forgot {gone['identity']}; {left}")
 
 
 def _from_proxy(config: Config, file: Path) -> int | None:
@@ -123,7 +112,3 @@ async def _from_store(config: Config, file: Path) -> int:
                 sessions += len(batch.sessions)
                 write(archive.encode(batch))
     return sessions
-
-
-def _counted(sessions: int) -> str:
-    return f"{sessions:,} session{'s' * (sessions != 1)}"

@@ -4,7 +4,8 @@ import click
 
 from proxy.cli import output
 from proxy.cli.output import Cell
-from proxy.cli.remote import Item, Remote, cluster_command
+from proxy.cli.remote import Remote, cluster_command
+from proxy.daemon.handler import Item
 
 
 @click.command()

@@ -15,7 +15,8 @@ import click
 
 from proxy.cli import output
 from proxy.cli.common import fail
-from proxy.cli.remote import Item, Remote, complete_group, complete_peer, remote_command
+from proxy.cli.remote import Remote, complete_group, complete_peer, remote_command
+from proxy.daemon.handler import Item
 from proxy.wire import describe, dictionary
 from proxy.wire.dictionary import Definition
 

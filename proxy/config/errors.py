@@ -1,10 +1,18 @@
-"""What is wrong with the operator's files."""
+"""What is wrong, in words for the operator."""
 
 import difflib
 from collections.abc import Iterable
 
 
-class ConfigError(Exception):
+class OperatorError(Exception):
+    """Not a bug: a command prints each problem on a line of its own, and exits with status 1."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__("; ".join(problems))
+        self.problems = list(problems)
+
+
+class ConfigError(OperatorError):
     """Each problem is one line: the file, the line or key, the cause, and a fix if there is one."""
 
     def __init__(self, problems: list[str]) -> None:

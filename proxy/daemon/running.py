@@ -1,35 +1,27 @@
 """What the control socket, the metrics and the health checks see of the running proxy."""
 
-import contextlib
-import hashlib
+import os
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
-from proxy.config.schema import Config, Tls
+from proxy.config.schema import Config
 from proxy.core.entrance import Core
-from proxy.daemon.control.client import ControlError
-from proxy.daemon.control.control import Handler
-from proxy.daemon.net.logs import Logger
+from proxy.core.peers.peer import Peer, State
+from proxy.core.peers.watchdog import Status
+from proxy.daemon.handler import ControlError, Handler
+from proxy.daemon.logs import Logger
 from proxy.daemon.net.shell import Shell
-from proxy.daemon.net.tls import Contexts
+from proxy.daemon.net.tls import Contexts, fingerprint
+from proxy.daemon.store.base import Store
 from proxy.policy.policy import Policy
-from proxy.wire.avp import Refusal
+from proxy.wire.avp import Refusal, printable
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # it needs the optional Redis client
     from proxy.daemon.cluster.member import Member
 
 T = TypeVar("T")
-
-
-def fingerprint(tls: Tls | None) -> bytes:
-    """Changes when the certificate, the key or the CA does."""
-    digest = hashlib.sha256()
-    for path in (tls.certificate, tls.key, tls.ca) if tls else ():
-        with contextlib.suppress(OSError):
-            digest.update(path.read_bytes())
-    return digest.digest()
 
 
 class Running:
@@ -37,6 +29,7 @@ class Running:
         self, config_path: Path, config: Config, policy: Policy, contexts: Contexts | None
     ) -> None:
         self.config_path = config_path
+        self.config_name = printable(os.fsencode(config_path.absolute()), 2048)
         self.config = config
         self.policy = policy
         self.contexts = contexts
@@ -48,8 +41,10 @@ class Running:
         self.reload_succeeded = True
         self.reload_problems: list[str] = []
         self.needs_restart: list[str] = []  # keys that have another value in the file
+        self.store: Store | None = None
+        self.standby_reason = ""
         self.member: Member | None = None  # while it serves in a cluster
-        self.for_others: dict[str, Handler] = {}  # the commands that other instances may give
+        self.rpc_handlers: dict[str, Handler] = {}  # the commands that other instances may give
         self._shell: Shell | None = None
         self._reloaded_unserved = False
 
@@ -102,10 +97,30 @@ class Running:
 
     def problems(self) -> list[str]:
         """Why it should not be given new sessions."""
-        shell = self.shell
+        shell, member = self.shell, self.member
         if shell is None or self.phase != "serving":
-            return [f"the proxy is not serving ({self.phase})"]
-        found = [shell.committer.problem, shell.committer.usage_log.problem]
-        if not any(peer.is_server and peer.usable for peer in shell.core.peers.peers.values()):
-            found.append("no server is connected")
+            found = [f"the proxy is not serving ({self.phase})"]
+        else:
+            found = [shell.committer.problem, shell.committer.usage_log.problem]
+            if not any(peer.is_server and peer.usable for peer in shell.core.peers.peers.values()):
+                found.append("no server is connected")
+        if self.phase == "standby":
+            found.append(self.standby_reason)
+        elif shell is None and member is not None and member.problem:
+            found.append(f"it cannot join the cluster: {member.problem}")
+        elif shell is not None and self.store is not None and not self.store.may_send():
+            found.append("output is held until Redis confirms the lease")
         return [problem for problem in found if problem]
+
+
+def peer_state(peer: Peer) -> str:
+    """The peer machine (RFC 6733 §5.6) and the watchdog (RFC 3539 §3.4.1) in one word."""
+    if not peer.configured:
+        return "removed"
+    if not peer.enabled:
+        return "disabled"
+    if peer.state in (State.CLOSED, State.CLOSING):
+        return "closed" if peer.link is None else "closing"
+    if peer.link is None:
+        return "connecting"
+    return "open" if peer.watchdog.status is Status.OKAY else peer.watchdog.status.value

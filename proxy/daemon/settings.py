@@ -9,7 +9,6 @@ from proxy.config import checks, policy_file, reader
 from proxy.config.errors import ConfigError
 from proxy.config.schema import Config, PeerSettings
 from proxy.daemon.net import certificates, sctp, tls
-from proxy.daemon.running import fingerprint
 from proxy.policy.policy import Policy
 
 RELOADABLE: Final = frozenset(
@@ -39,9 +38,8 @@ def read(path: Path, old: Config, old_certificates: bytes) -> Settings:
     problems, warnings = [], checks.warnings(config)
     if config.tls is None and any(listen.tls for listen in config.listen):
         problems.append("tls: a listener uses it until the proxy is restarted")
-    if any(peer.transport == "sctp" for peer in (*config.client, *config.server)):
-        problems += filter(None, [sctp.problem()])
-    digest = fingerprint(config.tls)
+    problems += sctp.problems([*config.client, *config.server])
+    digest = tls.fingerprint(config.tls)
     if faults := certificates.problems(config):
         # Certificates that are in use already must not stand in the way of a new policy.
         (warnings if digest == old_certificates else problems).extend(faults)

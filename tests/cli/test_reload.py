@@ -10,7 +10,7 @@ import pytest
 from proxy.config import reader
 from proxy.daemon import settings
 from proxy.daemon.net import certificates
-from proxy.daemon.running import fingerprint
+from proxy.daemon.net.tls import fingerprint
 from proxy.wire import codes as c
 from tests.support.lab import Lab, own
 from tests.support.messages import avp

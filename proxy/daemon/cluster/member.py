@@ -1,8 +1,7 @@
 """An instance as a member of its cluster: the I/O that `proxy.core.cluster` asks for."""
 
 import contextlib
-import traceback
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 from typing import Final
 
@@ -11,41 +10,44 @@ import trio
 from proxy.config import redis_url
 from proxy.core.cluster.cluster import SLOTS
 from proxy.core.sessions.table import OPEN
-from proxy.daemon.cluster.calls import Calls
-from proxy.daemon.cluster.errands import Errands
+from proxy.daemon.cluster.rpc import Rpc
+from proxy.daemon.cluster.store_requests import StoreRequests
+from proxy.daemon.handler import Handler
 from proxy.daemon.net.shell import Shell
-from proxy.daemon.running import Running
 from proxy.daemon.store.base import Store, StoreError, Unreachable
 from proxy.daemon.store.redis import keys
 from proxy.daemon.store.redis.channel import Channel
-from proxy.daemon.store.redis.post import Inbox, Stream
+from proxy.daemon.store.redis.messaging import Inbox, Stream
 from proxy.daemon.store.redis.roster import Roster
 
-_SIGNINGS: Final = 10  # in the time of one lease
+_HEARTBEATS: Final = 10  # in the time of one lease
 _ENTRY_SIZE: Final = 1 << 18  # more notes join an entry until it is this large
 
 
 class Member:
-    def __init__(self, running: Running, shell: Shell, store: Store) -> None:
-        config, cluster = running.config, shell.core.cluster
+    def __init__(
+        self, shell: Shell, store: Store, handlers: Mapping[str, Handler], policy: Callable[[], str]
+    ) -> None:
+        """Other instances may call `handlers`. `policy` gives the digest of the one in force."""
+        config, cluster = shell.core.node.config, shell.core.cluster
         assert config.cluster is not None and cluster is not None
         url, shared = redis_url.parse(config.state), keys.of_cluster(config.cluster)
         self.name = shell.core.node.name
         self._channels = [Channel(url, config.redis, shared.instances) for _ in range(3)]
-        writer, notes, letters = self._channels
+        writer, notes, inbox = self._channels
         self.roster = Roster(writer, shared, self.name, config.redis.lease, SLOTS)
-        self.errands = Errands(shell, url, config.redis, self.roster)
-        self.calls = Calls(Inbox(writer, letters, shared, self.name), self.name, running)
+        self.store_requests = StoreRequests(shell, url, config.redis, self.roster)
+        self.rpc = Rpc(Inbox(writer, inbox, shared, self.name), self.name, handlers, shell.logger)
         self.problem = ""  # why it cannot reach the others
         self._stream = Stream(writer, notes, shared, self.name)
-        self._running = running
+        self._policy = policy
         self._shell = shell
         self._store = store
         self._cluster = cluster
-        self._interval = config.redis.lease / _SIGNINGS
+        self._interval = config.redis.lease / _HEARTBEATS
         self._outbox = bytearray()  # the bus bounds it
         self._wake = trio.Event()
-        self._signing = trio.CancelScope()
+        self._heartbeats = trio.CancelScope()
         self._states: dict[bytes, str] = {}
         shell.to_cluster = self._output
 
@@ -54,7 +56,7 @@ class Member:
         while True:
             try:
                 await self._stream.seek()
-                await self._sign()
+                await self._heartbeat()
                 break
             except Unreachable as error:
                 self._report(str(error))
@@ -65,69 +67,63 @@ class Member:
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._keep, self._write)
-            nursery.start_soon(self._keep, self._read)
-            nursery.start_soon(self._keep, self.calls.send)
-            nursery.start_soon(self._keep, partial(self.calls.receive, nursery))
-            nursery.start_soon(self._keep, self._follow)
-            nursery.start_soon(self.errands.run)
-            with self._signing:
-                await self._keep(self._sign_again)
+            nursery.start_soon(self._repeat, self._write)
+            nursery.start_soon(self._repeat, self._read)
+            nursery.start_soon(self._repeat, self.rpc.send)
+            nursery.start_soon(self._repeat, partial(self.rpc.receive, nursery))
+            nursery.start_soon(self._repeat, self._follow)
+            nursery.start_soon(self.store_requests.run)
+            with self._heartbeats:
+                await self._repeat(self._next_heartbeat)
 
     async def leave(self) -> None:
         """After the last commit. If this fails, the others take the stop for a crash."""
-        self._signing.cancel()
+        self._heartbeats.cancel()
         with contextlib.suppress(StoreError), trio.move_on_after(self._channels[0].timeout):
             while self._cluster.bus.link.unsent:  # noqa: ASYNC110 - once, and briefly
                 await trio.sleep(0.01)
             sessions = len(self._shell.core.tracker.table.sessions)
-            await self.roster.sign(sessions, self._running.policy.digest, stopped=True)
+            await self.roster.heartbeat(sessions, self._policy(), stopped=True)
 
     def close(self) -> None:
-        for channel in *self._channels, *self.errands.channels():
+        for channel in *self._channels, *self.store_requests.channels():
             channel.close()
 
     def policy_differs(self) -> bool:
-        rows, own = self.roster.rows, self._running.policy.digest
-        return any(rows[name].policy != own for name in self.roster.alive)
+        return any(self.roster.rows[name].policy != self._policy() for name in self.roster.alive)
 
-    async def _keep(self, step: Callable[[], Awaitable[None]]) -> None:
+    async def _repeat(self, step: Callable[[], Awaitable[None]]) -> None:
         while True:
             try:
                 await step()
-            except StoreError:  # signing reports the outage
+            except StoreError:  # the heartbeat reports the outage
                 await trio.sleep(self._interval)
             except Exception:  # whatever is in Redis, the instance's own traffic must go on
-                self._shell.core.node.drop("internal_error")
-                self._running.logger.log(
-                    "error", "internal error", traceback=traceback.format_exc()
-                )
+                self._shell.report_bug()
                 await trio.sleep(self._interval)
 
     # The roster
 
-    async def _sign_again(self) -> None:
+    async def _next_heartbeat(self) -> None:
         await trio.sleep(self._interval)
-        if not self._store.may_send():  # a successor may be signing
+        if not self._store.may_send():  # a successor may be sending them under this identity
             return
         try:
-            await self._sign()
+            await self._heartbeat()
             self._report("")
         except StoreError as error:
             self._report(str(error))
 
     def _report(self, problem: str) -> None:
         if problem and not self.problem:
-            self._running.logger.log("error", "cluster unreachable", reason=problem)
+            self._shell.logger.log("error", "cluster unreachable", reason=problem)
         elif self.problem and not problem:
-            self._running.logger.log("info", "cluster reachable")
+            self._shell.logger.log("info", "cluster reachable")
         self.problem = problem
 
-    async def _sign(self) -> None:
+    async def _heartbeat(self) -> None:
         roster, slot = self.roster, self.roster.slot
-        await roster.sign(
-            self._shell.core.tracker.table.by_state[OPEN], self._running.policy.digest
-        )
+        await roster.heartbeat(self._shell.core.tracker.table.by_state[OPEN], self._policy())
         if roster.slot != slot:
             self._shell.drive(partial(self._cluster.join, roster.slot))
         states = {name: self.state_of(name) for name in roster.rows}
@@ -137,7 +133,7 @@ class Member:
             state = states.get(name, "forgotten")
             if state != self._states.get(name):
                 level, instance = "warning" if state == "dead" else "info", name.decode()
-                self._running.logger.log(level, "instance", instance=instance, state=state)
+                self._shell.logger.log(level, "instance", instance=instance, state=state)
         self._states = states
         dead = frozenset(states) - roster.alive
         self._shell.drive(partial(self._cluster.set_members, roster.alive, dead))
@@ -148,7 +144,7 @@ class Member:
         return "stopped" if self.roster.rows[instance].stopped else "dead"
 
     async def _follow(self) -> None:
-        for channel in *self._channels, *self.errands.channels():
+        for channel in *self._channels, *self.store_requests.channels():
             await channel.follow()
         await trio.sleep(self._interval)
 
@@ -158,7 +154,7 @@ class Member:
         if data:
             self._outbox += data
             self._wake.set()
-        self.errands.take()
+        self.store_requests.take()
 
     async def _write(self) -> None:
         if not self._outbox:

@@ -11,16 +11,11 @@ import os
 import socket
 from collections.abc import Generator, Iterator
 from pathlib import Path
-from typing import Any
+
+from proxy.daemon.handler import ControlError, Item
 
 _MAX_PATH = 100
-_PATIENCE = 30.0  # until the proxy begins; after that a command may take any time
-
-
-class ControlError(Exception):
-    def __init__(self, *problems: str) -> None:
-        super().__init__("; ".join(problems))
-        self.problems = list(problems)
+_BEGIN_TIMEOUT = 30.0  # once it has begun, a command may take any time
 
 
 class NotRunning(ControlError):
@@ -40,12 +35,10 @@ def short_path(path: Path) -> Iterator[str]:
         os.close(folder)
 
 
-def call(
-    socket_path: Path, command: str, /, **arguments: object
-) -> Generator[dict[str, Any], None, None]:
+def call(socket_path: Path, command: str, /, **arguments: object) -> Generator[Item, None, None]:
     """Raises ControlError."""
     with socket.socket(socket.AF_UNIX) as sock:
-        sock.settimeout(_PATIENCE)
+        sock.settimeout(_BEGIN_TIMEOUT)
         try:
             with short_path(socket_path) as name:
                 sock.connect(name)
@@ -77,7 +70,7 @@ def call(
                     else:
                         sock.settimeout(None)
         except TimeoutError:
-            raise ControlError(f"the proxy has not answered in {_PATIENCE:g} s") from None
+            raise ControlError(f"the proxy has not answered in {_BEGIN_TIMEOUT:g} s") from None
         except ValueError:
             raise ControlError(f"what listens on {socket_path} is not dgproxy") from None
     raise ControlError("the proxy has stopped, or this command's output was left unread too long")

@@ -1,33 +1,27 @@
 """The commands of the control socket."""
 
-from typing import Final
-
-import trio
-
-from proxy.daemon.cluster.everywhere import Everywhere
-from proxy.daemon.control.control import Handler
+from proxy.daemon.control.cluster_wide import ClusterWide
+from proxy.daemon.control.export import Export
 from proxy.daemon.control.operations import Operations
+from proxy.daemon.control.reloading import Reloading
 from proxy.daemon.control.trace import Tracer
 from proxy.daemon.control.views import Views
-from proxy.daemon.reload import Reloader
+from proxy.daemon.handler import Handler
 from proxy.daemon.running import Running
-
-_LOG_INTERVAL: Final = 1.0
 
 
 class Commands:
     def __init__(self, running: Running) -> None:
-        self._running = running
-        self._reloader = reloader = Reloader(running)
-        views, operations = Views(running, reloader.regrouping), Operations(running)
+        self.reloading = reloading = Reloading(running)
+        views, operations = Views(running, reloading.regrouping), Operations(running)
         self.handlers: dict[str, Handler] = {
             "status": views.status,
             "peers": views.peers,
             "groups": views.groups,
             "group": views.group,
             "sessions": views.sessions,
-            "reload": reloader.reload,
-            "dry_run": reloader.dry_run,
+            "reload": reloading.reload,
+            "dry_run": reloading.dry_run,
             "preview": operations.preview,
             "command": operations.command,
             "delete": operations.delete,
@@ -35,13 +29,6 @@ class Commands:
             "cancel": operations.cancel,
             "enable": operations.enable,
             "trace": Tracer(running).trace,
+            "export": Export(running).export,
         }
-        self.handlers |= Everywhere(running, self.handlers).handlers
-
-    async def run(self) -> None:
-        """Handles SIGHUP, and holds the work that outlives a caller."""
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._reloader.run)
-            while True:
-                await trio.sleep(_LOG_INTERVAL)
-                self._running.logger.flush()
+        self.handlers |= ClusterWide(running, self.handlers).handlers

@@ -6,8 +6,7 @@ from typing import Final
 from proxy.core.persistence import record, stored_cohort
 from proxy.core.sessions.batch import FORMAT, Batch
 from proxy.core.sessions.table import ADOPTING, GONE
-from proxy.daemon.control.client import ControlError
-from proxy.daemon.control.control import Items
+from proxy.daemon.handler import ControlError, Items
 from proxy.daemon.running import Running
 from proxy.daemon.store import archive
 

@@ -9,7 +9,7 @@ from proxy.config.checks import group_owner
 from proxy.config.errors import nearest
 from proxy.core.entrance import Core
 from proxy.core.peers.peer import Peer
-from proxy.daemon.control.client import ControlError
+from proxy.daemon.handler import ControlError
 from proxy.wire import dictionary
 from proxy.wire.avp import printable
 

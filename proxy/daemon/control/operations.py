@@ -1,4 +1,4 @@
-"""What the operator can do to groups, fan-outs and peers. Each deed leaves an audit line."""
+"""What the operator can do to groups, fan-outs and peers. Each action leaves an audit line."""
 
 from collections import Counter
 from collections.abc import AsyncGenerator, Iterator
@@ -11,12 +11,10 @@ from proxy.core.groups.operations import summary
 from proxy.core.groups.operator import OperatorCommand, delete_group
 from proxy.core.sessions.table import Cohort
 from proxy.daemon.control import names
-from proxy.daemon.control.client import ControlError
-from proxy.daemon.control.control import Item, Items
 from proxy.daemon.control.names import text
 from proxy.daemon.control.slices import slices, snapshot
-from proxy.daemon.control.views import peer_state
-from proxy.daemon.running import Running
+from proxy.daemon.handler import ControlError, Item, Items
+from proxy.daemon.running import Running, peer_state
 from proxy.wire import codes
 
 _PROGRESS_INTERVAL: Final = 0.1

@@ -12,9 +12,8 @@ from proxy.core.groups.operator import regroup_now
 from proxy.core.relay.pace import Bucket
 from proxy.core.sessions.table import ASKED, OFFERING, OPEN, SYNC, Session
 from proxy.daemon.control import slices
-from proxy.daemon.control.client import ControlError
-from proxy.daemon.control.control import Item
 from proxy.daemon.control.names import text
+from proxy.daemon.handler import ControlError, Item
 from proxy.daemon.running import Running
 from proxy.policy.policy import Policy
 

@@ -13,9 +13,8 @@ from proxy.core.sessions import membership
 from proxy.core.sessions.membership import NO_GROUPS, Groups
 from proxy.core.sessions.table import OPENING
 from proxy.daemon.control import names
-from proxy.daemon.control.client import ControlError
-from proxy.daemon.control.control import Item, Items
 from proxy.daemon.control.slices import slices
+from proxy.daemon.handler import ControlError, Item, Items
 from proxy.daemon.running import Running
 from proxy.policy.policy import Context
 from proxy.wire import group_avps

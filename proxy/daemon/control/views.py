@@ -1,26 +1,24 @@
 """What the operator can look at: the node, its peers, its groups and its sessions."""
 
-import importlib.metadata
 import os
 import time
 from collections import Counter, defaultdict
-from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Final
 
+from proxy import build
 from proxy.core.entrance import Core
 from proxy.core.groups.operations import summary
-from proxy.core.peers.peer import Peer, State
-from proxy.core.peers.watchdog import Status
+from proxy.core.peers.peer import Peer
 from proxy.core.relay.endpoints import Capability, Endpoint
 from proxy.core.relay.jobs import SLICE
 from proxy.core.sessions import membership
 from proxy.core.sessions.table import DROPPED, GONE, OPEN, OWED, STATE_NAMES, Cohort, Session
 from proxy.daemon.control import names
-from proxy.daemon.control.client import ControlError
-from proxy.daemon.control.control import Item, Items
 from proxy.daemon.control.names import text
 from proxy.daemon.control.slices import slices, snapshot
-from proxy.daemon.running import Running
+from proxy.daemon.handler import ControlError, Item, Reply
+from proxy.daemon.running import Running, peer_state
 from proxy.policy import subscriber
 from proxy.wire import group_avps
 
@@ -31,25 +29,24 @@ class Views:
     def __init__(self, running: Running, regrouping: Callable[[], Item | None]) -> None:
         self._running = running
         self._regrouping = regrouping
-        self._version = importlib.metadata.version("diameter-group-proxy")
 
     @property
     def _core(self) -> Core:
         return self._running.serving().core
 
-    async def status(self) -> AsyncGenerator[Items, None]:
+    async def status(self) -> Reply:
         running = self._running
         problems = running.problems()
         status: Item = {
             "identity": running.config.identity,
             "cluster": running.config.cluster and running.config.cluster.lower(),
-            "version": self._version,
+            "version": build.VERSION,
             "pid": os.getpid(),
             "phase": running.phase,
             "uptime": round(time.time() - running.started, 3),
             "ready": not problems,
             "problems": problems,
-            "config": text(os.fsencode(running.config_path.absolute())),
+            "config": running.config_name,
             "policy": running.policy.digest,
             "reloaded": round(running.reloaded, 3),
             "reload_problems": running.reload_problems,
@@ -61,18 +58,18 @@ class Views:
             status |= _counts(self._core) | {"regrouping": self._regrouping()}
         yield [status]
 
-    async def peers(self) -> AsyncGenerator[Items, None]:
+    async def peers(self) -> Reply:
         for items in slices(_peers(self._core)):
             yield items
 
-    async def groups(self) -> AsyncGenerator[Items, None]:
+    async def groups(self) -> Reply:
         core = self._core
         listed = core.tracker.table.listed
         ids = sorted(listed) if len(listed) <= MAX_SORTED else snapshot(listed)
         for items in slices(row for group in ids for row in _group(core, group)):
             yield [row for row in items if row["sessions"]]
 
-    async def group(self, name: str | bytes) -> AsyncGenerator[Items, None]:
+    async def group(self, name: str | bytes) -> Reply:
         core = self._core
         for items in slices(_group(core, names.group(core, name), detailed=True)):
             yield items
@@ -84,7 +81,7 @@ class Views:
         msisdn: str | None = None,
         address: str | None = None,
         group: str | bytes | None = None,
-    ) -> AsyncGenerator[Items, None]:
+    ) -> Reply:
         core = self._core
         table = core.tracker.table
         try:
@@ -122,18 +119,6 @@ def _counts(core: Core) -> Item:
         "peers": peers,
         "operations": [summary(fanout)._asdict() for fanout in core.operations.running.values()],
     }
-
-
-def peer_state(peer: Peer) -> str:
-    if not peer.configured:
-        return "removed"
-    if not peer.enabled:
-        return "disabled"
-    if peer.state in (State.CLOSED, State.CLOSING):
-        return "closed" if peer.link is None else "closing"
-    if peer.link is None:
-        return "connecting"
-    return "open" if peer.watchdog.status is Status.OKAY else peer.watchdog.status.value
 
 
 def _capability(endpoint: Endpoint) -> str:

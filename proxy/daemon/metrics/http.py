@@ -11,6 +11,7 @@ import trio
 
 _MAX_CALLERS: Final = 64
 _TIMEOUT: Final = 10.0
+_HEADERS: Final = (("Allow", "GET, HEAD"), ("Connection", "close"))
 
 
 class Response(NamedTuple):
@@ -47,7 +48,7 @@ async def _answer(stream: trio.SocketStream, routes: Routes) -> None:
         while (request := connection.next_event()) is h11.NEED_DATA:
             connection.receive_data(await stream.receive_some())
     except h11.RemoteProtocolError as error:
-        await stream.send_all(_encode(Response(error.error_status_hint, b"bad request\n"), True))
+        await _send(stream, connection, Response(error.error_status_hint, b"bad request\n"))
         return
     if not isinstance(request, h11.Request):
         return
@@ -58,15 +59,13 @@ async def _answer(stream: trio.SocketStream, routes: Routes) -> None:
         response = Response(405, b"only GET and HEAD\n")
     else:
         response = await route()
-    await stream.send_all(_encode(response, request.method != b"HEAD"))
+    await _send(stream, connection, response, head_only=request.method == b"HEAD")
 
 
-def _encode(response: Response, with_body: bool) -> bytes:
-    head = (
-        f"HTTP/1.1 {response.status} {HTTPStatus(response.status).phrase}\r\n"
-        f"Content-Type: {response.content_type}\r\n"
-        f"Content-Length: {len(response.body)}\r\n"
-        "Allow: GET, HEAD\r\n"
-        "Connection: close\r\n\r\n"
-    )
-    return head.encode() + (response.body if with_body else b"")
+async def _send(
+    stream: trio.SocketStream, http: h11.Connection, response: Response, *, head_only: bool = False
+) -> None:
+    status, body, content_type = response
+    headers = [("Content-Type", content_type), ("Content-Length", str(len(body))), *_HEADERS]
+    head = h11.Response(status_code=status, reason=HTTPStatus(status).phrase, headers=headers)
+    await stream.send_all(http.send(head) + (b"" if head_only else http.send(h11.Data(body))))

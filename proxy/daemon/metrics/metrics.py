@@ -7,9 +7,9 @@ for each peer is collected one peer at a time, so that traffic moves while the t
 import contextlib
 import itertools
 import platform
-import traceback
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Final, NamedTuple
 
 import trio
@@ -18,8 +18,6 @@ from prometheus_client.utils import floatToGoString
 
 from proxy import build
 from proxy.config.errors import ConfigError
-from proxy.core.peers.peer import Peer, State
-from proxy.core.peers.watchdog import Status
 from proxy.core.relay.hop import Hop
 from proxy.core.relay.tally import Histogram
 from proxy.core.sessions.table import DROPPED, OPEN, OPENING, OWED, SessionTable
@@ -27,7 +25,7 @@ from proxy.daemon.metrics.http import Response, Routes
 from proxy.daemon.net import certificates
 from proxy.daemon.net.shell import Shell
 from proxy.daemon.net.tls import Contexts
-from proxy.daemon.running import Running
+from proxy.daemon.running import Running, peer_state
 from proxy.wire import codes
 
 _CONTENT_TYPE: Final = "text/plain; version=0.0.4; charset=utf-8"
@@ -90,7 +88,7 @@ def routes(running: Running) -> Routes:
             async with one_at_a_time:
                 return Response(200, await _render(collector), _CONTENT_TYPE)
         except Exception:  # a scrape must never stop the proxy
-            running.logger.log("error", "internal error", traceback=traceback.format_exc())
+            running.logger.internal_error()
             return Response(500, b"internal error; see the log\n")
 
     async def healthz() -> Response:
@@ -256,7 +254,7 @@ def _peers(hops: list[Hop]) -> Iterator[Metric]:
         "gauge",
         "peer_state",
         "1, with the state that a peer is in.",
-        lambda hop: [({"state": _state(hop.peer)}, 1)],
+        lambda hop: [({"state": peer_state(hop.peer)}, 1)],
     )
     yield from each(
         "gauge",
@@ -270,8 +268,12 @@ def _peers(hops: list[Hop]) -> Iterator[Metric]:
         "Time that a peer takes to answer.",
         lambda hop: [({}, hop.latency)],
     )
-    yield from each("counter", "requests", "Diameter requests.", lambda hop: _messages(hop, False))
-    yield from each("counter", "answers", "Diameter answers.", lambda hop: _messages(hop, True))
+    yield from each(
+        "counter", "requests", "Diameter requests.", lambda hop: _messages(hop, answers=False)
+    )
+    yield from each(
+        "counter", "answers", "Diameter answers.", lambda hop: _messages(hop, answers=True)
+    )
     yield from each(
         "counter",
         "unclassified_messages",
@@ -280,7 +282,7 @@ def _peers(hops: list[Hop]) -> Iterator[Metric]:
     )
 
 
-def _messages(hop: Hop, answers: bool) -> Series:
+def _messages(hop: Hop, *, answers: bool) -> Series:
     for direction, tally in ("received", hop.received), ("sent", hop.sent):
         for application, command, result, count in tally.rows():
             if bool(result) == answers:
@@ -294,40 +296,15 @@ def _messages(hop: Hop, answers: bool) -> Series:
                 yield labels, count
 
 
-def _state(peer: Peer) -> str:
-    if not peer.configured:
-        return "removed"
-    if not peer.enabled:
-        return "disabled"
-    if peer.state in (State.CLOSED, State.CLOSING):
-        return str(peer.state.value)
-    if peer.link is None:
-        return "connecting"
-    if peer.usable:
-        return "open"
-    return "reopen" if peer.watchdog.status is Status.REOPEN else "suspect"
-
-
 def _by(label: str, known: Iterable[str], values: Mapping[str, float]) -> Series:
     return [({label: key}, value) for key, value in {**dict.fromkeys(known, 0), **values}.items()]
 
 
-def _gauge(name: str, text: str, value: float | Series) -> Metric:
-    return _family("gauge", name, text, value if isinstance(value, Iterable) else [({}, value)])
-
-
-def _counter(name: str, text: str, value: float | Series) -> Metric:
-    return _family("counter", name, text, value if isinstance(value, Iterable) else [({}, value)])
-
-
-def _histogram(name: str, text: str, value: Histogram) -> Metric:
-    return _family("histogram", name, text, [({}, value)])
-
-
-def _family(kind: str, name: str, text: str, series: Series) -> Metric:
+def _family(kind: str, name: str, text: str, series: float | Histogram | Series) -> Metric:
+    """A single value stands for one series with no labels."""
     family = Metric(f"dgproxy_{name}", text, kind)
     name = family.name
-    for labels, value in series:
+    for labels, value in series if isinstance(series, Iterable) else [({}, series)]:
         if isinstance(value, Histogram):
             totals = list(itertools.accumulate(value.buckets))
             for bound, total in zip((*value.bounds, float("inf")), totals, strict=True):
@@ -338,6 +315,11 @@ def _family(kind: str, name: str, text: str, series: Series) -> Metric:
         else:
             family.add_sample(f"{name}_total" if kind == "counter" else name, labels, value)
     return family
+
+
+_gauge: Final = partial(_family, "gauge")
+_counter: Final = partial(_family, "counter")
+_histogram: Final = partial(_family, "histogram")
 
 
 class _Part(NamedTuple):

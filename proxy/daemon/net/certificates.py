@@ -31,9 +31,9 @@ def problems(config: Config) -> list[str]:
         return error.problems
     own = f"tls.certificate: {config.tls.certificate}"
     found = [f"{own} {fault}" for c in material.chain if (fault := out_of_date(c))]
-    lapsed = [out_of_date(authority) for authority in material.authorities]
-    if all(lapsed):
-        found.append(f"tls.ca: {config.tls.ca} {lapsed[0]}")
+    faults = [out_of_date(authority) for authority in material.authorities]
+    if all(faults):
+        found.append(f"tls.ca: {config.tls.ca} {faults[0]}")
     if not found and (fault := _handshake(contexts)):
         found.append(f"{own} does not verify against {config.tls.ca}: {fault}")
     names = tls.names(material.chain[0].public_bytes(serialization.Encoding.DER))

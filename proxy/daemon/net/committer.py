@@ -10,7 +10,7 @@ from proxy.core.entrance import Core
 from proxy.core.peers.link import Link
 from proxy.core.relay.tally import Histogram
 from proxy.core.sessions.batch import Batch
-from proxy.daemon.net.logs import Logger
+from proxy.daemon.logs import Logger
 from proxy.daemon.store.base import Store, StoreError, Unsaved
 from proxy.daemon.store.usage_log import UsageLog
 from proxy.wire import avp

@@ -34,7 +34,9 @@ class Connection:
         self._socket = sock
         self._by_message = sock.proto == sctp.PROTOCOL  # peers expect one message in each record
 
-    async def start_tls(self, context: ssl.SSLContext, server_side: bool, name: str | None) -> None:
+    async def start_tls(
+        self, context: ssl.SSLContext, *, server_side: bool = False, name: str | None = None
+    ) -> None:
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side, name)
         while True:
             try:
@@ -46,7 +48,7 @@ class Connection:
                 self._send(self._outgoing.read())  # also the alert that says why it has failed
             await trio.lowlevel.wait_readable(self.fileno())
             self._incoming.write(self._receive())
-        self.link.certified = tls.names(self._tls.getpeercert(True) or b"")
+        self.link.certified = tls.names(self._tls.getpeercert(binary_form=True) or b"")
 
     def must_pause(self, send_buffer: int) -> bool:
         """A peer that does not read its answers, or that overloads another, is not read from."""

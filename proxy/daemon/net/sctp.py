@@ -5,8 +5,10 @@ import ipaddress
 import socket
 import struct
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Final
+
+from proxy.config.schema import Listen, PeerSettings
 
 PROTOCOL: Final = 132
 
@@ -32,6 +34,12 @@ class _Socket(socket.socket):
                 raise
         fits = self.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF) // 2
         return super().send(data[:fits], flags)
+
+
+def problems(links: Iterable[Listen | PeerSettings]) -> list[str]:
+    """The `problem`, if any of these would meet it."""
+    found = any(link.transport == "sctp" for link in links) and problem()
+    return [found] if found else []
 
 
 def problem() -> str | None:

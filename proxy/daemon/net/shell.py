@@ -4,7 +4,6 @@ import contextlib
 import gc
 import socket
 import ssl
-import traceback
 from collections.abc import AsyncIterator, Callable
 from typing import Final
 
@@ -14,10 +13,10 @@ from proxy.config.schema import Listen, PeerSettings
 from proxy.core.entrance import Core
 from proxy.core.peers.link import Link
 from proxy.core.relay.tally import LATENCY_BOUNDS, Histogram
+from proxy.daemon.logs import Logger
 from proxy.daemon.net import sockets
 from proxy.daemon.net.committer import Committer, Output
 from proxy.daemon.net.connection import Connection
-from proxy.daemon.net.logs import Logger
 from proxy.daemon.net.pump import Pump
 from proxy.daemon.net.tls import Contexts
 from proxy.daemon.store.base import Store
@@ -64,7 +63,7 @@ class Shell:
         try:
             event()
         except Exception:
-            self._report_bug()
+            self.report_bug()
         self._settle()
 
     async def drain(self) -> None:
@@ -91,7 +90,7 @@ class Shell:
         try:
             self._pump.has_work(core.work())
         except Exception:
-            self._report_bug()
+            self.report_bug()
         self.committer.flush()
         if core.node.events:
             events, core.node.events = core.node.events, []
@@ -151,7 +150,7 @@ class Shell:
             nursery.start_soon(connection.drain)
             if settings.tls:
                 assert self.contexts is not None
-                await connection.start_tls(self.contexts.server, True, None)
+                await connection.start_tls(self.contexts.server, server_side=True)
             await self._read(connection)
 
     async def _dial(self, connection: Connection, settings: PeerSettings) -> None:
@@ -167,7 +166,7 @@ class Shell:
             nursery.start_soon(connection.drain)
             if settings.tls:
                 assert self.contexts is not None
-                await connection.start_tls(self.contexts.client, False, settings.identity)
+                await connection.start_tls(self.contexts.client, name=settings.identity)
             self.drive(lambda: self.core.peers.connected(link))
             await self._read(connection)
 
@@ -185,7 +184,7 @@ class Shell:
                     except (OSError, UnicodeError) as error:
                         reason = getattr(error, "strerror", None) or str(error)
                     except Exception:
-                        self._report_bug()
+                        self.report_bug()
                         reason = "an internal error"
                     nursery.cancel_scope.cancel()
         finally:
@@ -197,9 +196,9 @@ class Shell:
         await self._pump.serve(connection)
         await trio.sleep_forever()  # until the last bytes are written
 
-    def _report_bug(self) -> None:
+    def report_bug(self) -> None:
         self.core.node.drop("internal_error")
-        self.logger.log("error", "internal error", traceback=traceback.format_exc())
+        self.logger.internal_error()
 
 
 async def _until(condition: Callable[[], bool], deadline: float) -> None:

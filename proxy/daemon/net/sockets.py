@@ -8,32 +8,36 @@ from typing import Any, Final
 
 import trio
 
+from proxy.config.errors import ConfigError
 from proxy.config.schema import Listen, PeerSettings
 from proxy.daemon.net import sctp
 
 _BACKLOG: Final = 1024
 
 
-def listen(settings: Listen) -> list[socket.socket]:
-    """Raises OSError."""
+def listen(
+    held: contextlib.ExitStack | contextlib.AsyncExitStack, settings: Listen, key: str
+) -> list[socket.socket]:
+    """`held` closes them. Raises ConfigError, which names this `key` of the configuration."""
     host, port = settings.address
-    found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)
-    with contextlib.ExitStack() as opened:
-        listeners = []
+    listeners = []
+    try:
+        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)
         for family, address in dict.fromkeys((info[0], info[4]) for info in found):
             if settings.transport == "sctp":
                 hosts = [str(address[0]), *settings.extra_addresses]
-                sock = opened.enter_context(sctp.create(hosts))
+                sock = held.enter_context(sctp.create(hosts))
                 sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
                 sctp.bind(sock, hosts, port)
                 sock.listen(_BACKLOG)
             else:
-                sock = opened.enter_context(
-                    socket.create_server(address[:2], family=family, backlog=_BACKLOG)
-                )
+                sock = socket.create_server(address[:2], family=family, backlog=_BACKLOG)
+                held.enter_context(sock)
             sock.setblocking(False)
             listeners.append(sock)
-        opened.pop_all()
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise ConfigError([f"{key}: cannot listen on {settings.address}: {cause}"]) from None
     return listeners
 
 

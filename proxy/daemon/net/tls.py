@@ -4,6 +4,8 @@ The handshake checks the chain and the dates. The name is checked later, against
 of the CER or CEA, which is not known until then.
 """
 
+import contextlib
+import hashlib
 import ssl
 from typing import Any, NamedTuple, NoReturn
 
@@ -49,6 +51,15 @@ def load(tls: Tls) -> Contexts:
         files = f"{tls.certificate}, {tls.key} and {tls.ca}"
         raise ConfigError([f"tls: OpenSSL cannot use {files}: {cause}"]) from None
     return contexts
+
+
+def fingerprint(tls: Tls | None) -> bytes:
+    """Changes when the certificate, the key or the CA does."""
+    digest = hashlib.sha256()
+    for path in (tls.certificate, tls.key, tls.ca) if tls else ():
+        with contextlib.suppress(OSError):
+            digest.update(path.read_bytes())
+    return digest.digest()
 
 
 def _strict(context: ssl.SSLContext) -> ssl.SSLContext:

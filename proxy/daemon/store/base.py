@@ -5,11 +5,12 @@ from collections.abc import AsyncGenerator, Awaitable, Callable
 
 import trio
 
+from proxy.config.errors import OperatorError
 from proxy.core.sessions.batch import Batch, SessionRecord
 
 
-class StoreError(Exception):
-    """Says why the store cannot be opened, read or written, in words for an operator."""
+class StoreError(OperatorError):
+    """Why the store cannot be opened, read or written."""
 
 
 class Unreachable(StoreError):
@@ -31,7 +32,7 @@ class Store(ABC):
         """False while another instance may have taken over unnoticed: nothing may go to a peer."""
         return True
 
-    def is_away(self) -> bool:
+    def is_unreachable(self) -> bool:
         """Whether its last call, for a commit or not, failed to reach it."""
         return False
 

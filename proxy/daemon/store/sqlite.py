@@ -14,13 +14,15 @@ import zlib
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Final
+from typing import Final, TypeVar
 
 import msgspec
 import trio
 
 from proxy.core.sessions.batch import FORMAT, Batch, SessionRecord
 from proxy.daemon.store.base import Store, StoreError
+
+T = TypeVar("T")
 
 FILE_NAME: Final = "sessions.db"
 
@@ -100,14 +102,11 @@ class SqliteStore(Store):
                     await self.compact(rewrite)
 
     async def compact(self, rewrite: Callable[[], Awaitable[None]]) -> None:
-        marks: list[int] = []
-        await self._call(lambda: marks.extend((self._last_row(), self._records)))
+        last, outdated = await self._call(lambda: (self._last_row(), self._records))
         await rewrite()
-        done: list[bool] = []
-        while not any(done):
-            await self._call(lambda: done.append(self._trim(marks[0])))
+        while not await self._call(partial(self._trim, last)):
             await trio.lowlevel.checkpoint()
-        self._records -= marks[1]
+        self._records -= outdated
 
     async def aclose(self) -> None:
         with self._mutex:
@@ -216,18 +215,15 @@ class SqliteStore(Store):
         self._db.execute("DELETE FROM journal WHERE number <= ?", (upto,))
         return not rows or upto == last
 
-    async def _call(self, action: Callable[[], None]) -> None:
-        def locked() -> None:
+    async def _call(self, action: Callable[[], T]) -> T:
+        def locked() -> T:
             try:
                 with self._mutex:
-                    action()
+                    return action()
             except sqlite3.Error as error:
                 raise StoreError(f"cannot write to {self.path}: {error}") from None
 
-        if self._fsync:
-            await trio.to_thread.run_sync(locked)
-        else:
-            locked()
+        return await trio.to_thread.run_sync(locked) if self._fsync else locked()
 
     def _damaged(self, cause: str) -> StoreError:
         return StoreError(

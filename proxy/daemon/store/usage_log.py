@@ -1,5 +1,6 @@
 """Usage reports that no server accepted, one JSON object a line, for billing to pick up."""
 
+import contextlib
 import errno
 import json
 import os
@@ -7,7 +8,25 @@ from collections import deque
 from pathlib import Path
 from typing import Final
 
+from proxy.config.checks import is_url
+from proxy.config.errors import ConfigError
+from proxy.config.schema import Config
+
 MAX_UNWRITTEN_BYTES: Final = 64 << 20
+
+
+def location(config_path: Path, config: Config) -> Path:
+    """It stays on this machine even with Redis, which may be the very thing that is failing."""
+    if config.usage_log is not None:
+        return config.usage_log
+    if not is_url(config.state):
+        return Path(config.state) / "rejected-usage.jsonl"
+    folder = config_path.absolute().parent / "state"
+    with contextlib.suppress(OSError):
+        folder.mkdir(mode=0o700)
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise ConfigError([f"usage_log: cannot write in {folder}; name a file elsewhere"])
+    return folder / "rejected-usage.jsonl"
 
 
 class UsageLog:

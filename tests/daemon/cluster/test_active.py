@@ -53,17 +53,17 @@ def test_one_rar_reaches_30000_sessions_once_and_a_killed_instances_are_listed(s
     reaches_all_once(site)
     assert len({m.end_to_end for pgw in site.pgws for m in pgw.requests}) == 30_000
 
-    doomed = site.pgws[2::3]
-    for pgw in doomed:
+    victims = site.pgws[2::3]
+    for pgw in victims:
         pgw.patience = 2500
     pcrf = site.pcrfs[1]
     command = pcrf.send(site.command(rule("fast"), via=1))
-    until(lambda: all(pgw.mute for pgw in doomed), "half of one instance's copies")
+    until(lambda: all(pgw.mute for pgw in victims), "half of one instance's copies")
     site.instances[2].kill()
     killed = time.monotonic()
     answer = until(lambda: pcrf.answers.get(command.hop_by_hop), "the answer")
     assert time.monotonic() - killed < LEASE + 12, "it waited for timeouts.request"
-    reached, lost = site.reached(), {session for pgw in doomed for session in pgw.sessions}
+    reached, lost = site.reached(), {session for pgw in victims for session in pgw.sessions}
     assert (answer.result, answer.failed_sessions) == (c.LIMITED_SUCCESS, lost)
     assert set(reached.values()) == {1} and reached.keys() | lost == site.sessions()
     assert 5000 <= len(lost & reached.keys()) < 10_000
@@ -204,7 +204,7 @@ def test_an_instance_that_does_not_answer_is_named_and_can_be_forgotten(site):
     assert first.run("groups", "--json").stderr == ""
 
 
-def test_an_instance_that_stood_still_does_not_keep_the_sessions_that_left_it(pair):
+def test_an_instance_that_was_stalled_does_not_keep_the_sessions_that_left_it(pair):
     first, second = pair.instances
     pgw = pair.gateway(first, 20)
     first.process.send_signal(signal.SIGSTOP)

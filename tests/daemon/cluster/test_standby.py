@@ -40,7 +40,7 @@ class Pair(Chaos):
         active = self.active
         return next(proxy for proxy in self.network.proxies if proxy is not active)
 
-    def terms(self):
+    def starts(self):
         return sum(len(re.findall(r"\bstarted\b", p.log.read_text())) for p in self.network.proxies)
 
     def serves_new_sessions(self):
@@ -148,20 +148,20 @@ def test_a_standby_is_healthy_but_not_ready_and_takes_over_after_a_kill(tmp_path
         with pytest.raises(ConnectionRefusedError):
             socket.create_connection(("127.0.0.1", standby.port))
         chaos.round("kill_active")
-        assert chaos.terms() == 2
+        assert chaos.starts() == 2
 
 
 def test_an_instance_paused_past_its_lease_says_nothing_and_can_serve_again(tmp_path, server):
     with pair(tmp_path, server) as chaos:
         first = chaos.active
         chaos.round("pause", "hand_over")
-        assert chaos.active is first and chaos.terms() == 3
+        assert chaos.active is first and chaos.starts() == 3
 
 
 def test_a_restart_or_flush_of_redis_causes_no_takeover_and_no_loss(tmp_path, server):
     with pair(tmp_path, server) as chaos:
         chaos.round("restart_redis", "flush_redis")
-        assert chaos.terms() == 1
+        assert chaos.starts() == 1
         chaos.round("kill_active")  # shows what Redis has
 
 
@@ -169,7 +169,7 @@ def test_a_restart_or_flush_of_redis_causes_no_takeover_and_no_loss(tmp_path, se
 def test_a_sentinel_failover_causes_no_takeover_and_no_loss(tmp_path, fault):
     with redis.Replicated(tmp_path / "redis") as store, pair(tmp_path, store) as chaos:
         chaos.round(fault)
-        assert chaos.terms() == 1
+        assert chaos.starts() == 1
         chaos.round("kill_active")
 
 
@@ -201,7 +201,7 @@ def test_without_redis_known_sessions_flow_and_new_ones_are_refused(tmp_path, se
         assert not server.call("HEXISTS", KEYS.sessions, ended.id)
         assert result(gateway.open, "internet") == c.SUCCESS
         chaos.rest()
-        assert chaos.terms() == 1
+        assert chaos.starts() == 1
 
 
 def test_an_instance_cut_off_from_redis_steps_down_when_it_learns_of_its_successor(

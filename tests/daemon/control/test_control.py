@@ -10,10 +10,10 @@ import trio.testing
 
 from proxy.config import reader
 from proxy.config.schema import Log
-from proxy.daemon.control import client, control, slices, trace
+from proxy.daemon.control import client, server, slices, trace
 from proxy.daemon.control.client import ControlError
 from proxy.daemon.control.commands import Commands
-from proxy.daemon.net.logs import Logger
+from proxy.daemon.logs import Logger
 from proxy.daemon.running import Running
 from proxy.wire import codes as c
 from tests.support.process import Proxy
@@ -21,7 +21,7 @@ from tests.support.rig import PCRF, PGW, Rig
 
 
 @pytest.fixture
-async def server(tmp_path, nursery):
+async def serving(tmp_path, nursery):
     """Returns `begin(command)`, which gives a caller's stream, and the set of running handlers."""
     active = set()
 
@@ -46,9 +46,9 @@ async def server(tmp_path, nursery):
         await trio.testing.wait_all_tasks_blocked()
         return stream
 
-    with control.bound(tmp_path / "control.sock") as sock:
+    with server.bound(tmp_path / "control.sock") as sock:
         handlers = {"endless": endless, "faulty": faulty}
-        nursery.start_soon(control.serve, sock.dup(), handlers, Logger(Log()))
+        nursery.start_soon(server.serve, sock.dup(), handlers, Logger(Log()))
         yield begin, active
 
 
@@ -61,47 +61,47 @@ async def errors(stream):
 
 
 @pytest.mark.parametrize("size", [0, 1 << 16])
-async def test_the_work_ends_when_its_caller_goes_away(server, mock_clock, size):
-    begin, active = server
+async def test_the_work_ends_when_its_caller_goes_away(serving, mock_clock, size):
+    begin, active = serving
     async with await begin("endless", size=size):
         assert active
     await trio.testing.wait_all_tasks_blocked()
     assert not active
 
 
-async def test_a_caller_that_does_not_read_is_dropped_in_the_end(server, mock_clock):
-    begin, active = server
+async def test_a_caller_that_does_not_read_is_dropped_in_the_end(serving, mock_clock):
+    begin, active = serving
     async with await begin("endless", size=1 << 16):
-        for step, left in (control.UNREAD_TIMEOUT - 1, 1), (2, 0):
+        for step, left in (server.UNREAD_TIMEOUT - 1, 1), (2, 0):
             mock_clock.jump(step)
             await trio.testing.wait_all_tasks_blocked()
             assert len(active) == left
 
 
-async def test_stalled_callers_give_way_and_busy_ones_do_not(server, mock_clock, tmp_path):
-    begin, active = server
+async def test_stalled_callers_give_way_and_busy_ones_do_not(serving, mock_clock, tmp_path):
+    begin, active = serving
     async with contextlib.AsyncExitStack() as held:
-        for size in [1 << 16] + [0] * (control.MAX_CALLERS - 1):
+        for size in [1 << 16] + [0] * (server.MAX_CALLERS - 1):
             await held.enter_async_context(await begin("endless", size=size))
         mock_clock.jump(2)
         before = set(active)
         await held.enter_async_context(await begin("endless", size=0))
-        assert len(active) == control.MAX_CALLERS and len(active - before) == 1
+        assert len(active) == server.MAX_CALLERS and len(active - before) == 1
         with pytest.raises(ControlError, match="32 other commands are running"):
             await trio.to_thread.run_sync(list, client.call(tmp_path / "control.sock", "faulty"))
 
 
-async def test_a_bad_call_or_a_bug_ends_that_call_alone(server):
-    begin, _ = server
+async def test_a_bad_call_or_a_bug_ends_that_call_alone(serving):
+    begin, _ = serving
     assert "does not know" in await errors(await begin("nonsense"))
     assert "does not know" in await errors(await begin("endless", colour=1))
     assert "internal error" in await errors(await begin("faulty"))
 
 
 def test_a_frozen_proxy_is_not_waited_for(tmp_path, monkeypatch):
-    monkeypatch.setattr(client, "_PATIENCE", 0.05)
+    monkeypatch.setattr(client, "_BEGIN_TIMEOUT", 0.05)
     path = tmp_path / "control.sock"
-    with control.bound(path), pytest.raises(ControlError, match="has not answered"):
+    with server.bound(path), pytest.raises(ControlError, match="has not answered"):
         list(client.call(path, "status"))
 
 

@@ -7,8 +7,8 @@ import trio
 
 from proxy.config.schema import Log
 from proxy.core.sessions.table import OPEN
+from proxy.daemon.logs import Logger
 from proxy.daemon.net.committer import Committer
-from proxy.daemon.net.logs import Logger
 from proxy.daemon.store.base import Store, StoreError
 from proxy.daemon.store.usage_log import UsageLog
 from proxy.wire import codes as c

@@ -52,9 +52,9 @@ def config(configure):
 async def test_the_newest_of_everything_comes_back_after_each_restart(config):
     random = Random(1)
     sessions, entries = {}, dict(COHORT)
-    for term in range(3):
+    for run in range(3):
         async with serving(config) as (store, loaded):
-            assert loaded == ((sessions, entries) if term else ({}, {}))
+            assert loaded == ((sessions, entries) if run else ({}, {}))
             await store.commit(batch(entries=COHORT))
             for number in range(30):
                 ended = [b"s%d" % random.randrange(40) for _ in range(5)]

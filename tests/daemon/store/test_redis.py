@@ -12,7 +12,7 @@ from proxy.daemon.store import transfer
 from proxy.daemon.store.base import StoreError, Unreachable
 from proxy.daemon.store.opening import open_store
 from proxy.daemon.store.redis import keys, packing
-from proxy.daemon.store.redis.store import Deposed
+from proxy.daemon.store.redis.store import LeaseLost
 from tests.support import redis
 from tests.support.stores import (
     COHORT,
@@ -77,7 +77,7 @@ async def test_a_silent_holder_is_replaced_and_fenced(server):
         async with serving(config) as (new, (sessions, _)):
             assert sessions.keys() == {b"s1", b"s2"}
             assert not old.may_send()
-            with pytest.raises(Deposed, match="has taken the lease"):
+            with pytest.raises(LeaseLost, match="has taken the lease"):
                 await old.commit(batch(ended=[b"s1"]))
             await old.aclose()  # must not release the new holder's lease
             await new.commit(batch([record(3)]))
@@ -89,7 +89,7 @@ async def test_the_later_holder_wins_even_if_redis_has_lost_the_earlier_ones_epo
     async with await acquired(config) as old:
         server.call("FLUSHALL")
         async with serving(config):
-            with pytest.raises(Deposed):
+            with pytest.raises(LeaseLost):
                 await old.commit(FIRST)
 
 

@@ -10,10 +10,10 @@ from proxy.config.schema import Redis
 from proxy.daemon.store.base import StoreError, Unreachable
 from proxy.daemon.store.redis import keys
 from proxy.daemon.store.redis.channel import Channel
-from proxy.daemon.store.redis.other import OtherStore
-from proxy.daemon.store.redis.post import Stream
+from proxy.daemon.store.redis.messaging import Stream
+from proxy.daemon.store.redis.remote import RemoteStore
 from proxy.daemon.store.redis.roster import Roster
-from proxy.daemon.store.redis.store import Deposed
+from proxy.daemon.store.redis.store import LeaseLost
 from tests.daemon.store.test_redis import KEYS, acquired, configured
 from tests.support import redis
 from tests.support.process import PATIENCE
@@ -41,34 +41,34 @@ async def channel(server):
         yield channel
 
 
-async def signed(channel, name, slots=3, **state):
+async def joined(channel, name, slots=3, **state):
     roster = Roster(channel(), SHARED, name, LEASE, slots)
-    await roster.sign(**{"sessions": 1, "policy": "p"} | state)
+    await roster.heartbeat(**{"sessions": 1, "policy": "p"} | state)
     return roster
 
 
-async def sign_until(roster, condition):
+async def beat_until(roster, condition):
     with trio.fail_after(PATIENCE):
         while not condition():
             await trio.sleep(0.05)
-            await roster.sign(1, "p")
+            await roster.heartbeat(1, "p")
 
 
 async def test_each_instance_keeps_a_slot_of_its_own(channel):
-    slots = [(await signed(channel, name)).slot for name in (b"a", b"b", b"c", b"a")]
+    slots = [(await joined(channel, name)).slot for name in (b"a", b"b", b"c", b"a")]
     assert sorted(slots[:3]) == [0, 1, 2] and slots[3] == slots[0]
     with pytest.raises(StoreError, match="has 3 instances already"):
-        await signed(channel, b"d")
-    assert await (await signed(channel, b"b", stopped=True)).forget(b"b")
-    assert (await signed(channel, b"d")).slot == slots[1]
+        await joined(channel, b"d")
+    assert await (await joined(channel, b"b", stopped=True)).forget(b"b")
+    assert (await joined(channel, b"d")).slot == slots[1]
 
 
 async def test_an_instance_is_forgotten_only_if_it_stopped_with_no_session(channel):
-    await signed(channel, b"crashed", 9, sessions=0)
-    await signed(channel, b"stopped", 9, stopped=True)
-    await signed(channel, b"empty", 9, sessions=0, stopped=True)
-    roster = await signed(channel, b"a", 9)
-    await sign_until(roster, lambda: not roster.alive and b"empty" not in roster.rows)
+    await joined(channel, b"crashed", 9, sessions=0)
+    await joined(channel, b"stopped", 9, stopped=True)
+    await joined(channel, b"empty", 9, sessions=0, stopped=True)
+    roster = await joined(channel, b"a", 9)
+    await beat_until(roster, lambda: not roster.alive and b"empty" not in roster.rows)
     assert roster.rows.keys() == {b"crashed", b"stopped"}
     assert not await roster.forget(b"crashed", only_stopped=True)
 
@@ -76,11 +76,11 @@ async def test_an_instance_is_forgotten_only_if_it_stopped_with_no_session(chann
 async def test_a_flush_changes_no_slot_and_drops_no_living_instance(server, channel):
     first, second = [Roster(channel(), SHARED, name, 60, 3) for name in (b"a", b"b")]
     for roster in first, second, first:
-        await roster.sign(1, "p")
+        await roster.heartbeat(1, "p")
     slots = first.slot, second.slot
     server.call("FLUSHALL")
-    await second.sign(1, "p")
-    await first.sign(1, "p")
+    await second.heartbeat(1, "p")
+    await first.heartbeat(1, "p")
     assert ((first.slot, second.slot), second.alive) == (slots, {b"a"})
 
 
@@ -113,7 +113,7 @@ async def test_a_reader_goes_on_with_a_redis_whose_clock_is_behind(server, chann
 async def test_sessions_are_fetched_and_listed_with_their_cohorts(server, channel):
     odd = [(b"x" * size, 70_000, *record(0)[2:]) for size in (1, 255, 256, 70_000)]
     many = [record(n) for n in range(2500)]
-    other = OtherStore(channel(), "proxy.example.net", LEASE)
+    other = RemoteStore(channel(), "proxy.example.net", LEASE)
     async with serving(configured(server.url)) as (store, _):
         await store.commit(batch(many + odd, entries=COHORT | {b"cohort:70000": b"odd"}))
     found = await other.fetch([b"s7", b"none", *[stored[0] for stored in odd]])
@@ -127,7 +127,7 @@ async def test_sessions_are_fetched_and_listed_with_their_cohorts(server, channe
 
 
 async def test_nothing_is_erased_under_a_lease_that_is_renewed(server, channel):
-    other = OtherStore(channel(), "proxy.example.net", 3)
+    other = RemoteStore(channel(), "proxy.example.net", 3)
     async with serving(configured(server.url)) as (store, _):
         await store.commit(batch([record(1), record(2)], entries=COHORT))
         with trio.move_on_after(3.5):
@@ -138,12 +138,12 @@ async def test_nothing_is_erased_under_a_lease_that_is_renewed(server, channel):
     assert (await contents(configured(server.url)))[0].keys() == {b"s2"}
 
 
-async def test_an_erasure_deposes_a_holder_that_stands_still(server, channel):
-    other = OtherStore(channel(), "proxy.example.net", LEASE)
+async def test_an_erasure_takes_the_lease_from_a_stalled_holder(server, channel):
+    other = RemoteStore(channel(), "proxy.example.net", LEASE)
     async with await acquired(configured(server.url)) as store:
         await store.commit(batch([record(1)], entries=COHORT))
         with trio.fail_after(PATIENCE):
             while await other.erase([b"s1"]) is None:  # noqa: ASYNC110
                 await trio.sleep(0.05)
-        with pytest.raises(Deposed):
+        with pytest.raises(LeaseLost):
             await store.commit(batch([record(2)]))

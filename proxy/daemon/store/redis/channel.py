@@ -10,8 +10,8 @@ import logging
 import os
 import ssl
 from collections import deque
-from collections.abc import Awaitable
-from typing import Any, Final
+from collections.abc import Awaitable, Callable
+from typing import Any, Final, TypeVar
 
 import trio
 from coredis import exceptions
@@ -23,6 +23,7 @@ from proxy.daemon.store.base import Unreachable
 from proxy.daemon.store.redis import login
 
 Argument = bytes | str | int
+T = TypeVar("T")
 
 _FAILURES: Final = (exceptions.RedisError, OSError, trio.TooSlowError)
 _MOVED: Final = (exceptions.ConnectionError, exceptions.MovedError, exceptions.ReadOnlyError)
@@ -99,7 +100,7 @@ class Channel:
             return
         self._sentinel_asked = now
         with contextlib.suppress(*_FAILURES, Unreachable), trio.move_on_after(self.timeout / 2):
-            if await self._ask_sentinel() != (primary.host, primary.port):
+            if await self._any_seed(self._try_sentinel) != (primary.host, primary.port):
                 self._close(primary)
 
     def close(self) -> None:
@@ -141,11 +142,15 @@ class Channel:
 
     async def _find(self) -> TCPConnection:
         if self.url.service:
-            return await self._open_primary(await self._ask_sentinel())
+            return await self._open_primary(await self._any_seed(self._try_sentinel))
+        return await self._any_seed(self._try_seed)
+
+    async def _any_seed(self, attempt: Callable[[], Awaitable[T]]) -> T:
+        """Try once for each of the URL's hosts. Only the last failure is raised."""
         for _ in range(len(self._seeds) - 1):
             with contextlib.suppress(*_FAILURES):
-                return await self._try_seed()
-        return await self._try_seed()
+                return await attempt()
+        return await attempt()
 
     async def _try_seed(self) -> TCPConnection:
         self._seeds.rotate(-1)  # if this one hangs, the next call begins with another
@@ -169,12 +174,6 @@ class Channel:
             self._close(connection)
             raise
         return connection
-
-    async def _ask_sentinel(self) -> Address:
-        for _ in range(len(self._seeds) - 1):
-            with contextlib.suppress(*_FAILURES):
-                return await self._try_sentinel()
-        return await self._try_sentinel()
 
     async def _try_sentinel(self) -> Address:
         sentinel, self._sentinel = self._sentinel, None

@@ -12,6 +12,10 @@ class Keys(NamedTuple):
     new_sessions: bytes  # these two take the others' place once everything is written again
     new_entries: bytes
 
+    @property
+    def pattern(self) -> str:
+        return self.meta.decode().removesuffix("meta") + "*"
+
 
 def of(identity: str) -> Keys:
     names = "meta", "sessions", "entries", "sessions:new", "entries:new"
@@ -22,7 +26,7 @@ class ClusterKeys(NamedTuple):
     """What the instances of a cluster share. These too have one hash tag."""
 
     instances: bytes
-    turn: bytes  # counts the slots that were given out
+    slot_counter: bytes
     notes: bytes
     inboxes: bytes  # each instance's identity follows this
 

@@ -28,7 +28,7 @@ def now() -> float:
 
 
 def new_holder() -> str:
-    """A name for one term of one process."""
+    """A name that is new each time that a process contends for the lease."""
     return f"{socket.gethostname()} pid {os.getpid()} #{os.urandom(8).hex()}"
 
 
@@ -36,8 +36,8 @@ def shown(holder: str) -> str:
     return "".join(filter(str.isprintable, holder.partition(" #")[0]))[:300]
 
 
-class Vigil:
-    """Watches a lease. Call `look` many times in each."""
+class Monitor:
+    """Watches a lease. Call `look` many times within its duration."""
 
     def __init__(self, channel: Channel, keys: Keys, lease: float) -> None:
         self.renewed = False  # by its holder, between the last two looks
@@ -54,16 +54,20 @@ class Vigil:
         except Unreachable:
             self._connections = -1
             raise
-        last, term = self._last, max(self._lease, meta.lease)
-        # A long gap between two looks may be Redis's own standstill.
-        watched, self._looked = min(now() - self._looked, term / 4), now()
+        last, duration = self._last, max(self._lease, meta.lease)
+        # A long gap between two looks may be a stall of Redis itself.
+        watched, self._looked = min(now() - self._looked, duration / 4), now()
         same = last is not None and last[:3] == meta[:3]
         lost = last is not None and (meta.epoch, meta.beat) < (last.epoch, last.beat)
         self.renewed = last is not None and not same and not lost and bool(meta.holder)
         if lost or self._channel.connections != self._connections:
             # After a restart or a failover the holder needs time to find Redis again, and even a
             # release may be old news.
-            self._connections, self._grace, self._silence = self._channel.connections, 2 * term, 0.0
+            self._connections, self._grace, self._silence = (
+                self._channel.connections,
+                2 * duration,
+                0.0,
+            )
         elif same:
             self._grace, self._silence = self._grace - watched, self._silence + watched
         else:
@@ -93,15 +97,15 @@ async def take(
     unreachable: Callable[[Unreachable], None],
 ) -> int:
     """Wait for the lease, and return its new epoch. Either callback may raise, to give up."""
-    vigil = Vigil(channel, keys, lease)
+    monitor = Monitor(channel, keys, lease)
     while True:
         try:
             await channel.follow()
-            meta = await vigil.look()
+            meta = await monitor.look()
             if meta.holder == me:
                 return meta.epoch
-            watch(meta, vigil.renewed)
-            if vigil.is_vacant():
+            watch(meta, monitor.renewed)
+            if monitor.is_vacant():
                 arguments = me, meta.epoch, meta.beat, round(lease * 1000)
                 await channel.run(scripts.ACQUIRE, keys, *arguments)
                 continue
@@ -117,7 +121,7 @@ class Fence:
 
     It may while its last renewal is recent enough that nobody can have taken over. After that it
     may only if Redis has proved unreachable, so that an outage of Redis does not stop traffic. But
-    a process that stood still for a whole lease has probably been replaced, and must ask first.
+    a process that was stalled for a whole lease has probably been replaced, and must ask first.
     """
 
     def __init__(self, lease: float, clock: Callable[[], float] = now) -> None:
@@ -137,7 +141,7 @@ class Fence:
         return self._cut_off
 
     def tick(self) -> float:
-        """Call it many times in each lease: a gap shows that the process has stood still."""
+        """Call it many times in each lease: a gap shows that the process was stalled."""
         moment = self._clock()
         gap, self._awake = moment - self._awake, moment
         if gap > self._lease / 2:

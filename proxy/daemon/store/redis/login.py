@@ -12,7 +12,7 @@ PASSWORD_VARIABLE: Final = "DGPROXY_REDIS_PASSWORD"
 
 
 class LoginFailed(Unreachable):
-    """At start-up it is a mistake in the configuration. Later, someone may be about to mend it."""
+    """At start-up it is a mistake in the configuration. Later, someone may be about to fix it."""
 
 
 def password(url: RedisUrl, settings: Redis) -> str:

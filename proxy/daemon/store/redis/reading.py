@@ -34,10 +34,9 @@ class Changed(Unreachable):
 
 
 def damaged(channel: Channel, keys: Keys, cause: str) -> StoreError:
-    pattern = keys.meta.decode().removesuffix("meta") + "*"
     return StoreError(
         f"the state in {channel.url} is damaged: {cause}. It has not been changed. Restore a"
-        f" backup, or delete the keys {pattern} to start without its sessions."
+        f" backup, or delete the keys {keys.pattern} to start without its sessions."
     )
 
 
@@ -74,9 +73,11 @@ def strings(data: bytes) -> list[memoryview]:
     return [item[_HEADERS.get(item[0], 1) :] for item in items]
 
 
-def records(data: bytes) -> list[SessionRecord]:
-    """Raises msgspec.DecodeError."""
-    return list(map(_decode, strings(data)))
+def records(channel: Channel, keys: Keys, data: bytes) -> list[SessionRecord]:
+    try:
+        return list(map(_decode, strings(data)))
+    except msgspec.DecodeError:
+        raise damaged(channel, keys, "a session's record cannot be read") from None
 
 
 def cohort_number(name: bytes) -> int | None:
@@ -120,10 +121,7 @@ async def read(channel: Channel, keys: Keys) -> AsyncGenerator[Batch, None]:
         if cursor != b"0":
             request = await channel.send(*page, cursor, _PAGE)
         batch = Batch()
-        try:
-            found = records(data)
-        except msgspec.DecodeError:
-            raise damaged(channel, keys, "a session's record cannot be read") from None
+        found = records(channel, keys, data)
         if not cohorts.issuperset(map(itemgetter(1), found)):
             await check_unchanged()
             raise damaged(channel, keys, "a session's cohort is missing")

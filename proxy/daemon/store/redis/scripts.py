@@ -51,7 +51,7 @@ local holder, held_epoch, batch, old_sessions, old_entries, rewritten_sessions, 
 batch = tonumber(batch) or 0
 
 if holder ~= me and (tonumber(held_epoch) or 0) >= tonumber(epoch) then
-    return {'deposed', holder or ''}
+    return {'lost', holder or ''}
 end
 -- A command that timed out can still arrive, after its successor.
 if holder == me and batch > tonumber(number) then return {'late'} end

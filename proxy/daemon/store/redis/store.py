@@ -23,12 +23,12 @@ Log = Callable[[str, str], None]
 """Takes a level and an event."""
 
 
-class Deposed(StoreError):
+class LeaseLost(StoreError):
     """Another instance holds the lease. This store will never write again."""
 
 
 class RedisStore(Store):
-    """Serves one term of the lease."""
+    """Holds the lease once: after losing it, open another."""
 
     def __init__(self, url: RedisUrl, settings: Redis, identity: str, log: Log) -> None:
         self.keys = keys.of(identity)
@@ -38,16 +38,16 @@ class RedisStore(Store):
         self._me = lease.new_holder()
         self._epoch = 0
         self._fence = lease.Fence(settings.lease)
-        self._deposed = ""
-        self._turn = trio.Lock()
+        self._lease_lost = ""  # and how
+        self._lock = trio.Lock()
         self._number = 0  # of the last batch sent
         self._confirmed = 0
         self._renewed = 0.0
         self._failure = 0.0, ""
         self._entries: dict[bytes, bytes] = {}  # the core can only rewrite sessions
         self._loaded = False
-        self._losses = 0
-        self._mended = 0
+        self._losses = 0  # times that Redis has lost data
+        self._repaired = 0  # how many of those a rewrite has made good
 
     # The lease
 
@@ -61,24 +61,26 @@ class RedisStore(Store):
         await self._take(watch, lambda error: waiting(str(error)))
 
     async def _take(self, watch: lease.Watcher, unreachable: Callable[[Unreachable], None]) -> None:
-        term = self._settings.lease
-        self._epoch = await lease.take(self.channel, self.keys, self._me, term, watch, unreachable)
-        self._fence = lease.Fence(term)
+        duration = self._settings.lease
+        self._epoch = await lease.take(
+            self.channel, self.keys, self._me, duration, watch, unreachable
+        )
+        self._fence = lease.Fence(duration)
 
     async def hold(self) -> str:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._renew)
             nursery.start_soon(self._follow)
-            while not self._deposed:
+            while not self._lease_lost:
                 self._fence.tick()
                 await trio.sleep(self._settings.lease / _RENEWALS / 2)
             nursery.cancel_scope.cancel()
-        return self._deposed
+        return self._lease_lost
 
     def may_send(self) -> bool:
         return self._fence.is_open()
 
-    def is_away(self) -> bool:
+    def is_unreachable(self) -> bool:
         return self._failure[0] > self._renewed
 
     async def _renew(self) -> None:
@@ -86,9 +88,9 @@ class RedisStore(Store):
         while True:
             if lease.now() - self._renewed >= interval:
                 with contextlib.suppress(StoreError):  # the next commit reports it
-                    async with self._turn:
+                    async with self._lock:
                         # Damage that is found before the load is for the load to refuse.
-                        await self._act("renew", mend=self._loaded)
+                        await self._act("renew", repair=self._loaded)
             await trio.sleep(interval / 2)
 
     async def _follow(self) -> None:
@@ -99,7 +101,7 @@ class RedisStore(Store):
     async def aclose(self) -> None:
         """Gives up the lease, so that a standby need not wait for it."""
         self._fence.close()
-        if self._epoch and not self._deposed:
+        if self._epoch and not self._lease_lost:
             with (
                 trio.move_on_after(self.channel.timeout, shield=True),
                 contextlib.suppress(StoreError),
@@ -123,27 +125,27 @@ class RedisStore(Store):
         for part in packing.parts(batch):
             asked = lease.now()
             try:
-                self._turn.acquire_nowait()  # saves a round of the scheduler
+                self._lock.acquire_nowait()  # saves a round of the scheduler
             except trio.WouldBlock:
-                await self._turn.acquire()
+                await self._lock.acquire()
             try:
                 if self._failure[0] > asked:  # output must not wait for two timeouts in a row
                     raise Unreachable(self._failure[1])
                 await self._act("write", part)
             finally:
-                self._turn.release()
+                self._lock.release()
 
     async def maintain(
         self, live: Callable[[], int], rewrite: Callable[[], Awaitable[None]]
     ) -> None:
         while True:
             await trio.sleep(0.1)
-            if self._mended != self._losses:
+            if self._repaired != self._losses:
                 with contextlib.suppress(StoreError):  # the commits report it
-                    await self._mend(rewrite)
+                    await self._repair(rewrite)
 
     async def settled(self) -> None:
-        while self._mended != self._losses:  # noqa: ASYNC110 - `maintain` polls too
+        while self._repaired != self._losses:  # noqa: ASYNC110 - `maintain` polls too
             await trio.sleep(0.05)
 
     async def replace(self, batches: Iterable[Batch], overwrite: bool) -> None:
@@ -172,26 +174,26 @@ class RedisStore(Store):
             else:
                 self._entries[key] = value
 
-    async def _mend(self, rewrite: Callable[[], Awaitable[None]]) -> None:
+    async def _repair(self, rewrite: Callable[[], Awaitable[None]]) -> None:
         losses = self._losses
         names = list(self._entries)
         for at in range(0, len(names), packing.PART_RECORDS):
-            async with self._turn:  # so that no newer value is overwritten
+            async with self._lock:  # so that no newer value is overwritten
                 batch = Batch()
                 some = names[at : at + packing.PART_RECORDS]
                 batch.entries = {name: self._entries.get(name) for name in some}
                 for part in packing.parts(batch):
                     await self._act("write", part)
         await rewrite()
-        async with self._turn:
+        async with self._lock:
             if losses != self._losses:
                 return
             if await self._run("finish") == b"done":
-                self._mended = losses
+                self._repaired = losses
                 self._log("info", "Redis has the whole state again")
 
-    async def _act(self, action: str, data: bytes = b"", mend: bool = True) -> None:
-        if await self._run(action, data) == b"done" or not mend:
+    async def _act(self, action: str, data: bytes = b"", repair: bool = True) -> None:
+        if await self._run(action, data) == b"done" or not repair:
             return
         self._log("warning", "Redis has lost data; writing the state again")
         await self._restart()
@@ -204,8 +206,8 @@ class RedisStore(Store):
 
     async def _run(self, action: str, data: Argument = b"") -> bytes:
         """Returns b"done", or b"behind" if Redis lacks something that it had confirmed."""
-        if self._deposed:
-            raise Deposed(self._deposed)
+        if self._lease_lost:
+            raise LeaseLost(self._lease_lost)
         writes = action in ("write", "restart", "finish")
         self._number += writes
         wanted = self._settings.replicas if writes and action != "restart" else 0
@@ -220,11 +222,11 @@ class RedisStore(Store):
             self._failure = lease.now(), str(error)
             raise
         verdict: bytes = reply[0]
-        if verdict == b"deposed":
+        if verdict == b"lost":
             self._fence.close()
             successor = lease.shown(reply[1].decode(errors="replace")) or "another instance"
-            self._deposed = f"{successor} has taken the lease"
-            raise Deposed(self._deposed)
+            self._lease_lost = f"{successor} has taken the lease"
+            raise LeaseLost(self._lease_lost)
         if verdict == b"done":
             self._fence.renewed(asked)
             self._renewed = asked

@@ -2,41 +2,39 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import AsyncGenerator, Iterable
+from collections.abc import Iterable
+from functools import partial
 from typing import Any, Final
 
 from proxy.config.errors import nearest
-from proxy.daemon.cluster.canvass import Canvass
+from proxy.daemon.cluster.scatter_gather import ScatterGather
 from proxy.daemon.control import names
-from proxy.daemon.control.client import ControlError
-from proxy.daemon.control.control import Handler, Item, Items
 from proxy.daemon.control.slices import slices, snapshot
 from proxy.daemon.control.views import MAX_SORTED
+from proxy.daemon.handler import ControlError, Handler, Item, Items, Reply
 from proxy.daemon.running import Running
 from proxy.daemon.store.base import StoreError
 from proxy.wire import codes
-
-Reply = AsyncGenerator[Items, None]
 
 _COUNTS: Final = ("sessions", "succeeded", "failed", "skipped")
 _INSTANCE_KEYS: Final = ("sessions", "ready", "problems", "version", "policy")
 
 
-class Everywhere:
+class ClusterWide:
     def __init__(self, running: Running, own: dict[str, Handler]) -> None:
         self._running = running
         merged: dict[str, Handler] = {
             "status": self._status,
             "groups": self._groups,
-            "group": self._group,
+            "group": partial(self._about_group, "group"),
             "sessions": self._sessions,
             "preview": self._preview,
             "command": self._command,
-            "delete": self._delete,
+            "delete": partial(self._about_group, "delete"),
             "operations": self._operations,
             "cancel": self._cancel,
         }
-        running.for_others = {name: own[name] for name in merged} | {"known": self._known}
+        running.rpc_handlers = {name: own[name] for name in merged} | {"known": self._known}
         self.handlers = {name: self._either(own[name], merged[name]) for name in merged}
         self.handlers["forget"] = self._forget
 
@@ -45,23 +43,23 @@ class Everywhere:
             member = self._running.member
             if local or member is None or self._running.shell is None:
                 return own(**arguments)
-            return merged(Canvass(self._running, member), **arguments)
+            return merged(ScatterGather(member), **arguments)
 
         return handler
 
     # Views
 
-    async def _status(self, canvass: Canvass) -> Reply:
-        found = await canvass.ask("status")
-        own = found[canvass.me]
+    async def _status(self, scatter: ScatterGather) -> Reply:
+        found = await scatter.ask("status")
+        own = found[scatter.me]
         rows = {
             name: {"state": "alive"} | {key: status.get(key) for key in _INSTANCE_KEYS}
             for name, status in found.items()
         }
         blank = dict.fromkeys(_INSTANCE_KEYS) | {"ready": False}
-        for name, reason in canvass.unreached.items():
+        for name, reason in scatter.unreached.items():
             rows[name] = {"state": "silent", **blank, "problems": [reason]}
-        for name, (state, sessions) in (await canvass.absent()).items():
+        for name, (state, sessions) in (await scatter.absent()).items():
             rows[name] = {"state": state, **blank, "problems": [], "sessions": sessions}
         instances = [
             {"identity": name, **row, "policy_differs": row["policy"] not in (None, own["policy"])}
@@ -69,60 +67,58 @@ class Everywhere:
         ]
         yield [own | {"instances": instances}]
 
-    async def _groups(self, canvass: Canvass) -> Reply:
+    async def _groups(self, scatter: ScatterGather) -> Reply:
         groups: dict[str, Item] = {}
-        async with contextlib.aclosing(canvass.stream("groups")) as replies:
+        async with contextlib.aclosing(scatter.stream("groups")) as replies:
             async for _, items in replies:
                 for row in items:
-                    groups[row["id"]] = (
-                        _sum([groups[row["id"]], row]) if row["id"] in groups else row
-                    )
+                    earlier = groups.get(row["id"])
+                    groups[row["id"]] = _sum([earlier, row]) if earlier else row
                 yield []
         ids = sorted(groups) if len(groups) <= MAX_SORTED else snapshot(groups)
         for items in slices(map(groups.pop, ids)):
             yield items
-        yield await canvass.gaps()
+        yield await scatter.left_out()
 
-    async def _group(self, canvass: Canvass, name: str) -> Reply:
-        [group] = await self._resolve(canvass, [name])
-        found = await canvass.ask("group", name=group)
-        yield [*await canvass.gaps(), _sum(found.values())]
+    async def _about_group(self, command: str, scatter: ScatterGather, name: str) -> Reply:
+        [group] = await self._resolve(scatter, [name])
+        found = await scatter.ask(command, name=group)
+        yield [*await scatter.left_out(), _sum(found.values())]
 
     async def _sessions(
-        self, canvass: Canvass, group: str | None = None, **sought: str | None
+        self, scatter: ScatterGather, group: str | None = None, **sought: str | None
     ) -> Reply:
-        within = None if group is None else (await self._resolve(canvass, [group]))[0]
+        within = None if group is None else (await self._resolve(scatter, [group]))[0]
         # An id need not be UTF-8. Escaped, it can be sent, and means the same.
         sought = {k: v and v.encode(errors="backslashreplace").decode() for k, v in sought.items()}
-        yield await canvass.gaps()  # now, since a list with a limit is not read to its end
-        told = set(canvass.unreached)
-        async with contextlib.aclosing(
-            canvass.stream("sessions", group=within, **sought)
-        ) as replies:
+        yield await scatter.left_out()  # now, since a list with a limit is not read to its end
+        told = set(scatter.unreached)
+        replies = scatter.stream("sessions", group=within, **sought)
+        async with contextlib.aclosing(replies):
             async for instance, items in replies:
                 yield [item | {"instance": instance} for item in items]
-        yield [gap for gap in await canvass.gaps() if gap["gap"] not in told]
+        yield [item for item in await scatter.left_out() if item["gap"] not in told]
 
-    async def _operations(self, canvass: Canvass) -> Reply:
+    async def _operations(self, scatter: ScatterGather) -> Reply:
         found: Items = []
-        async with contextlib.aclosing(canvass.stream("operations")) as replies:
+        async with contextlib.aclosing(scatter.stream("operations")) as replies:
             async for instance, items in replies:
                 found += [item | {"instance": instance} for item in items]
         for items in slices(sorted(found, key=lambda item: item["started"])):
             yield items
-        yield await canvass.gaps()
+        yield await scatter.left_out()
 
-    # Deeds
+    # Actions
 
-    async def _preview(self, canvass: Canvass, groups: list[str], ends: bool) -> Reply:
-        plans = await canvass.ask("preview", groups=await self._resolve(canvass, groups), ends=ends)
-        yield [*await canvass.gaps(), _sum(plans.values())]
+    async def _preview(self, scatter: ScatterGather, groups: list[str], ends: bool) -> Reply:
+        plans = await scatter.ask("preview", groups=await self._resolve(scatter, groups), ends=ends)
+        yield [*await scatter.left_out(), _sum(plans.values())]
 
     async def _command(
-        self, canvass: Canvass, groups: list[str], ends: bool, rate: float = 0.0
+        self, scatter: ScatterGather, groups: list[str], ends: bool, rate: float = 0.0
     ) -> Reply:
-        ids = await self._resolve(canvass, groups)
-        plans = await canvass.ask("preview", groups=ids, ends=ends)
+        ids = await self._resolve(scatter, groups)
+        plans = await scatter.ask("preview", groups=ids, ends=ends)
         whole = _sum(plans.values())
         if not whole["sessions"]:
             raise ControlError("no session of the group can be sent this command")
@@ -134,7 +130,7 @@ class Everywhere:
         parts: dict[str, Item] = {}
         failures: Items = []  # as many as the instances themselves hold
         extra = {"unsupported": whole["unsupported"]}
-        async with contextlib.aclosing(canvass.each("command", arguments)) as replies:
+        async with contextlib.aclosing(scatter.each("command", arguments)) as replies:
             async for instance, items in replies:
                 for item in items:
                     if "session" in item:
@@ -142,30 +138,25 @@ class Everywhere:
                     else:
                         parts[instance] = item
                 # Not before all have been heard, since Ctrl-C cancels the parts that it knows of.
-                ready = parts and parts.keys() >= arguments.keys() - canvass.unreached.keys()
+                ready = parts and parts.keys() >= arguments.keys() - scatter.unreached.keys()
                 yield [_operation(parts) | extra | {"state": "running"}] if ready else []
-        gaps = await canvass.gaps()
+        left_out = await scatter.left_out()
         if not parts:
-            raise ControlError(*[f"{gap['gap']}: {gap['reason']}" for gap in gaps])
-        yield [*gaps, _operation(parts, whole=not gaps) | extra]
+            raise ControlError(*[f"{item['gap']}: {item['reason']}" for item in left_out])
+        yield [*left_out, _operation(parts, whole=not left_out) | extra]
         for items in slices(failures):
             yield items
 
-    async def _cancel(self, canvass: Canvass, id: int, instance: str | None = None) -> Reply:
-        name = canvass.me if instance is None else instance.lower()
-        if name not in canvass.instances:
-            hint = nearest(name, canvass.instances)
+    async def _cancel(self, scatter: ScatterGather, id: int, instance: str | None = None) -> Reply:
+        name = scatter.me if instance is None else instance.lower()
+        if name not in scatter.instances:
+            hint = nearest(name, scatter.instances)
             raise ControlError(f'no instance "{_shown(name)}" is alive{hint}')
-        canvass.instances = [name]
-        found = await canvass.ask("cancel", id=id)
+        scatter.instances = [name]
+        found = await scatter.ask("cancel", id=id)
         if not found:
-            raise ControlError(f"{name}: {canvass.unreached[name]}")
+            raise ControlError(f"{name}: {scatter.unreached[name]}")
         yield [found[name] | {"instance": name}]
-
-    async def _delete(self, canvass: Canvass, name: str) -> Reply:
-        [group] = await self._resolve(canvass, [name])
-        found = await canvass.ask("delete", name=group)
-        yield [*await canvass.gaps(), _sum(found.values())]
 
     async def _forget(self, instance: str) -> Reply:
         self._running.serving()
@@ -177,7 +168,7 @@ class Everywhere:
             raise ControlError(
                 f'the cluster has no instance "{_shown(name)}"{nearest(name, known)}'
             )
-        store = member.errands.store(name.encode())
+        store = member.store_requests.store(name.encode())
         try:
             sessions = (await store.look()).sessions
             if not await member.roster.forget(name.encode()):
@@ -185,8 +176,7 @@ class Everywhere:
         except StoreError as error:
             raise ControlError(str(error)) from None
         self._running.logger.log("audit", "instance forgotten", instance=name, sessions=sessions)
-        keys = store.keys.meta.decode().removesuffix("meta") + "*"
-        yield [{"identity": name, "sessions": sessions, "keys": keys}]
+        yield [{"identity": name, "sessions": sessions, "keys": store.keys.pattern}]
 
     # Groups' names
 
@@ -194,11 +184,11 @@ class Everywhere:
         core = self._running.serving().core
         yield [{"ids": [group for group in ids if names.has_sessions(core, group)]}]
 
-    async def _resolve(self, canvass: Canvass, groups: list[str]) -> list[bytes]:
+    async def _resolve(self, scatter: ScatterGather, groups: list[str]) -> list[bytes]:
         """Raises ControlError unless each has a session at some instance."""
         core = self._running.serving().core
         candidates = {name: names.group_ids(core, name) for name in groups}
-        found = await canvass.ask("known", ids=[g for ids in candidates.values() for g in ids])
+        found = await scatter.ask("known", ids=[g for ids in candidates.values() for g in ids])
         known = {group for reply in found.values() for group in reply["ids"]}
         try:
             return [
@@ -206,8 +196,10 @@ class Everywhere:
                 for name, ids in candidates.items()
             ]
         except ControlError as error:
-            gaps = [f"{gap['gap']} is left out: {gap['reason']}" for gap in await canvass.gaps()]
-            raise ControlError(*error.problems, *gaps) from None
+            left_out = [
+                f"{item['gap']} is left out: {item['reason']}" for item in await scatter.left_out()
+            ]
+            raise ControlError(*error.problems, *left_out) from None
 
 
 def _shown(name: str) -> str:
@@ -228,7 +220,7 @@ def _sum(items: Iterable[Item]) -> Item:
     return total
 
 
-def _operation(parts: dict[str, Item], whole: bool = True) -> Item:
+def _operation(parts: dict[str, Item], *, whole: bool = True) -> Item:
     """The instances' parts as one. It has the id that the first of them has."""
     instance, first = next(iter(parts.items()))
     counts = {key: sum(part[key] for part in parts.values()) for key in _COUNTS}

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import pytest
 
 from proxy.config.schema import Log
-from proxy.daemon.net import logs
-from proxy.daemon.net.logs import Logger
+from proxy.daemon import logs
+from proxy.daemon.logs import Logger
 
 HOSTILE = "x\n2030-01-01T00:00:00Z [error] forged\x1b[2J\u202e' peer='other"
 
@@ -58,13 +58,13 @@ def test_a_flood_is_cut_short_and_counted(capsys, clock):
     logger = Logger(Log(format="json"))
     for _ in range(logs.PER_SECOND + 7):
         logger.log("warning", "flood")
-        logger.log("audit", "deed")
+        logger.log("audit", "action")
     clock.now += 1
     logger.log("warning", "flood")
     logger.flush()
     *written, note = lines(capsys)
     events = [line["event"] for line in written]
-    assert (events.count("flood"), events.count("deed")) == (51, 57)
+    assert (events.count("flood"), events.count("action")) == (51, 57)
     assert (note["lines"], logger.suppressed) == ({"flood": 7}, 7)
 
 
@@ -75,13 +75,13 @@ def test_a_reader_that_stops_holds_nothing_up_and_gets_whole_lines_later(monkeyp
         monkeypatch.setattr(sys, "stderr", stderr)
         logger = Logger(Log(format="json"))
         for number in range(500):
-            logger.log("audit", "deed", number=number, text="x" * 10_000)
+            logger.log("audit", "action", number=number, text="x" * 10_000)
         received = b""
         while chunk := pipe.read(1 << 20):
             received += chunk
             logger.flush()
     written = [json.loads(line) for line in received.splitlines()]
-    assert 0 < logger.suppressed == written.pop()["lines"]["deed"]
+    assert 0 < logger.suppressed == written.pop()["lines"]["action"]
     assert [line["number"] for line in written] == list(range(500 - logger.suppressed))
 
 

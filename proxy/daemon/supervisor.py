@@ -1,61 +1,39 @@
-"""An instance's terms of service: wait for the store, load it, serve, and stop or step down.
+"""Takes an instance through its phases: wait for the lease, load, serve, and stop or step down.
 
-With a state folder there is one term. With Redis, each begins as a standby.
+With a state folder that happens once. With Redis, an instance that loses the lease begins again.
 """
 
 import contextlib
 import gc
 import os
-import socket
 import time
-from collections.abc import Callable
-from pathlib import Path
-from typing import TYPE_CHECKING, Final
+from collections.abc import AsyncIterator
+from typing import Final
 
 import msgspec
 import trio
 
-from proxy.config.checks import is_url
-from proxy.config.errors import ConfigError
-from proxy.config.schema import Config, Listen
+from proxy.config.errors import OperatorError
 from proxy.core.entrance import Core
 from proxy.daemon.net import sockets
 from proxy.daemon.net.shell import Shell
 from proxy.daemon.running import Running
+from proxy.daemon.store import usage_log
 from proxy.daemon.store.base import Store, StoreError, Unreachable
-from proxy.daemon.store.usage_log import UsageLog
+from proxy.daemon.store.opening import open_store
 from proxy.daemon.systemd import notify
-
-if TYPE_CHECKING:
-    from proxy.daemon.cluster.member import Member
 
 _LAST_COMMIT: Final = 2.0  # more than the committer waits between tries
 
 
-class Instance(Running):
-    """Can also say why it is not the one that serves."""
-
-    store: Store | None = None
-    waiting = ""
-
-    def problems(self) -> list[str]:
-        found = super().problems()
-        if self.phase == "standby":
-            found.append(self.waiting)
-        elif self.shell is None and self.member is not None and self.member.problem:
-            found.append(f"it cannot join the cluster: {self.member.problem}")
-        elif self.shell is not None and self.store is not None and not self.store.may_send():
-            found.append("output is held until Redis confirms the lease")
-        return found
-
-
-class Terms:
-    def __init__(self, running: Instance, open_store: Callable[[], Store]) -> None:
+class Supervisor:
+    def __init__(self, running: Running) -> None:
         """Raises StoreError or ConfigError."""
         self._running = running
-        self._open_store = open_store
-        self._usage_log = UsageLog(_usage_log(running.config_path, running.config))
-        running.store = open_store()
+        self._usage_log = usage_log.UsageLog(
+            usage_log.location(running.config_path, running.config)
+        )
+        running.store = open_store(running.config, running.logger.log)
         self._core: Core | None = None
         self._stopping = trio.Event()
         self._idle = trio.CancelScope()  # around what a stop need not wait for
@@ -69,11 +47,11 @@ class Terms:
         """Until it is stopped. Raises StoreError or ConfigError if it cannot serve."""
         running = self._running
         while not self._stopping.is_set():
-            store = running.store = running.store or self._open_store()
+            store = running.store = running.store or open_store(running.config, running.logger.log)
             with trio.CancelScope() as self._idle:
                 await store.acquire(self._stand_by)
             if not self._stopping.is_set():
-                await self._term(store)
+                await self._hold_lease(store)
             await self.aclose()  # only now, with the ports free, may a standby have the lease
             if not self._stopping.is_set():
                 self._drop_core()
@@ -91,31 +69,24 @@ class Terms:
         gc.unfreeze()
         gc.collect()
 
-    async def _term(self, store: Store) -> None:
-        failure = None
-
+    async def _hold_lease(self, store: Store) -> None:
         async def hold() -> None:
             reason = await store.hold()
             self._running.logger.log("warning", "stepping down", reason=reason)
             self._stand_by(reason)
             nursery.cancel_scope.cancel()
 
-        async with trio.open_nursery() as nursery:
+        async with in_background() as nursery:
             nursery.start_soon(hold)
             try:
                 await self._load_and_serve(store)
             except Unreachable as error:
                 self._stand_by(str(error))
-            except (ConfigError, StoreError) as error:
-                failure = error  # raised in here, it would come out in a group
-            nursery.cancel_scope.cancel()
-        if failure is not None:
-            raise failure
 
     def _stand_by(self, reason: str) -> None:
         running = self._running
-        if (running.phase, running.waiting) != ("standby", reason):
-            running.shell, running.phase, running.waiting = None, "standby", reason
+        if (running.phase, running.standby_reason) != ("standby", reason):
+            running.shell, running.phase, running.standby_reason = None, "standby", reason
             running.logger.log("info", "standby", reason=reason)
             notify("READY=1\nSTATUS=standby")
 
@@ -132,15 +103,20 @@ class Terms:
         running, core = self._running, self._core
         assert core is not None
         with contextlib.ExitStack() as held:
-            listeners = [(s, x) for s in running.config.listen for x in listen(held, s, "listen")]
+            listeners = [
+                (settings, sock)
+                for settings in running.config.listen
+                for sock in sockets.listen(held, settings, "listen")
+            ]
             shell = Shell(core, store, self._usage_log, running.logger, running.contexts)
-            member = await self._join(held, shell, store)
+            if core.cluster is not None:
+                await self._join(held, shell, store)
             if self._stopping.is_set():
                 return
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(shell.run, listeners)
-                if member is not None:
-                    nursery.start_soon(member.run)
+                if running.member is not None:
+                    nursery.start_soon(running.member.run)
                 running.shell, running.phase = shell, "serving"
                 running.logger.log(
                     "info",
@@ -152,27 +128,24 @@ class Terms:
                 notify("READY=1\nSTATUS=serving")
                 await self._until_stopped(shell, store)
                 await self._drain(shell, store)
-                if member is not None:
-                    await member.leave()
+                if running.member is not None:
+                    await running.member.leave()
                 nursery.cancel_scope.cancel()
 
-    async def _join(
-        self, held: contextlib.ExitStack, shell: Shell, store: Store
-    ) -> "Member | None":
-        if shell.core.cluster is None:
-            return None
-        from proxy.daemon.cluster.member import Member  # it needs the extra for Redis
+    async def _join(self, held: contextlib.ExitStack, shell: Shell, store: Store) -> None:
+        from proxy.daemon.cluster.member import Member  # it needs the optional Redis client
 
-        member = self._running.member = Member(self._running, shell, store)
+        running = self._running
+        member = Member(shell, store, running.rpc_handlers, lambda: running.policy.digest)
+        running.member = member
         held.callback(member.close)
-        held.callback(setattr, self._running, "member", None)
+        held.callback(setattr, running, "member", None)
         with trio.CancelScope() as self._idle:
             await member.join()
-        return member
 
     async def _until_stopped(self, shell: Shell, store: Store) -> None:
         while not self._stopping.is_set():
-            if store.is_away() and not shell.committer.problem:
+            if store.is_unreachable() and not shell.committer.problem:
                 # A commit shows the outage, before a new session has to.
                 shell.core.persistence.save_node(stopped=False)
             with trio.move_on_after(0.1):
@@ -217,25 +190,15 @@ class Terms:
         core.persistence.restored()
 
 
-def listen(
-    held: contextlib.ExitStack | contextlib.AsyncExitStack, settings: Listen, key: str
-) -> list[socket.socket]:
-    try:
-        return [held.enter_context(sock) for sock in sockets.listen(settings)]
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        raise ConfigError([f"{key}: cannot listen on {settings.address}: {cause}"]) from None
-
-
-def _usage_log(config_path: Path, config: Config) -> Path:
-    """It stays on this machine even with Redis, which may be the very thing that is failing."""
-    if config.usage_log is not None:
-        return config.usage_log
-    if not is_url(config.state):
-        return Path(config.state) / "rejected-usage.jsonl"
-    folder = config_path.absolute().parent / "state"
-    with contextlib.suppress(OSError):
-        folder.mkdir(mode=0o700)
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise ConfigError([f"usage_log: cannot write in {folder}; name a file elsewhere"])
-    return folder / "rejected-usage.jsonl"
+@contextlib.asynccontextmanager
+async def in_background() -> AsyncIterator[trio.Nursery]:
+    """A nursery whose tasks end with its body. The body's OperatorError comes out ungrouped."""
+    failure = None
+    async with trio.open_nursery() as nursery:
+        try:
+            yield nursery
+        except OperatorError as error:
+            failure = error
+        nursery.cancel_scope.cancel()
+    if failure is not None:
+        raise failure

@@ -1,4 +1,4 @@
-"""Puts commands to every instance of the cluster at once, and keeps track of who did not answer."""
+"""Sends a command to every instance at once, gathers the replies, and notes who gave none."""
 
 import contextlib
 from collections.abc import AsyncGenerator, Mapping
@@ -6,48 +6,39 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
-from proxy.daemon.cluster.calls import pages
-from proxy.daemon.control.client import ControlError
-from proxy.daemon.control.control import Item, Items
-from proxy.daemon.running import Running
+from proxy.daemon.cluster.rpc import Pages, pages
+from proxy.daemon.handler import ControlError, Item, Items
 from proxy.daemon.store.base import StoreError
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # it needs the optional Redis client
     from proxy.daemon.cluster.member import Member
 
-Pages = AsyncGenerator[tuple[Items, bool], None]
 
-
-class Canvass:
-    def __init__(self, running: Running, member: "Member") -> None:
+class ScatterGather:
+    def __init__(self, member: "Member") -> None:
+        roster = member.roster
         self.me = member.name.decode()
-        self.instances = [self.me, *sorted(name.decode() for name in member.roster.alive)]
+        self.instances = [self.me, *sorted(name.decode() for name in roster.alive)]
         self.unreached: dict[str, str] = {}  # and why
-        self._running = running
         self._member = member
-        self._absent = {
-            name.decode(): member.state_of(name)
-            for name in member.roster.rows.keys() - member.roster.alive
-        }
+        self._absent = {name: member.state_of(name) for name in roster.rows.keys() - roster.alive}
 
     async def absent(self) -> dict[str, tuple[str, int | None]]:
         """The state and the stored sessions of each that does not serve."""
         found: dict[str, tuple[str, int | None]] = {}
 
-        async def look(name: str, state: str) -> None:
-            found[name] = state, None
+        async def look(name: bytes, state: str) -> None:
+            sessions = None
             with contextlib.suppress(StoreError):
-                found[name] = (
-                    state,
-                    (await self._member.errands.store(name.encode()).look()).sessions,
-                )
+                sessions = (await self._member.store_requests.store(name).look()).sessions
+            found[name.decode()] = state, sessions
 
         async with trio.open_nursery() as nursery:
             for name, state in self._absent.items():
                 nursery.start_soon(look, name, state)
         return found
 
-    async def gaps(self) -> Items:
+    async def left_out(self) -> Items:
         """An item for each instance whose sessions were left out. The CLI warns of them."""
         for name, (state, sessions) in (await self.absent()).items():
             if sessions != 0:
@@ -76,11 +67,11 @@ class Canvass:
         asked = [name for name in arguments if name not in self.unreached]
         left = {name: self._open(name, command, arguments[name]) for name in asked}
         errors: dict[str, ControlError] = {}
-        got: dict[str, Items] = {}
+        received: dict[str, Items] = {}
 
         async def read(name: str) -> None:
             try:
-                got[name], last = await anext(left[name])
+                received[name], last = await anext(left[name])
             except ControlError as error:
                 errors[name], self.unreached[name], last = error, str(error), True
             if last:
@@ -92,8 +83,8 @@ class Canvass:
                     for name in left:
                         nursery.start_soon(read, name)
                 for name in asked:
-                    if name in got:
-                        yield name, got.pop(name)
+                    if name in received:
+                        yield name, received.pop(name)
         finally:
             for source in left.values():
                 await source.aclose()
@@ -102,5 +93,5 @@ class Canvass:
 
     def _open(self, instance: str, command: str, arguments: dict[str, Any]) -> Pages:
         if instance == self.me:
-            return pages(self._running.for_others[command](**arguments))
-        return self._member.calls.call(instance.encode(), command, arguments)
+            return pages(self._member.rpc.handlers[command](**arguments))
+        return self._member.rpc.call(instance.encode(), command, arguments)

@@ -1,19 +1,23 @@
 """Log lines, as text or JSON, on standard error. No flood or slow reader stalls traffic."""
 
 import contextlib
+import logging
 import select
 import sys
 import time
+import traceback
 from collections import deque
 from typing import Any, Final
 
 import structlog
+import trio
 
 from proxy.config.schema import Log
 
 PER_SECOND: Final = 50  # lines of one kind
 BACKLOG: Final = 1 << 20  # characters; audit lines may take as much again
 
+_FLUSH_INTERVAL: Final = 1.0
 _RANKS: Final = {"debug": 0, "info": 1, "warning": 2, "error": 3, "audit": 4}
 _PIECE: Final = select.PIPE_BUF // 4  # characters that a writable pipe is sure to take
 
@@ -54,8 +58,18 @@ class Logger:
             fields.pop("session", None)
         self._write("info" if level == "audit" else level, event, fields)
 
+    def internal_error(self) -> None:
+        """Log the exception that is being handled."""
+        self.log("error", "internal error", traceback=traceback.format_exc())
+
+    async def run(self) -> None:
+        logging.getLogger("trio.serve_listeners").addHandler(_AcceptErrors(self))
+        while True:
+            await trio.sleep(_FLUSH_INTERVAL)
+            self.flush()
+
     def flush(self) -> None:
-        """Call it now and then: it writes what has had to wait, and says what was left out."""
+        """Write what has had to wait, and say what was left out."""
         self._drain()
         if self._unreported and self._waiting < BACKLOG:
             unreported, self._unreported = self._unreported, {}
@@ -81,6 +95,17 @@ class Logger:
             with contextlib.suppress(OSError):  # a full disk or a closed pipe must not stop traffic
                 sys.stderr.write(piece)
                 sys.stderr.flush()
+
+
+class _AcceptErrors(logging.Handler):
+    """Trio reports a failed accept through `logging`, which would print a bare traceback."""
+
+    def __init__(self, logger: Logger) -> None:
+        super().__init__()
+        self._logger = logger
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._logger.log("error", "cannot accept", reason=record.getMessage())
 
 
 def _is_writable() -> bool:

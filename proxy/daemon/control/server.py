@@ -6,27 +6,17 @@ import math
 import os
 import socket
 import stat
-import traceback
-from collections.abc import AsyncGenerator, Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, Final
+from typing import Final
 
 import msgspec
 import trio
 
-from proxy.daemon.control.client import ControlError, short_path
-from proxy.daemon.net.logs import Logger
+from proxy.daemon.control.client import short_path
+from proxy.daemon.handler import MAX_CALLERS, UNREAD_TIMEOUT, ControlError, Handler, Item, Reply
+from proxy.daemon.logs import Logger
 
-Item = dict[str, Any]
-Items = list[Item]
-Handler = Callable[..., AsyncGenerator[Items, None]]
-"""Yields its reply a slice at a time. Traffic moves between slices, also between empty ones.
-
-It is cancelled when its caller goes away, so what must go on belongs to another task.
-"""
-
-MAX_CALLERS: Final = 32
-UNREAD_TIMEOUT: Final = 300.0
 _MAX_REQUEST: Final = 1 << 16
 _REQUEST_TIMEOUT: Final = 10.0
 _STALLED: Final = 1.0
@@ -106,7 +96,7 @@ class _Caller:
             except trio.BrokenResourceError:
                 self.scope.cancel()
             except Exception as error:
-                logger.log("error", "internal error", traceback=traceback.format_exc())
+                logger.internal_error()
                 last = {"errors": [f"internal error: {error!r}"]}
             nursery.cancel_scope.cancel()
         return last
@@ -115,7 +105,7 @@ class _Caller:
         with self._waiting(UNREAD_TIMEOUT):
             await self._stream.send_all(data)
 
-    async def _request(self, handlers: Mapping[str, Handler]) -> AsyncGenerator[Items, None]:
+    async def _request(self, handlers: Mapping[str, Handler]) -> Reply:
         line = b""
         with self._waiting(_REQUEST_TIMEOUT):
             while b"\n" not in line and len(line) < _MAX_REQUEST:

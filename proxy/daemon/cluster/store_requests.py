@@ -1,4 +1,4 @@
-"""Runs the core's errands in the other instances' stores. Each is called back, and soon."""
+"""Carries out the core's requests to other instances' stores. Each gets its callback, and soon."""
 
 import contextlib
 import math
@@ -15,14 +15,14 @@ from proxy.daemon.net.shell import Shell
 from proxy.daemon.store.base import StoreError
 from proxy.daemon.store.redis import keys
 from proxy.daemon.store.redis.channel import Channel
-from proxy.daemon.store.redis.other import OtherStore
+from proxy.daemon.store.redis.remote import RemoteStore
 from proxy.daemon.store.redis.roster import Roster
 
-_IDS: Final = 2048  # more fetches join a call until it has this many
-_MAX_FETCHES: Final = 4096  # that wait
+_IDS_PER_FETCH: Final = 2048  # waiting fetches share one call, up to this many
+_MAX_FETCHES: Final = 4096  # that wait; beyond it the oldest fails
 
 
-class Errands:
+class StoreRequests:
     def __init__(self, shell: Shell, url: RedisUrl, settings: Redis, roster: Roster) -> None:
         assert shell.core.cluster is not None
         self._bus = shell.core.cluster.bus
@@ -30,44 +30,44 @@ class Errands:
         self._url = url
         self._settings = settings
         self._roster = roster
-        self._stores: dict[bytes, OtherStore] = {}
+        self._stores: dict[bytes, RemoteStore] = {}
         self._channels: dict[bytes, Channel] = {}
-        self._away: set[bytes] = set()  # stores that no request should wait for
+        self._unreachable: set[bytes] = set()  # stores that no request should wait for
         self._fetches: deque[Fetch] = deque()
         self._fetching = False
         self._scanning: dict[bytes, trio.Lock] = defaultdict(trio.Lock)
         # The core bounds these: a scan for each command and instance, an erasure for each instance.
-        self._asked, self._errands = trio.open_memory_channel[Fetch | Scan | Erase](math.inf)
+        self._queue, self._requests = trio.open_memory_channel[Fetch | Scan | Erase](math.inf)
 
     def take(self) -> None:
-        for errand in self._bus.errands:
-            self._asked.send_nowait(errand)
+        for request in self._bus.errands:
+            self._queue.send_nowait(request)
         self._bus.errands.clear()
 
     def channels(self) -> list[Channel]:
         return list(self._channels.values())
 
-    def store(self, instance: bytes) -> OtherStore:
+    def store(self, instance: bytes) -> RemoteStore:
         if instance not in self._stores:
             identity = instance.decode()
             # Only in a Redis Cluster can each be on another server.
             place = instance if self._url.scheme.endswith("+cluster") else b""
             if place not in self._channels:
                 self._channels[place] = Channel(self._url, self._settings, keys.of(identity).meta)
-            self._stores[instance] = OtherStore(
+            self._stores[instance] = RemoteStore(
                 self._channels[place], identity, self._settings.lease
             )
         return self._stores[instance]
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
-            async for errand in self._errands:
-                if isinstance(errand, Scan):
-                    nursery.start_soon(self._scan, errand)
-                elif isinstance(errand, Erase):
-                    nursery.start_soon(self._erase, errand)
+            async for request in self._requests:
+                if isinstance(request, Scan):
+                    nursery.start_soon(self._scan, request)
+                elif isinstance(request, Erase):
+                    nursery.start_soon(self._erase, request)
                 else:
-                    self._fetches.append(errand)
+                    self._fetches.append(request)
                     if len(self._fetches) > _MAX_FETCHES:
                         self._shell.drive(partial(self._fetches.popleft().done, None))
                     if not self._fetching:
@@ -81,21 +81,21 @@ class Errands:
             try:
                 found += [Stored(instance, *pair) for pair in await self.store(instance).fetch(ids)]
             except StoreError as error:
-                self._complain(instance, error)
-                self._away.add(instance)
+                self._warn(instance, error)
+                self._unreachable.add(instance)
                 probes.start_soon(self._probe, instance)
 
         while self._fetches:
-            errands: list[Fetch] = []
+            requests: list[Fetch] = []
             ids: list[bytes] = []
             found: list[Stored] = []
-            while self._fetches and len(ids) < _IDS:
-                errands.append(self._fetches.popleft())
-                ids += errands[-1].ids
+            while self._fetches and len(ids) < _IDS_PER_FETCH:
+                requests.append(self._fetches.popleft())
+                ids += requests[-1].ids
             async with trio.open_nursery() as nursery:
-                for instance in self._bus.others - self._away:
+                for instance in self._bus.others - self._unreachable:
                     nursery.start_soon(fetch, instance, list(dict.fromkeys(ids)), found)
-            self._shell.drive(partial(_fetched, errands, found))
+            self._shell.drive(partial(_fetched, requests, found))
             await trio.lowlevel.checkpoint()
         self._fetching = False
 
@@ -105,47 +105,47 @@ class Errands:
                 await self.store(instance).fetch([])
                 break
             await trio.sleep(self._settings.lease / 10)
-        self._away.remove(instance)
+        self._unreachable.remove(instance)
 
-    async def _scan(self, errand: Scan) -> None:
+    async def _scan(self, request: Scan) -> None:
         complete = False
 
         def wanted(cohort: bytes) -> bool:
             try:
-                return errand.wanted(cohort)
+                return request.wanted(cohort)
             except (ValueError, LookupError):
                 raise StoreError("one of its cohorts cannot be read") from None
 
-        pages = self.store(errand.instance).scan(wanted)
+        pages = self.store(request.instance).scan(wanted)
         with trio.move_on_after(self._shell.core.node.config.timeouts.group):
             try:
-                async with self._scanning[errand.instance], contextlib.aclosing(pages):
+                async with self._scanning[request.instance], contextlib.aclosing(pages):
                     async for page in pages:
-                        self._shell.drive(partial(errand.found, page))
+                        self._shell.drive(partial(request.found, page))
                 complete = True
             except StoreError as error:
-                self._complain(errand.instance, error)
-        self._shell.drive(partial(errand.done, complete))
+                self._warn(request.instance, error)
+        self._shell.drive(partial(request.done, complete))
 
-    async def _erase(self, errand: Erase) -> None:
+    async def _erase(self, request: Erase) -> None:
         left = None
         with contextlib.suppress(StoreError):  # the core asks again
             await self._shell.committer.committed()  # the copies here must be stored first
-            left = await self.store(errand.instance).erase(errand.ids)
+            left = await self.store(request.instance).erase(request.ids)
             if left == 0:
-                await self._roster.forget(errand.instance, only_stopped=True)
+                await self._roster.forget(request.instance, only_stopped=True)
         if left is None:
             await trio.sleep(self._settings.lease / 10)
-        self._shell.drive(partial(errand.done, left is not None))
+        self._shell.drive(partial(request.done, left is not None))
 
-    def _complain(self, instance: bytes, error: StoreError) -> None:
+    def _warn(self, instance: bytes, error: StoreError) -> None:
         event = "cannot read another instance's sessions"
         self._shell.logger.log("warning", event, instance=instance.decode(), reason=str(error))
 
 
-def _fetched(errands: list[Fetch], found: list[Stored]) -> None:
+def _fetched(requests: list[Fetch], found: list[Stored]) -> None:
     by_id: dict[bytes, list[Stored]] = defaultdict(list)
     for stored in found:
         by_id[stored.record[0]].append(stored)
-    for errand in errands:
-        errand.done([stored for name in errand.ids for stored in by_id.get(name, ())])
+    for request in requests:
+        request.done([stored for name in request.ids for stored in by_id.get(name, ())])

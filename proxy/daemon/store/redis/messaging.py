@@ -11,14 +11,14 @@ from proxy.daemon.store.redis.keys import ClusterKeys
 
 _MAX_ENTRIES: Final = 100_000  # the roster also trims by age
 _ENTRIES_READ: Final = 64
-_MAX_LETTERS: Final = 1024
-_LETTER_AGE: Final = 30  # seconds
+_MAX_MESSAGES: Final = 1024
+_MESSAGE_AGE: Final = 30  # seconds
 
 _DELIVER: Final = Script(
     f"""
 redis.call('RPUSH', KEYS[1], ARGV[1])
-redis.call('LTRIM', KEYS[1], -{_MAX_LETTERS}, -1)
-redis.call('EXPIRE', KEYS[1], {_LETTER_AGE})
+redis.call('LTRIM', KEYS[1], -{_MAX_MESSAGES}, -1)
+redis.call('EXPIRE', KEYS[1], {_MESSAGE_AGE})
 """
 )
 
@@ -31,16 +31,17 @@ class Stream:
         self._reader = reader
         self._key = keys.notes
         self._me = me
-        self._term = os.urandom(8)
+        self._incarnation = os.urandom(8)  # tells readers that the numbers have begun again
         self._number = 0
         self._position: tuple[int, ...] = ()
         self._connections = 0
-        self._last: dict[bytes, tuple[bytes, int]] = {}  # each sender's term and number
+        self._last: dict[bytes, tuple[bytes, int]] = {}  # by sender: incarnation, number
 
     async def add(self, data: bytes) -> None:
         self._number += 1
-        fields = b"from", self._me, b"term", self._term, b"number", self._number, b"notes", data
-        await self._writer.call(b"XADD", self._key, b"MAXLEN", b"~", _MAX_ENTRIES, b"*", *fields)
+        origin = b"from", self._me, b"term", self._incarnation, b"number", self._number
+        trim = b"MAXLEN", b"~", _MAX_ENTRIES
+        await self._writer.call(b"XADD", self._key, *trim, b"*", *origin, b"notes", data)
 
     async def seek(self) -> None:
         """Go to the end at first, and back to the end if Redis has lost what was read."""
@@ -66,18 +67,18 @@ class Stream:
 
     def _is_new(self, fields: dict[bytes, bytes]) -> bool:
         """An entry whose reply was lost is added again, and one that timed out may come late."""
-        sender, term, number = (fields.get(key, b"") for key in (b"from", b"term", b"number"))
+        sender, incarnation, number = (fields.get(k, b"") for k in (b"from", b"term", b"number"))
         if sender == self._me or not number.isdigit():
             return False
-        last_term, last_number = self._last.get(sender, (b"", 0))
-        if term == last_term and int(number) <= last_number:
+        last_incarnation, last_number = self._last.get(sender, (b"", 0))
+        if incarnation == last_incarnation and int(number) <= last_number:
             return False
-        self._last[sender] = term, int(number)
+        self._last[sender] = incarnation, int(number)
         return True
 
 
 class Inbox:
-    """A letter may come twice. Calls raise Unreachable."""
+    """A message may come twice. Calls raise Unreachable."""
 
     def __init__(self, writer: Channel, reader: Channel, keys: ClusterKeys, me: bytes) -> None:
         self._writer = writer
@@ -85,8 +86,8 @@ class Inbox:
         self._prefix = keys.inboxes
         self._me = me
 
-    async def send(self, instance: bytes, letter: bytes) -> None:
-        await self._writer.run(_DELIVER, (self._prefix + instance,), letter)
+    async def send(self, instance: bytes, message: bytes) -> None:
+        await self._writer.run(_DELIVER, (self._prefix + instance,), message)
 
     async def receive(self) -> bytes | None:
         wait = f"{self._reader.timeout / 4:.3f}"

@@ -3,8 +3,6 @@
 from collections.abc import AsyncGenerator, Callable
 from typing import Final
 
-import msgspec
-
 from proxy.core.sessions.batch import SessionRecord
 from proxy.daemon.store.redis import keys, lease, reading, scripts
 from proxy.daemon.store.redis.channel import Channel
@@ -12,13 +10,13 @@ from proxy.daemon.store.redis.channel import Channel
 _PAGE: Final = 1000
 
 
-class OtherStore:
+class RemoteStore:
     """Every call raises StoreError."""
 
-    def __init__(self, channel: Channel, identity: str, term: float) -> None:
+    def __init__(self, channel: Channel, identity: str, duration: float) -> None:
         self.channel = channel
         self.keys = keys.of(identity)
-        self._vigil = lease.Vigil(channel, self.keys, term)
+        self._monitor = lease.Monitor(channel, self.keys, duration)
 
     async def look(self) -> reading.Meta:
         return await reading.look(self.channel, self.keys)
@@ -29,12 +27,8 @@ class OtherStore:
         if not found:
             await self.look()  # raises the reason
             return []
-        records, cohorts = found
-        try:
-            pairs = zip(reading.records(records), reading.strings(cohorts), strict=True)
-            return [(record, bytes(cohort)) for record, cohort in pairs]
-        except msgspec.DecodeError:
-            raise self._unreadable() from None
+        records = reading.records(self.channel, self.keys, found[0])
+        return list(zip(records, map(bytes, reading.strings(found[1])), strict=True))
 
     async def scan(
         self, wanted: Callable[[bytes], bool]
@@ -52,10 +46,8 @@ class OtherStore:
         cursor = None if any(verdicts.values()) else b"0"
         while cursor != b"0":
             (cursor, data), _ = await self.channel.run(scripts.PAGE, self.keys, cursor or 0, _PAGE)
-            try:
-                page = [record for record in reading.records(data) if record[0] not in seen]
-            except msgspec.DecodeError:
-                raise self._unreadable() from None
+            records = reading.records(self.channel, self.keys, data)
+            page = [record for record in records if record[0] not in seen]
             found = [record for record in page if verdicts.get(record[1])]
             # An instance that is only silent goes on making cohorts.
             if newer := [record[0] for record in page if record[1] not in verdicts]:
@@ -68,17 +60,14 @@ class OtherStore:
     async def erase(self, ids: list[bytes]) -> int | None:
         """How many sessions are left, or None unless calls have shown that nobody has the lease.
 
-        A holder that was only standing still loses the lease, so it loads the state again.
+        A holder that was only stalled loses the lease, so it loads the state again.
         """
-        meta = await self._vigil.look()
-        if not self._vigil.is_vacant():
+        meta = await self._monitor.look()
+        if not self._monitor.is_vacant():
             return None
         arguments = meta.epoch, meta.beat, _packed(ids)
         left, _ = await self.channel.run(scripts.ERASE, self.keys, *arguments)
         return None if left < 0 else int(left)
-
-    def _unreadable(self) -> Exception:
-        return reading.damaged(self.channel, self.keys, "a session's record cannot be read")
 
 
 def _packed(ids: list[bytes]) -> bytes:

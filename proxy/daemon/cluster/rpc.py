@@ -1,55 +1,57 @@
 """Runs a control command at another instance, and brings back its reply a page at a time.
 
 The caller asks for each page, so a slow reader holds up only its own call. A command begins when
-its first page is asked for, and only if that is soon after the greeting: an instance that was
-standing still does not carry out what its caller has given up on.
+its first page is asked for, and only if that is soon after the call was acknowledged: an instance
+that was stalled does not carry out what its caller has given up on.
 """
 
 import contextlib
 import itertools
 import os
-import traceback
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Mapping
 from typing import TYPE_CHECKING, Any, Final
 
 import msgspec
 import trio
 from msgspec import Struct, msgpack
 
-from proxy.daemon.control.client import ControlError
-from proxy.daemon.control.control import MAX_CALLERS, UNREAD_TIMEOUT, Items
-from proxy.daemon.running import Running
+from proxy.daemon.handler import MAX_CALLERS, UNREAD_TIMEOUT, ControlError, Handler, Items, Reply
+from proxy.daemon.logs import Logger
 
-if TYPE_CHECKING:
-    from proxy.daemon.store.redis.post import Inbox
+if TYPE_CHECKING:  # it needs the optional Redis client
+    from proxy.daemon.store.redis.messaging import Inbox
 
-PATIENCE: Final = 3.0
+Pages = AsyncGenerator[tuple[Items, bool], None]  # each with whether it is the last
+
+_REPLY_TIMEOUT: Final = 3.0
 _PAGE_ITEMS: Final = 500
 _PAGE_SECONDS: Final = 0.1
 _MAX_UNSENT: Final = 4096
-_QUEUED: Final = 4  # letters for one call: one is due, and it may come twice
+_QUEUED: Final = 4  # messages for one call: one is due, and it may come twice
 
 
-class Letter(Struct, tag=True):
+class Message(Struct, tag=True):
+    """Each subclass's name is its tag, which instances of other releases must recognize."""
+
     sender: bytes
     call: bytes
 
 
-class Open(Letter):
+class Open(Message):
     command: str
     arguments: dict[str, Any]
 
 
-class Ask(Letter):
+class Ask(Message):
     page: int
 
 
-class Close(Letter):
+class Close(Message):
     pass
 
 
-class Page(Letter):
-    page: int  # 0 is the greeting
+class Page(Message):
+    page: int  # 0 only acknowledges the call
     items: list[dict[str, Any]] = []
     last: bool = False
     errors: list[str] = []
@@ -58,8 +60,8 @@ class Page(Letter):
 _decode: Final = msgpack.Decoder(Open | Ask | Close | Page).decode
 
 
-async def pages(slices: AsyncGenerator[Items, None]) -> AsyncGenerator[tuple[Items, bool], None]:
-    """A handler's slices in larger pieces, each with whether it is the last."""
+async def pages(slices: Reply) -> Pages:
+    """A handler's slices in larger pieces."""
     page: Items = []
     began = trio.current_time()
     async with contextlib.aclosing(slices):
@@ -72,44 +74,45 @@ async def pages(slices: AsyncGenerator[Items, None]) -> AsyncGenerator[tuple[Ite
     yield page, True
 
 
-class Calls:
-    def __init__(self, inbox: "Inbox", me: bytes, running: Running) -> None:
+class Rpc:
+    def __init__(
+        self, inbox: "Inbox", me: bytes, handlers: Mapping[str, Handler], logger: Logger
+    ) -> None:
+        self.handlers = handlers
         self._inbox = inbox
         self._me = me
-        self._running = running
+        self._logger = logger
         self._unsent, self._outgoing = trio.open_memory_channel[tuple[bytes, bytes]](_MAX_UNSENT)
         self._made: dict[bytes, trio.MemorySendChannel[Page]] = {}
         self._served: dict[bytes, trio.MemorySendChannel[Ask | Close]] = {}
 
     async def send(self) -> None:
-        """The next letter. Raises Unreachable."""
-        instance, letter = await self._outgoing.receive()
-        await self._inbox.send(instance, letter)
+        """The next message. Raises Unreachable."""
+        instance, message = await self._outgoing.receive()
+        await self._inbox.send(instance, message)
 
     async def receive(self, nursery: trio.Nursery) -> None:
-        """The next letter, if one comes. Raises Unreachable."""
+        """The next message, if one comes. Raises Unreachable."""
         data = await self._inbox.receive()
         with contextlib.suppress(msgspec.DecodeError, UnicodeError, trio.WouldBlock):
-            letter = _decode(data) if data else None
-            if isinstance(letter, Open) and letter.call not in self._served:
+            message = _decode(data) if data else None
+            if isinstance(message, Open) and message.call not in self._served:
                 if len(self._served) >= MAX_CALLERS:
                     errors = [f"{MAX_CALLERS} other commands are running"]
-                    self._post(letter.sender, Page(self._me, letter.call, 0, errors=errors))
+                    self._enqueue(message.sender, Page(self._me, message.call, 0, errors=errors))
                     return
-                self._served[letter.call], asks = trio.open_memory_channel[Ask | Close](_QUEUED)
-                nursery.start_soon(self._serve, letter, asks)
-            elif isinstance(letter, Ask | Close) and letter.call in self._served:
-                self._served[letter.call].send_nowait(letter)
-            elif isinstance(letter, Page) and letter.call in self._made:
-                self._made[letter.call].send_nowait(letter)
+                self._served[message.call], asks = trio.open_memory_channel[Ask | Close](_QUEUED)
+                nursery.start_soon(self._serve, message, asks)
+            elif isinstance(message, Ask | Close) and message.call in self._served:
+                self._served[message.call].send_nowait(message)
+            elif isinstance(message, Page) and message.call in self._made:
+                self._made[message.call].send_nowait(message)
 
-    async def call(
-        self, instance: bytes, command: str, arguments: dict[str, Any]
-    ) -> AsyncGenerator[tuple[Items, bool], None]:
-        """As `pages`. Raises ControlError."""
+    async def call(self, instance: bytes, command: str, arguments: dict[str, Any]) -> Pages:
+        """Raises ControlError."""
         call = os.urandom(12)
         try:
-            self._post(instance, Open(self._me, call, command, arguments))
+            self._enqueue(instance, Open(self._me, call, command, arguments))
         except (OverflowError, UnicodeError):
             raise ControlError("an argument is out of range") from None
         self._made[call], replies = trio.open_memory_channel[Page](_QUEUED)
@@ -117,8 +120,8 @@ class Calls:
         try:
             for number in itertools.count():
                 if number:
-                    self._post(instance, Ask(self._me, call, number))
-                with trio.move_on_after(PATIENCE) as waiting:
+                    self._enqueue(instance, Ask(self._me, call, number))
+                with trio.move_on_after(_REPLY_TIMEOUT) as waiting:
                     while (reply := await replies.receive()).page != number:
                         pass
                 if waiting.cancelled_caught or reply is None:
@@ -132,7 +135,7 @@ class Calls:
         finally:
             del self._made[call]
             if reply is None or not reply.last:
-                self._post(instance, Close(self._me, call))
+                self._enqueue(instance, Close(self._me, call))
 
     async def _serve(self, opened: Open, asks: trio.MemoryReceiveChannel[Ask | Close]) -> None:
         number = 0
@@ -140,18 +143,18 @@ class Calls:
         async def reply(items: Items, last: bool = False) -> bool:
             """Whether the caller wants another page."""
             nonlocal number
-            self._post(opened.sender, Page(self._me, opened.call, number, items, last))
-            deadline = trio.current_time() + (UNREAD_TIMEOUT if number else PATIENCE)
+            self._enqueue(opened.sender, Page(self._me, opened.call, number, items, last))
+            deadline = trio.current_time() + (UNREAD_TIMEOUT if number else _REPLY_TIMEOUT)
             number += 1
             with trio.move_on_at(deadline):
-                while not last and isinstance(letter := await asks.receive(), Ask):
-                    if letter.page == number:
+                while not last and isinstance(message := await asks.receive(), Ask):
+                    if message.page == number:
                         return trio.current_time() < deadline
             return False
 
         try:
             try:
-                slices = self._running.for_others[opened.command](**opened.arguments)
+                slices = self.handlers[opened.command](**opened.arguments)
             except (LookupError, TypeError):
                 raise ControlError(
                     "it does not know this command; is it another version?"
@@ -161,14 +164,14 @@ class Calls:
                 while wanted:
                     wanted = await reply(*await anext(found))
         except ControlError as error:
-            self._post(opened.sender, Page(self._me, opened.call, number, errors=error.problems))
+            self._enqueue(opened.sender, Page(self._me, opened.call, number, errors=error.problems))
         except Exception as error:
-            self._running.logger.log("error", "internal error", traceback=traceback.format_exc())
+            self._logger.internal_error()
             errors = [f"internal error: {error!r}"]
-            self._post(opened.sender, Page(self._me, opened.call, number, errors=errors))
+            self._enqueue(opened.sender, Page(self._me, opened.call, number, errors=errors))
         finally:
             del self._served[opened.call]
 
-    def _post(self, instance: bytes, letter: Letter) -> None:
-        with contextlib.suppress(trio.WouldBlock):  # the caller's patience runs out
-            self._unsent.send_nowait((instance, msgpack.encode(letter)))
+    def _enqueue(self, instance: bytes, message: Message) -> None:
+        with contextlib.suppress(trio.WouldBlock):  # the caller times out
+            self._unsent.send_nowait((instance, msgpack.encode(message)))
