@@ -79,9 +79,7 @@ def _is_ready(metrics: Address) -> bool:
 
 
 async def _wait_ready(metrics: Address) -> None:
-    while True:
-        if await trio.to_thread.run_sync(_is_ready, metrics):
-            return
+    while not await trio.to_thread.run_sync(_is_ready, metrics):  # noqa: ASYNC110 - it polls
         await trio.sleep(0.05)
 
 

@@ -87,7 +87,8 @@ def trace(remote: Remote, path: Path | None, count: int | None, **sought: str | 
 
 @contextlib.contextmanager
 def _printer(declared: list[list[Any]], as_json: bool) -> Iterator[Sink]:
-    names = dictionary.standard().extended(_definition(*fields) for fields in declared)
+    avps = [Definition(key, name, kind, dict(values)) for key, name, kind, values in declared]
+    names = dictionary.standard().extended(avps)
 
     def print_json(item: Item, data: bytes) -> None:
         where = {key: item[key] for key in ("time", "direction", "peer")}
@@ -100,12 +101,6 @@ def _printer(declared: list[list[Any]], as_json: bool) -> Iterator[Sink]:
         click.echo(describe.render(data, names) + "\n")
 
     yield print_json if as_json else print_text
-
-
-def _definition(
-    key: int, name: str, kind: dictionary.Type, values: list[tuple[int, str]]
-) -> Definition:
-    return Definition(key, name, kind, dict(values))
 
 
 @contextlib.contextmanager

@@ -15,10 +15,6 @@ class OperatorError(Exception):
 class ConfigError(OperatorError):
     """Each problem is one line: the file, the line or key, the cause, and a fix if there is one."""
 
-    def __init__(self, problems: list[str]) -> None:
-        super().__init__("\n".join(problems))
-        self.problems = problems
-
 
 def nearest(name: str, valid: Iterable[str]) -> str:
     """A suggestion to end a message with, or else the valid names if they are few."""

@@ -49,7 +49,7 @@ class _Reader:
         to_client = [self._translation(table) for table in file.to_client]
         permits = [self._permit(table) for table in file.permit]
         if self._document.problems:
-            raise ConfigError(self._document.problems)
+            raise ConfigError(*self._document.problems)
         return Policy(self._identity, rules, to_server, to_client, permits, avps)
 
     def _report(self, table: Section, name: str, cause: str) -> None:

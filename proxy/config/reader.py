@@ -16,7 +16,7 @@ def load(path: Path) -> tuple[Config, Policy]:
     """Raises ConfigError with all the problems of both files."""
     document = Document.read(path)
     if document.data is None:
-        raise ConfigError(document.problems)
+        raise ConfigError(*document.problems)
     folder = path.absolute().parent
     converter = Converter(document, folder)
     config = converter.root(Config)
@@ -27,9 +27,9 @@ def load(path: Path) -> tuple[Config, Policy]:
         try:
             policy = policy_file.load(config.policy, owner)
         except ConfigError as error:
-            raise ConfigError(document.problems + error.problems) from None
+            raise ConfigError(*document.problems, *error.problems) from None
     if document.problems:
-        raise ConfigError(document.problems)
+        raise ConfigError(*document.problems)
     return _absolute(config, folder), policy
 
 

@@ -24,6 +24,8 @@ class Reloader:
 
     async def on_sighup(self) -> None:
         with trio.open_signal_receiver(signal.SIGHUP) as signals:
+            # `dgproxy run` has held it back until there was a handler to take it.
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGHUP})
             async for _ in signals:
                 with contextlib.suppress(ControlError):  # it has been logged
                     await self.reload()

@@ -35,11 +35,10 @@ async def run(config_path: Path, config: Config, policy: Policy) -> None:
         try:
             operator = held.enter_context(server.bound(config.control))
         except OSError as error:
-            raise ConfigError([f"control: cannot use {config.control}: {error.strerror}"]) from None
+            raise ConfigError(f"control: cannot use {config.control}: {error.strerror}") from None
         commands = Commands(running)
         async with in_background() as nursery:
             nursery.start_soon(running.logger.run)
-            nursery.start_soon(_let_sighup_in, signal.getsignal(signal.SIGHUP))
             nursery.start_soon(commands.reloading.run)
             nursery.start_soon(server.serve, operator, commands.handlers, running.logger)
             if web:
@@ -53,18 +52,11 @@ async def _stop_on(signals: AsyncIterator[int], supervisor: Supervisor) -> None:
     supervisor.stop()
 
 
-async def _let_sighup_in(placeholder: object) -> None:
-    """`dgproxy run` holds SIGHUP back until the reload handler is there to take it."""
-    while signal.getsignal(signal.SIGHUP) is placeholder:  # noqa: ASYNC110 - it has no event
-        await trio.sleep(0.05)
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGHUP})
-
-
 def _check_transports(config: Config) -> None:
     """Now, and not when a standby takes over or a peer is dialled."""
     for key in "listen", "client", "server":
         if problems := sctp.problems(getattr(config, key)):
-            raise ConfigError([f"{key}: {problem}" for problem in problems])
+            raise ConfigError(*(f"{key}: {problem}" for problem in problems))
 
 
 def _raise_file_limit() -> None:

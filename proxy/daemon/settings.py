@@ -46,7 +46,7 @@ def read(path: Path, old: Config, old_certificates: bytes) -> Settings:
     else:
         warnings += certificates.warnings(config)
     if problems:
-        raise ConfigError([f"{path}: {problem}" for problem in problems])
+        raise ConfigError(*(f"{path}: {problem}" for problem in problems))
     contexts = tls.load(config.tls) if config.tls else None
     return Settings(config, policy, contexts, digest, list(kept), warnings)
 

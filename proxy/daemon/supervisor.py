@@ -18,9 +18,9 @@ from proxy.core.entrance import Core
 from proxy.daemon.net import sockets
 from proxy.daemon.net.shell import Shell
 from proxy.daemon.running import Running
-from proxy.daemon.store import usage_log
 from proxy.daemon.store.base import Store, StoreError, Unreachable
 from proxy.daemon.store.opening import open_store
+from proxy.daemon.store.usage_log import UsageLog, usage_log_path
 from proxy.daemon.systemd import notify
 
 _LAST_COMMIT: Final = 2.0  # more than the committer waits between tries
@@ -30,25 +30,23 @@ class Supervisor:
     def __init__(self, running: Running) -> None:
         """Raises StoreError or ConfigError."""
         self._running = running
-        self._usage_log = usage_log.UsageLog(
-            usage_log.location(running.config_path, running.config)
-        )
+        self._usage_log = UsageLog(usage_log_path(running.config_path, running.config))
         running.store = open_store(running.config, running.logger.log)
         self._core: Core | None = None
         self._stopping = trio.Event()
-        self._idle = trio.CancelScope()  # around what a stop need not wait for
+        self._interruptible = trio.CancelScope()  # around what a stop need not wait for
 
     def stop(self) -> None:
         notify("STOPPING=1")
         self._stopping.set()
-        self._idle.cancel()
+        self._interruptible.cancel()
 
     async def run(self) -> None:
         """Until it is stopped. Raises StoreError or ConfigError if it cannot serve."""
         running = self._running
         while not self._stopping.is_set():
             store = running.store = running.store or open_store(running.config, running.logger.log)
-            with trio.CancelScope() as self._idle:
+            with trio.CancelScope() as self._interruptible:
                 await store.acquire(self._stand_by)
             if not self._stopping.is_set():
                 await self._hold_lease(store)
@@ -78,8 +76,12 @@ class Supervisor:
 
         async with in_background() as nursery:
             nursery.start_soon(hold)
+            self._running.phase, started = "starting", time.monotonic()
             try:
-                await self._load_and_serve(store)
+                with trio.CancelScope() as self._interruptible:
+                    await self._restore(store)
+                if not self._stopping.is_set():
+                    await self._serve(store, time.monotonic() - started)
             except Unreachable as error:
                 self._stand_by(str(error))
 
@@ -89,15 +91,6 @@ class Supervisor:
             running.shell, running.phase, running.standby_reason = None, "standby", reason
             running.logger.log("info", "standby", reason=reason)
             notify("READY=1\nSTATUS=standby")
-
-    async def _load_and_serve(self, store: Store) -> None:
-        running = self._running
-        running.phase = "starting"
-        started = time.monotonic()
-        with trio.CancelScope() as self._idle:
-            await self._restore(store)
-        if not self._stopping.is_set():
-            await self._serve(store, time.monotonic() - started)
 
     async def _serve(self, store: Store, load_seconds: float) -> None:
         running, core = self._running, self._core
@@ -140,7 +133,7 @@ class Supervisor:
         running.member = member
         held.callback(member.close)
         held.callback(setattr, running, "member", None)
-        with trio.CancelScope() as self._idle:
+        with trio.CancelScope() as self._interruptible:
             await member.join()
 
     async def _until_stopped(self, shell: Shell, store: Store) -> None:

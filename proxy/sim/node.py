@@ -1,5 +1,6 @@
 """As much of a Diameter node as a simulator needs: one link at a time, dialled or accepted."""
 
+import contextlib
 import itertools
 import random
 import time
@@ -63,14 +64,12 @@ class _Link:
             self.scope.cancel()
 
     async def write(self) -> None:
-        try:
+        with contextlib.suppress(trio.BrokenResourceError):
             while self._outbox or not self.closing:
                 await self._wake.wait()
                 self._wake = trio.Event()
                 batch, self._outbox = self._outbox, bytearray()
                 await self.stream.send_all(batch)
-        except trio.BrokenResourceError:
-            pass
         self.scope.cancel()
 
 
@@ -154,12 +153,10 @@ class Node:
             with link.scope:
                 async with link.stream, trio.open_nursery() as nursery:
                     nursery.start_soon(link.write)
-                    try:
+                    with contextlib.suppress(trio.BrokenResourceError):
                         while not framer.broken and (chunk := await link.stream.receive_some()):
                             for frame in framer.feed(chunk):
                                 self._receive(link, Message(frame))
-                    except trio.BrokenResourceError:
-                        pass
                     link.scope.cancel()
         finally:
             if self._link is link:

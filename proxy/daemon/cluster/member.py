@@ -86,7 +86,7 @@ class Member:
             await self.roster.heartbeat(sessions, self._policy(), stopped=True)
 
     def close(self) -> None:
-        for channel in *self._channels, *self.store_requests.channels():
+        for channel in *self._channels, *self.store_requests.channels.values():
             channel.close()
 
     def policy_differs(self) -> bool:
@@ -144,7 +144,7 @@ class Member:
         return "stopped" if self.roster.rows[instance].stopped else "dead"
 
     async def _follow(self) -> None:
-        for channel in *self._channels, *self.store_requests.channels():
+        for channel in *self._channels, *self.store_requests.channels.values():
             await channel.follow()
         await trio.sleep(self._interval)
 

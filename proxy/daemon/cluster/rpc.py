@@ -9,7 +9,7 @@ import contextlib
 import itertools
 import os
 from collections.abc import AsyncGenerator, Mapping
-from typing import TYPE_CHECKING, Any, Final
+from typing import Any, Final
 
 import msgspec
 import trio
@@ -17,9 +17,7 @@ from msgspec import Struct, msgpack
 
 from proxy.daemon.handler import MAX_CALLERS, UNREAD_TIMEOUT, ControlError, Handler, Items, Reply
 from proxy.daemon.logs import Logger
-
-if TYPE_CHECKING:  # it needs the optional Redis client
-    from proxy.daemon.store.redis.messaging import Inbox
+from proxy.daemon.store.redis.messaging import Inbox
 
 Pages = AsyncGenerator[tuple[Items, bool], None]  # each with whether it is the last
 
@@ -60,7 +58,7 @@ class Page(Message):
 _decode: Final = msgpack.Decoder(Open | Ask | Close | Page).decode
 
 
-async def pages(slices: Reply) -> Pages:
+async def _pages(slices: Reply) -> Pages:
     """A handler's slices in larger pieces."""
     page: Items = []
     began = trio.current_time()
@@ -76,9 +74,9 @@ async def pages(slices: Reply) -> Pages:
 
 class Rpc:
     def __init__(
-        self, inbox: "Inbox", me: bytes, handlers: Mapping[str, Handler], logger: Logger
+        self, inbox: Inbox, me: bytes, handlers: Mapping[str, Handler], logger: Logger
     ) -> None:
-        self.handlers = handlers
+        self._handlers = handlers
         self._inbox = inbox
         self._me = me
         self._logger = logger
@@ -108,8 +106,13 @@ class Rpc:
             elif isinstance(message, Page) and message.call in self._made:
                 self._made[message.call].send_nowait(message)
 
-    async def call(self, instance: bytes, command: str, arguments: dict[str, Any]) -> Pages:
-        """Raises ControlError."""
+    def call(self, instance: bytes, command: str, arguments: dict[str, Any]) -> Pages:
+        """Reading the pages raises ControlError."""
+        if instance == self._me:
+            return _pages(self._handlers[command](**arguments))
+        return self._call(instance, command, arguments)
+
+    async def _call(self, instance: bytes, command: str, arguments: dict[str, Any]) -> Pages:
         call = os.urandom(12)
         try:
             self._enqueue(instance, Open(self._me, call, command, arguments))
@@ -154,12 +157,12 @@ class Rpc:
 
         try:
             try:
-                slices = self.handlers[opened.command](**opened.arguments)
+                slices = self._handlers[opened.command](**opened.arguments)
             except (LookupError, TypeError):
                 raise ControlError(
                     "it does not know this command; is it another version?"
                 ) from None
-            async with contextlib.aclosing(pages(slices)) as found:
+            async with contextlib.aclosing(_pages(slices)) as found:
                 wanted = await reply([])
                 while wanted:
                     wanted = await reply(*await anext(found))

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
-from proxy.daemon.cluster.rpc import Pages, pages
 from proxy.daemon.handler import ControlError, Item, Items
 from proxy.daemon.store.base import StoreError
 
@@ -65,7 +64,9 @@ class ScatterGather:
     ) -> AsyncGenerator[tuple[str, Items], None]:
         """Pages from these instances in turn. If all fail, raises this one's ControlError."""
         asked = [name for name in arguments if name not in self.unreached]
-        left = {name: self._open(name, command, arguments[name]) for name in asked}
+        left = {
+            name: self._member.rpc.call(name.encode(), command, arguments[name]) for name in asked
+        }
         errors: dict[str, ControlError] = {}
         received: dict[str, Items] = {}
 
@@ -90,8 +91,3 @@ class ScatterGather:
                 await source.aclose()
         if self.me in errors and len(errors) == len(asked):
             raise errors[self.me]
-
-    def _open(self, instance: str, command: str, arguments: dict[str, Any]) -> Pages:
-        if instance == self.me:
-            return pages(self._member.rpc.handlers[command](**arguments))
-        return self._member.rpc.call(instance.encode(), command, arguments)

@@ -31,7 +31,7 @@ class StoreRequests:
         self._settings = settings
         self._roster = roster
         self._stores: dict[bytes, RemoteStore] = {}
-        self._channels: dict[bytes, Channel] = {}
+        self.channels: dict[bytes, Channel] = {}
         self._unreachable: set[bytes] = set()  # stores that no request should wait for
         self._fetches: deque[Fetch] = deque()
         self._fetching = False
@@ -44,18 +44,15 @@ class StoreRequests:
             self._queue.send_nowait(request)
         self._bus.errands.clear()
 
-    def channels(self) -> list[Channel]:
-        return list(self._channels.values())
-
     def store(self, instance: bytes) -> RemoteStore:
         if instance not in self._stores:
             identity = instance.decode()
             # Only in a Redis Cluster can each be on another server.
             place = instance if self._url.scheme.endswith("+cluster") else b""
-            if place not in self._channels:
-                self._channels[place] = Channel(self._url, self._settings, keys.of(identity).meta)
+            if place not in self.channels:
+                self.channels[place] = Channel(self._url, self._settings, keys.of(identity).meta)
             self._stores[instance] = RemoteStore(
-                self._channels[place], identity, self._settings.lease
+                self.channels[place], identity, self._settings.lease
             )
         return self._stores[instance]
 

@@ -268,12 +268,8 @@ def _peers(hops: list[Hop]) -> Iterator[Metric]:
         "Time that a peer takes to answer.",
         lambda hop: [({}, hop.latency)],
     )
-    yield from each(
-        "counter", "requests", "Diameter requests.", lambda hop: _messages(hop, answers=False)
-    )
-    yield from each(
-        "counter", "answers", "Diameter answers.", lambda hop: _messages(hop, answers=True)
-    )
+    yield from each("counter", "requests", "Diameter requests.", partial(_messages, answers=False))
+    yield from each("counter", "answers", "Diameter answers.", partial(_messages, answers=True))
     yield from each(
         "counter",
         "unclassified_messages",

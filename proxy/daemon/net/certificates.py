@@ -98,9 +98,9 @@ class Issued(NamedTuple):
         """Raises ConfigError."""
         certificate, key = pem.certificates(certificate_path)[0], pem.private_key(key_path)
         if not isinstance(key, ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey):
-            raise ConfigError([f"{key_path} is neither an ECDSA nor an RSA key"])
+            raise ConfigError(f"{key_path} is neither an ECDSA nor an RSA key")
         if not pem.belongs(key, certificate):
-            raise ConfigError([f"{key_path} is not the key of {certificate_path}"])
+            raise ConfigError(f"{key_path} is not the key of {certificate_path}")
         return cls(certificate, key)
 
     def save(self, certificate_path: Path, key_path: Path, replace: bool = False) -> None:

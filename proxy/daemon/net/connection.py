@@ -94,9 +94,9 @@ class Connection:
 
     async def drain(self) -> None:
         """Writes the backlog, for as long as the connection lives."""
-        assert self._socket is not None
         while True:
             await self._blocked.wait()
+            assert self._socket is not None
             while self._backlog:
                 await trio.lowlevel.wait_writable(self._socket)
                 self._send_backlog(self._socket)

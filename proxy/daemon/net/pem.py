@@ -46,7 +46,7 @@ def read(tls: Tls) -> Material:
     if chain and key and not belongs(key, chain[0]):
         problems.append(f"tls.key: {tls.key} is not the key of {tls.certificate}")
     if problems or not (chain and key and authorities):
-        raise ConfigError(problems)
+        raise ConfigError(*problems)
     return Material(chain, key, authorities)
 
 
@@ -54,16 +54,16 @@ def certificates(path: Path) -> list[x509.Certificate]:
     try:
         return x509.load_pem_x509_certificates(_contents(path))
     except UNREADABLE:
-        raise ConfigError([f"{path} holds no certificate in PEM form"]) from None
+        raise ConfigError(f"{path} holds no certificate in PEM form") from None
 
 
 def private_key(path: Path) -> PrivateKeyTypes:
     try:
         return serialization.load_pem_private_key(_contents(path), None)
     except TypeError:
-        raise ConfigError([f"{path} is encrypted; give a key with no passphrase"]) from None
+        raise ConfigError(f"{path} is encrypted; give a key with no passphrase") from None
     except UNREADABLE:
-        raise ConfigError([f"{path} holds no private key in PEM form"]) from None
+        raise ConfigError(f"{path} holds no private key in PEM form") from None
 
 
 def belongs(key: PrivateKeyTypes, certificate: x509.Certificate) -> bool:
@@ -77,4 +77,4 @@ def _contents(path: Path) -> bytes:
     try:
         return path.read_bytes()
     except OSError as error:
-        raise ConfigError([f"cannot read {path}: {error.strerror}"]) from None
+        raise ConfigError(f"cannot read {path}: {error.strerror}") from None

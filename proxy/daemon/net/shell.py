@@ -142,12 +142,11 @@ class Shell:
 
     async def _answer(self, connection: Connection, settings: Listen, sock: socket.socket) -> None:
         link = connection.link
-        async with self._serving(connection) as nursery:
+        async with self._serving(connection):
             sockets.accepted(sock)
             link.transport = settings.transport
             local = sockets.host_of(sock.getsockname())
             link.local_addresses = tuple(dict.fromkeys((local, *settings.extra_addresses)))
-            nursery.start_soon(connection.drain)
             if settings.tls:
                 assert self.contexts is not None
                 await connection.start_tls(self.contexts.server, server_side=True)
@@ -155,7 +154,7 @@ class Shell:
 
     async def _dial(self, connection: Connection, settings: PeerSettings) -> None:
         link = connection.link
-        async with self._serving(connection) as nursery:
+        async with self._serving(connection):
             sock = await sockets.dial(settings)
             connection.attach(sock)
             link.transport = settings.transport
@@ -163,7 +162,6 @@ class Shell:
             link.local_addresses = settings.local_addresses or (
                 sockets.host_of(sock.getsockname()),
             )
-            nursery.start_soon(connection.drain)
             if settings.tls:
                 assert self.contexts is not None
                 await connection.start_tls(self.contexts.client, name=settings.identity)
@@ -171,14 +169,15 @@ class Shell:
             await self._read(connection)
 
     @contextlib.asynccontextmanager
-    async def _serving(self, connection: Connection) -> AsyncIterator[trio.Nursery]:
+    async def _serving(self, connection: Connection) -> AsyncIterator[None]:
         """However a connection ends, it ends alone, and the core hears why."""
         reason = "the proxy has stopped"
         try:
             with connection.scope:
                 async with trio.open_nursery() as nursery:
+                    nursery.start_soon(connection.drain)
                     try:
-                        yield nursery
+                        yield
                     except ssl.SSLError as error:
                         reason = f"TLS: {getattr(error, 'verify_message', None) or error.reason}"
                     except (OSError, UnicodeError) as error:

@@ -37,7 +37,7 @@ def listen(
             listeners.append(sock)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        raise ConfigError([f"{key}: cannot listen on {settings.address}: {cause}"]) from None
+        raise ConfigError(f"{key}: cannot listen on {settings.address}: {cause}") from None
     return listeners
 
 

@@ -49,7 +49,7 @@ def load(tls: Tls) -> Contexts:
     except OSError as error:
         cause = str(getattr(error, "reason", None) or error).replace("_", " ").lower()
         files = f"{tls.certificate}, {tls.key} and {tls.ca}"
-        raise ConfigError([f"tls: OpenSSL cannot use {files}: {cause}"]) from None
+        raise ConfigError(f"tls: OpenSSL cannot use {files}: {cause}") from None
     return contexts
 
 

@@ -15,7 +15,7 @@ from proxy.config.schema import Config
 MAX_UNWRITTEN_BYTES: Final = 64 << 20
 
 
-def location(config_path: Path, config: Config) -> Path:
+def usage_log_path(config_path: Path, config: Config) -> Path:
     """It stays on this machine even with Redis, which may be the very thing that is failing."""
     if config.usage_log is not None:
         return config.usage_log
@@ -25,7 +25,7 @@ def location(config_path: Path, config: Config) -> Path:
     with contextlib.suppress(OSError):
         folder.mkdir(mode=0o700)
     if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise ConfigError([f"usage_log: cannot write in {folder}; name a file elsewhere"])
+        raise ConfigError(f"usage_log: cannot write in {folder}; name a file elsewhere")
     return folder / "rejected-usage.jsonl"
 
 

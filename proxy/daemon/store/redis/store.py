@@ -113,15 +113,13 @@ class RedisStore(Store):
 
     async def load(self) -> AsyncGenerator[Batch, None]:
         async with contextlib.aclosing(reading.read(self.channel, self.keys)) as batches:
-            entries = {}
             async for batch in batches:
-                entries.update(batch.entries)
+                self._remember(batch)
                 yield batch
-        self._remember(entries.items())
         self._loaded = True
 
     async def commit(self, batch: Batch) -> None:
-        self._remember(batch.entries.items())
+        self._remember(batch)
         for part in packing.parts(batch):
             asked = lease.now()
             try:
@@ -167,8 +165,8 @@ class RedisStore(Store):
         if self._losses > 1 or await self._run("finish") != b"done":
             raise StoreError(f"Redis at {self.channel.url} lost data during the import")
 
-    def _remember(self, entries: Iterable[tuple[bytes, bytes | None]]) -> None:
-        for key, value in entries:
+    def _remember(self, batch: Batch) -> None:
+        for key, value in batch.entries.items():
             if value is None:
                 self._entries.pop(key, None)
             else:
