@@ -1,15 +1,19 @@
-"""What is wrong with the operator's files."""
+"""What is wrong, in words for the operator."""
 
 import difflib
 from collections.abc import Iterable
 
 
-class ConfigError(Exception):
-    """Each problem is one line: the file, the line or key, the cause, and a fix if there is one."""
+class OperatorError(Exception):
+    """Not a bug: a command prints each problem on a line of its own, and exits with status 1."""
 
-    def __init__(self, problems: list[str]) -> None:
-        super().__init__("\n".join(problems))
-        self.problems = problems
+    def __init__(self, *problems: str) -> None:
+        super().__init__("; ".join(problems))
+        self.problems = list(problems)
+
+
+class ConfigError(OperatorError):
+    """Each problem is one line: the file, the line or key, the cause, and a fix if there is one."""
 
 
 def nearest(name: str, valid: Iterable[str]) -> str:

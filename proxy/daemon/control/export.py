@@ -5,8 +5,7 @@ from typing import Final
 
 from proxy.core.persistence import stored_cohort
 from proxy.core.sessions.record import FORMAT, Batch
-from proxy.daemon.control.client import ControlError
-from proxy.daemon.control.control import Items
+from proxy.daemon.handler import ControlError, Items
 from proxy.daemon.running import Running
 from proxy.daemon.store import archive
 

@@ -4,7 +4,6 @@ import contextlib
 import gc
 import socket
 import ssl
-import traceback
 from collections.abc import AsyncIterator, Callable
 from typing import Final
 
@@ -14,10 +13,10 @@ from proxy.config.schema import Listen, PeerSettings
 from proxy.core.entrance import Core
 from proxy.core.peers.link import Link
 from proxy.core.relay.tally import LATENCY_BOUNDS, Histogram
+from proxy.daemon.logs import Logger
 from proxy.daemon.net import sockets
 from proxy.daemon.net.committer import Committer, Output
 from proxy.daemon.net.connection import Connection
-from proxy.daemon.net.logs import Logger
 from proxy.daemon.net.pump import Pump
 from proxy.daemon.net.tls import Contexts
 from proxy.daemon.store.base import Store
@@ -64,7 +63,7 @@ class Shell:
         try:
             event()
         except Exception:
-            self._report_bug()
+            self.report_bug()
         self._settle()
 
     async def drain(self) -> None:
@@ -91,7 +90,7 @@ class Shell:
         try:
             self._pump.has_work(core.work())
         except Exception:
-            self._report_bug()
+            self.report_bug()
         self.committer.flush()
         if core.node.events:
             events, core.node.events = core.node.events, []
@@ -143,20 +142,19 @@ class Shell:
 
     async def _answer(self, connection: Connection, settings: Listen, sock: socket.socket) -> None:
         link = connection.link
-        async with self._serving(connection) as nursery:
+        async with self._serving(connection):
             sockets.accepted(sock)
             link.transport = settings.transport
             local = sockets.host_of(sock.getsockname())
             link.local_addresses = tuple(dict.fromkeys((local, *settings.extra_addresses)))
-            nursery.start_soon(connection.drain)
             if settings.tls:
                 assert self.contexts is not None
-                await connection.start_tls(self.contexts.server, True, None)
+                await connection.start_tls(self.contexts.server, server_side=True)
             await self._read(connection)
 
     async def _dial(self, connection: Connection, settings: PeerSettings) -> None:
         link = connection.link
-        async with self._serving(connection) as nursery:
+        async with self._serving(connection):
             sock = await sockets.dial(settings)
             connection.attach(sock)
             link.transport = settings.transport
@@ -164,28 +162,28 @@ class Shell:
             link.local_addresses = settings.local_addresses or (
                 sockets.host_of(sock.getsockname()),
             )
-            nursery.start_soon(connection.drain)
             if settings.tls:
                 assert self.contexts is not None
-                await connection.start_tls(self.contexts.client, False, settings.identity)
+                await connection.start_tls(self.contexts.client, name=settings.identity)
             self.drive(lambda: self.core.peers.connected(link))
             await self._read(connection)
 
     @contextlib.asynccontextmanager
-    async def _serving(self, connection: Connection) -> AsyncIterator[trio.Nursery]:
+    async def _serving(self, connection: Connection) -> AsyncIterator[None]:
         """However a connection ends, it ends alone, and the core hears why."""
         reason = "the proxy has stopped"
         try:
             with connection.scope:
                 async with trio.open_nursery() as nursery:
+                    nursery.start_soon(connection.drain)
                     try:
-                        yield nursery
+                        yield
                     except ssl.SSLError as error:
                         reason = f"TLS: {getattr(error, 'verify_message', None) or error.reason}"
                     except (OSError, UnicodeError) as error:
                         reason = getattr(error, "strerror", None) or str(error)
                     except Exception:
-                        self._report_bug()
+                        self.report_bug()
                         reason = "an internal error"
                     nursery.cancel_scope.cancel()
         finally:
@@ -197,9 +195,9 @@ class Shell:
         await self._pump.serve(connection)
         await trio.sleep_forever()  # until the last bytes are written
 
-    def _report_bug(self) -> None:
+    def report_bug(self) -> None:
         self.core.node.drop("internal_error")
-        self.logger.log("error", "internal error", traceback=traceback.format_exc())
+        self.logger.internal_error()
 
 
 async def _until(condition: Callable[[], bool], deadline: float) -> None:
