@@ -1,0 +1,112 @@
+"""Groups stay right when a message that changes them is late, repeated, refused or lost."""
+
+import pytest
+
+from proxy.wire import codes as c
+from tests.core.exchanges import (
+    APN,
+    DAY,
+    INVITE,
+    A,
+    linked,
+    quiet,
+    told,
+    update,
+)
+from tests.support.messages import (
+    ALL_GROUPS,
+    CAPABLE,
+    DELETE,
+    JOIN,
+    command_for,
+    info,
+    rule,
+)
+from tests.support.rig import INTERNET, PCRF, PGW
+
+
+def test_the_answer_to_a_rar_that_told_nothing_takes_nothing_back():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, INVITE, assign=[info(DAY)])
+    pcrf.send(pcrf.rar(A, info(DAY), host=PGW), pcrf.rar(A, info(DAY, DELETE), host=PGW))
+    pgw.send(*map(pgw.accept, pgw.take()))
+    assert rig.groups(A, "client") == {INTERNET}
+
+
+@pytest.mark.parametrize("fate", ["late", "retransmitted"])
+def test_an_assignment_in_a_late_or_stored_answer_is_not_lost(fate):
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A)
+    request = update(pgw, A, 1)
+    if fate == "late":
+        rig.advance(6)
+    else:
+        rig.restart()
+        rig, pgw, pcrf = linked(rig)
+        pgw.send(request.retransmitted())
+    pcrf.send(pcrf.accept(pcrf.one(), info(DAY)))
+    quiet(rig, pgw, pcrf)
+    assert rig.groups(A) == {INTERNET, DAY}
+
+
+def test_groups_added_to_a_retransmitted_rar_are_told_again():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, INVITE)
+    pcrf.send(pcrf.rar(A, info(DAY), host=PGW).retransmitted())
+    pgw.send(pgw.answer(pgw.one(), c.SUCCESS, info(INTERNET)))  # stored, from the first copy
+    at_client, _ = quiet(rig, pgw, pcrf)
+    assert told(at_client, A) == {None: 0, INTERNET: JOIN, DAY: JOIN}
+
+
+def test_groups_are_told_again_if_the_client_refuses_the_rar_that_restates_them():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, CAPABLE, INVITE)
+    pgw.drop()
+    pgw = rig.connect(PGW)
+    rig.advance(10.5)
+    pgw.send(pgw.answer(pgw.one(), c.UNABLE_TO_COMPLY))
+    assert told(quiet(rig, pgw, pcrf)[0], A) == {None: DELETE, INTERNET: JOIN}
+
+
+def test_an_assignment_in_a_rar_that_overtakes_the_first_answer_is_kept():
+    rig, pgw, pcrf = linked()
+    pgw.send(pgw.ccr(A, c.INITIAL_REQUEST, 0, APN))
+    first = pcrf.one()
+    pcrf.send(pcrf.rar(A, rule("day"), info(DAY), host=PGW), pcrf.accept(first))
+    quiet(rig, pgw, pcrf)
+    assert rig.groups(A) == {INTERNET, DAY}
+
+
+def test_an_assignment_for_an_opening_session_survives_a_crash():
+    rig, pgw, pcrf = linked()
+    first = pgw.send(pgw.ccr(A, c.INITIAL_REQUEST, 0, APN))
+    pcrf.send(pcrf.rar(A, rule("day"), info(DAY), host=PGW))
+    rig.restart()
+    rig, pgw, pcrf = linked(rig)
+    pgw.send(first.retransmitted())
+    quiet(rig, pgw, pcrf)
+    assert rig.groups(A) == {INTERNET, DAY}
+
+
+def test_policy_from_the_proxys_own_update_survives_a_crash():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A)
+    pcrf.send(pcrf.rar(A, host=PGW))
+    pgw.answer_all()
+    rig.advance(1)
+    pcrf.send(pcrf.accept(pcrf.take()[-1], rule("new")))
+    rig.restart()
+    at_client, _ = quiet(*linked(rig))
+    assert rule("new") in at_client[0].avps
+
+
+def test_groups_are_checked_if_the_answer_to_a_merged_request_is_lost():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, application=c.NASREQ)
+    pcrf.send(pcrf.rar(A, *command_for(INTERNET, action=ALL_GROUPS), application=c.NASREQ))
+    pgw.answer_all()
+    pgw.send(pgw.aar(A))
+    pcrf.drop()
+    pcrf = rig.connect(PCRF)
+    pgw.send(pgw.aar(A))
+    assert pcrf.one().infos == {INTERNET: JOIN}

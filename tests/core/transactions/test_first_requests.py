@@ -1,0 +1,34 @@
+"""A session's first request, when it is answered late or sent again."""
+
+from proxy.wire import codes as c
+from tests.core.exchanges import APN, A, linked, quiet
+
+
+def test_an_aar_cannot_reopen_a_session_behind_the_proxys_termination():
+    rig, pgw, pcrf = linked()
+    first = pgw.send(pgw.aar(A, APN))
+    rig.advance(16)
+    assert [request.command for request in pcrf.take()] == [c.AA, c.SESSION_TERMINATION]
+    pgw.take()
+    assert pgw.ask(first.retransmitted()).result == c.UNABLE_TO_COMPLY
+
+
+def test_a_session_whose_first_request_got_3002_and_then_2001_is_audited():
+    rig, pgw, pcrf = linked()
+    first = pgw.send(pgw.ccr(A, c.INITIAL_REQUEST, 0, APN))
+    rig.advance(6)
+    pgw.send(first.retransmitted())  # it crosses the 3002, which the client then acts on
+    pcrf.send(pcrf.accept(pcrf.take()[-1]))
+    assert [answer.result for answer in pgw.take()] == [c.UNABLE_TO_DELIVER, c.SUCCESS]
+    at_client, _ = quiet(rig, pgw, pcrf)
+    assert [(request.command, request.session) for request in at_client] == [(c.RE_AUTH, A)]
+
+
+def test_a_session_that_returns_does_not_use_its_terminations_number_again():
+    rig, pgw, pcrf = linked()
+    first = pgw.send(pgw.ccr(A, c.INITIAL_REQUEST, 0, APN))
+    rig.advance(5.1)
+    pcrf.send(pcrf.accept(pcrf.one()))
+    pgw.send(first.retransmitted())
+    numbers = [request.number(c.CC_REQUEST_NUMBER) for request in quiet(rig, pgw, pcrf)[1]]
+    assert numbers == [1, 0, 2]
