@@ -81,8 +81,9 @@ class Robot(Host):
 class Gateway(Robot):
     """It knows nothing of groups, and follows a RAR or ASR up as its application says."""
 
-    def __init__(self, peer):
-        self.sessions = {}  # the last CC-Request-Number of each
+    def __init__(self, peer, sessions=None):
+        """`sessions` are from an earlier link. The proxy may ask about them at once."""
+        self.sessions = {} if sessions is None else sessions  # each one's last CC-Request-Number
         self.refuses = {}  # the Result-Code for a session's RAR or ASR
         super().__init__(peer)
 

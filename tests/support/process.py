@@ -77,9 +77,9 @@ class Proxy:
         assert "internal error" not in log and "Traceback" not in log, log[-5000:]
 
     def start(self, wait=True, **popen):
-        command = [sys.executable, "-m", "proxy", "run", "--config", self.config]
         with self.log.open("ab") as log:
-            self.process = subprocess.Popen(command, stderr=log, **popen)
+            arguments = "-m", "proxy", "run", "--config", self.config
+            self.process = self._spawn(*arguments, stderr=log, **popen)
         if wait:
             try:
                 until(self._serves, "the proxy to start")
@@ -122,6 +122,9 @@ class Proxy:
         cea = peer.ask(peer.common(c.CAPABILITIES_EXCHANGE, *peer.capabilities(**capabilities)))
         assert cea.result == c.SUCCESS, cea.error
         return peer
+
+    def _spawn(self, *arguments, **popen):
+        return subprocess.Popen([sys.executable, *arguments], **popen)
 
     def _serves(self):
         assert self.process.poll() is None, self.log.read_text()

@@ -57,6 +57,13 @@ class Server:
             with sock.makefile("rb") as stream:
                 return _reply(stream)
 
+    def vacate(self, identity):
+        """As a holder leaves its lease when it stops, so that the next need not wait for one."""
+        meta = f"dgproxy:{{{identity.lower()}}}:meta"
+        for field in "format", "epoch":
+            self.call("HSETNX", meta, field, 1)
+        self.call("HDEL", meta, "holder")
+
     def _answers(self):
         assert self.process.poll() is None, (self.folder / "log").read_text()
         try:
