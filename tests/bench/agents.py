@@ -15,6 +15,7 @@ from tests.bench import load
 from tests.bench.generator import Failure
 from tests.support import freediameter
 from tests.support.freediameter import free_ports, is_listening
+from tests.support.process import patient as with_long_timeouts
 
 IDENTITY = load.AGENT.decode()
 REALM = load.REALM.decode()
@@ -34,6 +35,7 @@ name = "apn-{Called-Station-Id}"
 [[group]]
 name = "rat-{RAT-Type}"
 """
+PATIENT_TABLES = with_long_timeouts('[redis]\nlease = "10m"')
 
 
 class Skip(Exception):
@@ -118,12 +120,13 @@ PEERS = {"freeDiameter": free_diameter, "Erlang/OTP": erlang}
 class Proxy(Agent, contextlib.AbstractContextManager):
     """dgproxy as shipped: durable state, metrics and a policy. A wrapper's CPU is not counted."""
 
-    def __init__(self, folder, wrapper=(), policy=POLICY, tls=False, state="state"):
+    def __init__(self, folder, wrapper=(), policy=POLICY, tls=False, state="state", patient=False):
         self.port, metrics = free_ports(2)
         self.control = folder / "control.sock"
         self.policy = folder / "policy.toml"
         self.log = folder / "dgproxy.log"
         self._wrapper = wrapper
+        self._niceness = 0 if patient else 19  # at 19, a busy machine hardly runs a process at all
         self._config = folder / "dgproxy.toml"
         self.policy.write_text(policy)
         secure = ""
@@ -149,7 +152,7 @@ identity = "pcef*.{REALM}"
 [[server]]
 identity = "{load.SERVER.decode()}"
 realm = "{REALM}"
-"""
+{PATIENT_TABLES if patient else ""}"""
         )
         self.start()
 
@@ -179,7 +182,8 @@ realm = "{REALM}"
     def call_elsewhere(self, command):
         """A process that prints how many objects came. It gives way to the generator."""
         script = (
-            "import os, pathlib, sys; from proxy.daemon.control.client import call; os.nice(19); "
+            "import os, pathlib, sys; from proxy.daemon.control.client import call; "
+            f"os.nice({self._niceness}); "
             "print(sum(1 for _ in call(pathlib.Path(sys.argv[1]), sys.argv[2])))"
         )
         arguments = [sys.executable, "-c", script, self.control, command]

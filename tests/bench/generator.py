@@ -323,11 +323,14 @@ class Generator(contextlib.AbstractContextManager):
                 f"instead of one for each of {len(indexes):,}"
             )
 
-    def probe_while(self, unfinished, requests, rate):
-        """The seconds that each request took, sent at a steady rate whether answered or not."""
+    def probe_while(self, unfinished, requests, rate, window):
+        """The seconds that each request took, at a steady rate with up to `window` in flight."""
         times = []
         due = time.perf_counter()
         sent = 0
+
+        def is_full():
+            return sent - len(times) >= window
 
         def send():
             def on_answer(answer):
@@ -339,7 +342,9 @@ class Generator(contextlib.AbstractContextManager):
             started = time.perf_counter()
             self.flush()
 
-        while unfinished():
+        while unfinished() or not sent:
+            if is_full():
+                self.run_while(is_full)
             if time.perf_counter() >= due:  # one at a time: a starved generator must still read
                 send()
                 sent += 1

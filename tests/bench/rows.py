@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import math
 import os
 import re
 import shutil
@@ -17,7 +18,7 @@ from typing import NamedTuple
 from proxy.wire import codes
 from tests.bench import agents, load
 from tests.bench.agents import Agent, Proxy, Skip
-from tests.bench.generator import Failure, Generator
+from tests.bench.generator import IN_FLIGHT, Failure, Generator
 from tests.support import redis
 
 PROBES_A_SECOND = 1000
@@ -33,10 +34,11 @@ class Sizes(NamedTuple):
     many: int
     groups: int
     probing: float  # seconds, at least
+    patient: bool  # it must run on any machine, at the cost of what its figures mean
 
 
-FULL = Sizes(5, 20_480, 1500, 100_000, 1_000_000, 100_000, 2.0)
-QUICK = Sizes(1, 1024, 150, 2000, 6000, 500, 0.2)
+FULL = Sizes(5, 20_480, 1500, 100_000, 1_000_000, 100_000, 2.0, False)
+QUICK = Sizes(1, 1024, 150, 2000, 6000, 500, 0.2, True)
 
 
 @dataclass
@@ -159,7 +161,10 @@ class Rig:
     def p99_while(self, name, unfinished, at_least=0.0):
         until = time.monotonic() + at_least
         times = self.generator.probe_while(
-            lambda: unfinished() or time.monotonic() < until, self.updates(), PROBES_A_SECOND
+            lambda: unfinished() or time.monotonic() < until,
+            self.updates(),
+            PROBES_A_SECOND,
+            IN_FLIGHT if self.sizes.patient else math.inf,
         )
         times.sort()
         name = f"{name} ({len(times):,} requests, worst {times[-1] * 1e3:.1f} ms)"
@@ -205,7 +210,8 @@ class Bench(contextlib.ExitStack):
             yield Rig(agent, generator, self.sizes)
 
     def _proxy(self, clients=1, **settings):
-        return self._rig(functools.partial(Proxy, wrapper=self._wrapper, **settings), clients)
+        settings |= {"wrapper": self._wrapper, "patient": self.sizes.patient}
+        return self._rig(functools.partial(Proxy, **settings), clients)
 
     def _each_peer(self, measure):
         results = {}
@@ -331,15 +337,17 @@ class Bench(contextlib.ExitStack):
         with (
             tempfile.TemporaryDirectory(prefix="bench-") as folder,
             redis.Server(Path(folder) / "redis") as server,
-            self._proxy(state=server.url) as rig,
         ):
-            yield rig
+            server.vacate(agents.IDENTITY)
+            with self._proxy(state=server.url) as rig:
+                yield rig, server
 
     def takeover(self):
         """Loading many sessions from Redis, as a standby does once the lease has run out"""
-        with self._on_redis() as rig:
+        with self._on_redis() as (rig, server):
             rig.hold(self.sizes.many)
             rig.agent.stop(signal.SIGKILL)
+            server.vacate(agents.IDENTITY)
             rig.agent.start()
             rig.verify_held()
             seconds = re.findall(r"load_seconds=([\d.]+)", rig.agent.log.read_text())[-1]
@@ -347,7 +355,7 @@ class Bench(contextlib.ExitStack):
 
     def redis(self):
         """State in Redis, whose own CPU is not counted"""
-        with self._on_redis() as rig:
+        with self._on_redis() as (rig, _):
             plain, total = self._against_plain(rig)
         yield per_cpu_second("dgproxy", [total])
         own = per_second("dgproxy, by the clock", [total])

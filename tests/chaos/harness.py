@@ -12,12 +12,12 @@ from proxy.wire import codes as c
 from tests.chaos.networks import GRACE, REQUEST
 from tests.chaos.nodes import Gateway, Ledger, Pcrf, reports_in
 from tests.support.messages import RELEASE, rule
+from tests.support.process import PATIENCE
 from tests.support.rig import PCRF, PCRF2, PGW, PGW2
 
 POPULATION = 300  # sessions at each gateway
 WINDOW = 32  # unanswered requests at each gateway
 RATE = 400  # requests a second from each gateway
-PATIENCE = 60.0
 
 FAULTS = (
     "kill",
@@ -65,6 +65,7 @@ class Chaos:
         assert self.wait(PATIENCE, self._all_open), "the nodes could not connect"
         self._loaded = True
         self.wait(0.4)
+        assert self.wait(PATIENCE, self._populated), "the gateways could not open sessions"
         for fault in faults:
             self.wait(self.random.uniform(0, 0.4))
             getattr(self, fault)()
@@ -178,6 +179,10 @@ class Chaos:
 
     def _all_open(self):
         return all(node.is_open for node in self.nodes)
+
+    def _populated(self):
+        held = (gateway.sessions.values() for gateway in self.gateways)
+        return all(sum(bearer.server is not None for bearer in own) >= 10 for own in held)
 
     def _load(self, seconds):
         random = self.random

@@ -13,25 +13,26 @@ from proxy.core.sessions.table import STATE_NAMES
 from proxy.daemon.control.client import ControlError
 from proxy.wire import codes as c
 from tests.support.messages import REALM, Msg, split
-from tests.support.process import Proxy
+from tests.support.process import PATIENT, Proxy
 from tests.support.rig import PCRF, PCRF2, Rig
 
 GRACE = 1.0
 REQUEST = 2.0
 TIMEOUTS = {"request": REQUEST, "grace": GRACE, "reconnect": 0.05, "reconnect_max": 0.2}
+TIMEOUTS |= {key: getattr(Timeouts(), key) for key in PATIENT.keys() - TIMEOUTS}  # as shipped
 REDIAL = 0.05
 
-TABLES = "[timeouts]\n" + "".join(f"{key} = {value}\n" for key, value in TIMEOUTS.items())
-TABLES += '[[client]]\nidentity = "pgw*.example.net"\n'
+TABLES = '[[client]]\nidentity = "pgw*.example.net"\n'
 TABLES += "".join(
     f'[[server]]\nidentity = "{name}"\nrealm = "{REALM}"\non_restart = "end"\n'
     for name in (PCRF, PCRF2)
 )
 
 
-def make_proxy(folder, top="", tables=""):
+def make_proxy(folder, top="", tables="", **timeouts):
     """A proxy for the chaos run, not yet started. `top` could be 'state = "redis://..."'."""
-    return Proxy(folder, TABLES + tables, top)
+    timers = "".join(f"{key} = {value}\n" for key, value in (TIMEOUTS | timeouts).items())
+    return Proxy(folder, f"[timeouts]\n{timers}{TABLES}{tables}", top)
 
 
 class _Link:

@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from tests.chaos.harness import FAULTS, Chaos, Disagreement
+from tests.chaos.harness import FAULTS, PATIENCE, Chaos, Disagreement
 from tests.chaos.networks import Processes, Simulated, make_proxy
 from tests.support.messages import rule
 
@@ -16,7 +16,10 @@ def test_nothing_is_lost_between_real_processes(tmp_path):
         chaos.round("kill_in_fan_out", "cut_server")
         chaos.round("kill_in_merged_termination", "restart_client")
         chaos.round("restart_server", "kill", "cut_client")
-    counts = chaos.ledger.counts
+        counts = chaos.ledger.counts
+        for _ in range(5):  # on a slow machine, a fault may have found no traffic to hit
+            if not (counts["aimed kills"] and counts["retransmissions"]):
+                chaos.round("kill_in_fan_out")
     assert counts["aimed kills"] and counts["retransmissions"] and chaos.ledger.billed
 
 
@@ -35,7 +38,8 @@ def test_a_proxy_that_loses_its_store_is_caught(tmp_path):
         proxy.kill()
         shutil.rmtree(tmp_path / "state")
         proxy.start()
-        assert chaos.wait(30, lambda: "sessions missing at the proxy" in str(chaos.differences()))
+        finding = "sessions missing at the proxy"
+        assert chaos.wait(PATIENCE, lambda: finding in str(chaos.differences()))
 
 
 def first(mapping):

@@ -6,7 +6,6 @@ import signal
 import socket
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -17,6 +16,7 @@ from proxy.daemon.control.client import call
 from proxy.sim import story
 from proxy.sim.pcef import Pcef
 from tests.support.freediameter import free_ports, is_listening
+from tests.support.process import PATIENCE, until
 
 DGPROXY = [sys.executable, "-m", "proxy"]
 
@@ -44,13 +44,6 @@ def read_until(process, text):
         assert line, output
         output += line
     return output
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
 
 
 def free_pair():
@@ -112,9 +105,9 @@ def test_keeps_running_until_stopped(stop):
             return {session["id"] for session in call(folder / "control.sock", "sessions")}
 
         before = held()
-        wait_for(lambda: held() - before)
+        until(lambda: held() - before)
         stop(process.pid)
-        assert (process.wait(60), process.stdout.read()) == (0, "")
+        assert (process.wait(PATIENCE), process.stdout.read()) == (0, "")
         assert not folder.exists()
         assert not is_listening(port)
 
@@ -136,11 +129,11 @@ def test_drives_a_proxy_that_runs_elsewhere(tmp_path):
         with running("run", "--config", config):
             read_until(simulators, "pcrf.example.net: connected")
             control = tmp_path / "control.sock"
-            wait_for(control.exists)
-            wait_for(lambda: next(call(control, "status"))["sessions"] == 30)
+            until(control.exists)
+            until(lambda: next(call(control, "status"))["sessions"] == 30)
             assert [group["id"] for group in call(control, "groups")] == ["pcrf.example.net;gold"]
             simulators.terminate()
-            assert simulators.wait(60) == 0
+            assert simulators.wait(PATIENCE) == 0
 
 
 def test_says_why_the_proxy_did_not_start():

@@ -6,10 +6,9 @@ from tests.support.lab import Gateway, Server
 from tests.support.process import PEERS, Proxy, until
 from tests.support.rig import PCRF, PGW
 
-# No request or call to Redis runs out of time, and a fixture's sessions never grow idle.
+# A fixture's sessions must never grow idle. A call to Redis has half a lease.
 TABLES = f"""{PEERS}
 [timeouts]
-request = "5m"
 idle = 0
 grace = "1s"
 drain = "200ms"

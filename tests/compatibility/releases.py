@@ -35,7 +35,7 @@ class Program:
     def python(self, *arguments):
         with self.start(*arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
             try:
-                output, errors = process.communicate(timeout=2 * PATIENCE)
+                output, errors = process.communicate(timeout=PATIENCE)
             finally:
                 process.kill()
         return process.returncode, output, errors

@@ -57,6 +57,7 @@ def test_the_panels_have_their_own_ids_and_places():
 class Prometheus:
     def __init__(self):
         self.address = f"127.0.0.1:{free_port()}"
+        self.moment = {}
 
     def api(self, path, **arguments):
         status, text = get(self.address, f"/api/v1/{path}?{urllib.parse.urlencode(arguments)}")
@@ -66,7 +67,7 @@ class Prometheus:
     def query(self, expression):
         for name, value in VARIABLES.items():
             expression = expression.replace(name, value)
-        return self.api("query", query=expression)["result"]
+        return self.api("query", query=expression, **self.moment)["result"]
 
 
 @pytest.fixture
@@ -88,7 +89,10 @@ def prometheus(tmp_path):
     with started(demo), started([program, *options]):
         until(lambda: get(server.address, "/-/ready")[0] == 200, "Prometheus to start")
         scraped = "count_over_time((dgproxy_fanout_size_count >= 3)[1m:500ms]) > 3"
-        until(lambda: server.query(scraped), "some scrapes after the demo's story", timeout=90)
+        until(lambda: server.query(scraped), "some scrapes after the demo's story")
+        # A scrape that times out empties every series, so ask about the moment of a good one.
+        [good] = until(lambda: server.query("timestamp(up) and up == 1"), "a good scrape")
+        server.moment = {"time": good["value"][1]}
         yield server
 
 

@@ -55,7 +55,7 @@ class Replay:
         ccrs = [m for m in self.messages if m.command == c.CREDIT_CONTROL]
         self.client = next(origin(m) for m in ccrs if m.is_request)
         self.servers = {origin(m): m.application for m in ccrs if not m.is_request}
-        tables = f'[[client]]\nidentity = "{self.client[0]}"\n[timeouts]\nrequest = "30s"\n'
+        tables = f'[[client]]\nidentity = "{self.client[0]}"\n'
         for host, _ in self.servers:
             tables += f'[[server]]\nidentity = "{host}"\n'
         self.proxy = Proxy(folder, tables, policy=POLICY)

@@ -29,7 +29,7 @@ def code(tmp_path_factory):
 
 
 @contextlib.contextmanager
-def running(folder, code, more="", client_watchdog_ms=30_000):
+def running(folder, code, more="", client_watchdog_ms=600_000):
     port = free_port()
     tables = f"""
         [[client]]
@@ -39,8 +39,6 @@ def running(folder, code, more="", client_watchdog_ms=30_000):
         connect = "127.0.0.1:{port}"
         [timeouts]
         reconnect = "100ms"
-        request = "20s"
-        hold = "20s"
         {more}"""
     with (
         Strict(code[True], PCRF, "listen", port) as pcrf,

@@ -39,7 +39,7 @@ def capture_demo(folder):
     dumpcap, port = needs.program("dumpcap", "tshark"), two_ports()
     capture, log = folder / "demo.pcapng", folder / "dumpcap.log"
     only = f"host 127.0.0.1 and portrange {port}-{port + 1}"
-    command = [dumpcap, "-i", "lo", "-f", only, "-B", "32", "-a", "duration:120", "-w", "-"]
+    command = [dumpcap, "-i", "lo", "-f", only, "-B", "32", "-a", "duration:600", "-w", "-"]
     with capture.open("wb") as packets, log.open("wb") as errors:
         process = subprocess.Popen(command, stdout=packets, stderr=errors)
     with socket.socket(type=socket.SOCK_DGRAM) as marker:
@@ -55,7 +55,7 @@ def capture_demo(folder):
             if process.poll() is not None:
                 needs.lacking(f"the right to capture on loopback ({log.read_text().strip()})")
             demo = ["demo", "--sessions", str(SESSIONS), "--port", str(port)]
-            subprocess.run([sys.executable, "-m", "proxy", *demo], check=True, timeout=90)
+            subprocess.run([sys.executable, "-m", "proxy", *demo], check=True, timeout=300)
             until(lambda: recorded(LAST_WORDS), "dumpcap to catch up")
         finally:
             process.terminate()

@@ -211,8 +211,6 @@ def pair(tmp_path):
             identity = "{PCRF}"
             connect = "127.0.0.1:{listener.getsockname()[1]}"
             tls = true
-            [timeouts]
-            request = "30s"
             """
         with Proxy(tmp_path, tables) as proxy:
             pcrf = lab.answer(listener, PCRF)

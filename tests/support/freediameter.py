@@ -180,7 +180,7 @@ def relay(
     with log.open("wb") as output:
         process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
     try:
-        deadline = time.monotonic() + 30
+        deadline = time.monotonic() + 120
         while not (is_listening(port) and is_listening(tls_port)):
             if process.poll() is not None or time.monotonic() > deadline:
                 raise RuntimeError(f"freeDiameter did not start:\n{log.read_text()[-2000:]}")

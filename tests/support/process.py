@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import select
 import socket
 import subprocess
@@ -15,7 +16,9 @@ from proxy.wire import codes as c
 from tests.support.messages import REALM, Host, split
 from tests.support.rig import BY_APN, PCRF, PROXY
 
-PATIENCE = 30.0
+PATIENCE = 120.0  # only a test that fails waits this long
+# The proxy's own timers outlast it, so that none fires on a slow machine unless a test sets it.
+PATIENT = dict.fromkeys(("request", "watchdog", "handshake", "group", "hold"), "10m")
 
 PEERS = f"""
 [[client]]
@@ -47,6 +50,14 @@ def until(condition, what="the condition", timeout=PATIENCE):
     return value
 
 
+def patient(tables):
+    """With PATIENT's value for each of its keys that the table [timeouts] lacks."""
+    before, _, after = tables.partition("[timeouts]\n")
+    given = re.findall(r"^ *(\w+) =", re.split(r"(?m)^ *\[", after)[0], re.M)
+    added = "".join(f'{key} = "{value}"\n' for key, value in PATIENT.items() if key not in given)
+    return f"{before}\n[timeouts]\n{added}{after}"
+
+
 class Proxy:
     """`top` is more top-level keys, and `tables` is all tables but the first listener."""
 
@@ -63,7 +74,7 @@ class Proxy:
         self.config.write_text(
             f'identity = "{self.identity}"\nrealm = "{REALM}"\npolicy = "policy.toml"\n'
             f'metrics = "127.0.0.1:{self.metrics_port}"\n{top}\n'
-            f'[[listen]]\naddress = "127.0.0.1:{self.port}"\n{tables}'
+            f'[[listen]]\naddress = "127.0.0.1:{self.port}"\n{patient(tables)}'
         )
 
     def __enter__(self):
@@ -105,7 +116,9 @@ class Proxy:
     def cli(self, *arguments, **run):
         command = [sys.executable, "-m", "proxy", *arguments]
         env = os.environ | {"DGPROXY_CONFIG": str(self.config), "COLUMNS": "200"}
-        return subprocess.run(command, env=env, capture_output=True, text=True, timeout=60, **run)
+        return subprocess.run(
+            command, env=env, capture_output=True, text=True, timeout=PATIENCE, **run
+        )
 
     def get(self, path):
         """The HTTP status and text."""

@@ -8,7 +8,7 @@ import threading
 
 from proxy.daemon.net import certificates
 from tests.support import needs
-from tests.support.process import free_port, until
+from tests.support.process import PATIENCE, free_port, until
 
 PASSWORD = "s3cret/#@ word"
 
@@ -51,7 +51,7 @@ class Server:
     def call(self, *words):
         """With a client of its own, so that a test does not see Redis through the code it tests."""
         parts = [word if isinstance(word, bytes) else str(word).encode() for word in words]
-        with socket.create_connection(("127.0.0.1", self.port), 30) as sock:
+        with socket.create_connection(("127.0.0.1", self.port), PATIENCE) as sock:
             sock.sendall(b"*%d\r\n" % len(parts))
             sock.sendall(b"".join(b"$%d\r\n%s\r\n" % (len(part), part) for part in parts))
             with sock.makefile("rb") as stream:
@@ -144,12 +144,19 @@ class Replicated(_Several):
             _Sentinel(
                 self._folder / "sentinel",
                 f"sentinel monitor main 127.0.0.1 {first.port} 1",
-                "sentinel down-after-milliseconds main 1500",
-                "sentinel failover-timeout main 3000",
+                "sentinel down-after-milliseconds main 600000",
             )
         )
         until(lambda: any(b"ok" in r for r in self.sentinel.call("SENTINEL", "REPLICAS", "main")))
         self.url = f"redis+sentinel://127.0.0.1:{free_port()},127.0.0.1:{self.sentinel.port}/main"
+
+    def kill_primary(self):
+        """Only now does the Sentinel grow impatient, so it takes no slow primary for a dead one."""
+        primary = self.primary
+        primary.kill()
+        timers = "down-after-milliseconds", 1500, "failover-timeout", 3000
+        self.sentinel.call("SENTINEL", "SET", "main", *timers)
+        return primary
 
     @property
     def primary(self):

@@ -9,7 +9,6 @@ from collections import Counter
 from click.testing import CliRunner
 
 from proxy.cli.main import main
-from proxy.daemon.store.redis import keys
 from proxy.wire import codes as c
 from tests.daemon.cluster.fleet import CLUSTER, INTERNET
 from tests.support.lab import Gateway, Server
@@ -18,13 +17,11 @@ from tests.support.process import PEERS, Proxy, until
 from tests.support.rig import PCRF, PCRF2
 from tests.support.scrape import Scrape
 
-LEASE = 2.5
+LEASE = 6  # tests wait for it to run out, and a call to Redis has half of it
 TABLES = f"""{PEERS}largest_message = "1MiB"
 [[server]]
 identity = "{PCRF2}"
 realm = "example.net"
-[timeouts]
-request = 15
 [redis]
 lease = {LEASE}
 """
@@ -57,9 +54,9 @@ class Instance(Proxy):
     def json(self, *arguments, **options):
         return json.loads(self.run(*arguments, "--json", **options).stdout)
 
-    def spawn(self, *arguments):
+    def spawn(self, *arguments, stderr):
         command = [sys.executable, "-m", "proxy", *arguments, "--config", self.config]
-        return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=stderr, text=True)
 
     def scrape(self):
         return Scrape(self.get("/metrics")[1])
@@ -94,8 +91,8 @@ class Site(contextlib.ExitStack):
     def start(self, n, folder=None):
         identity = self.names.format(n)
         for server in getattr(self.store, "servers", [self.store]) if folder is None else ():
-            with contextlib.suppress(RuntimeError):  # a released lease saves the first wait
-                server.call("HSET", keys.of(identity).meta, "format", 1, "epoch", 1)
+            with contextlib.suppress(RuntimeError):  # only one primary has the key
+                server.vacate(identity)
         instance = Instance(self.folder / (folder or str(n)), TABLES, self.top, identity=identity)
         return self.push(instance.start(wait=False))
 
@@ -115,8 +112,8 @@ class Site(contextlib.ExitStack):
 
     def fail_over(self, old, instance):
         old.close()
-        pgw = self.pgws[self.pgws.index(old)] = Metering(instance.connect(old.identity))
-        pgw.sessions = old.sessions
+        pgw = Metering(instance.connect(old.identity), old.sessions)
+        self.pgws[self.pgws.index(old)] = pgw
         self.callback(pgw.close)
         return pgw
 

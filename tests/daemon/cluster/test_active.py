@@ -1,8 +1,9 @@
 """Several active instances, as real processes."""
 
 import contextlib
+import os
+import pty
 import signal
-import time
 from collections import Counter
 
 import pytest
@@ -11,7 +12,7 @@ from proxy.daemon.control.client import call
 from proxy.daemon.store.redis import keys
 from proxy.wire import codes as c
 from tests.daemon.cluster.fleet import CLUSTER, INTERNET
-from tests.daemon.cluster.site import LEASE, TABLES, Site
+from tests.daemon.cluster.site import TABLES, Site
 from tests.support import redis
 from tests.support.messages import ALL_GROUPS, CAPABLE, RELEASE, rule
 from tests.support.process import PATIENCE, until
@@ -60,9 +61,8 @@ def test_one_rar_reaches_30000_sessions_once_and_a_killed_instances_are_listed(s
     command = pcrf.send(site.command(rule("fast"), via=1))
     until(lambda: all(pgw.mute for pgw in doomed), "half of one instance's copies")
     site.instances[2].kill()
-    killed = time.monotonic()
+    # timeouts.request is longer than this wait, so the answer cannot have waited for it.
     answer = until(lambda: pcrf.answers.get(command.hop_by_hop), "the answer")
-    assert time.monotonic() - killed < LEASE + 12, "it waited for timeouts.request"
     reached, lost = site.reached(), {session for pgw in doomed for session in pgw.sessions}
     assert (answer.result, answer.failed_sessions) == (c.LIMITED_SUCCESS, lost)
     assert set(reached.values()) == {1} and reached.keys() | lost == site.sessions()
@@ -103,7 +103,7 @@ def test_a_client_finds_its_sessions_after_a_move_a_return_and_a_kill(site):
     assert second.held() == {}
 
 
-def test_the_operators_commands_cover_the_cluster(site):
+def test_the_operators_commands_cover_the_cluster(site, monkeypatch):
     first, second, third = site.instances
     for n, instance in enumerate(site.instances):
         site.gateway(instance, 600 * n + 1)
@@ -151,21 +151,36 @@ def test_the_operators_commands_cover_the_cluster(site):
     assert done["failures"] == [{"session": stubborn, "result": c.UNABLE_TO_COMPLY}]
     site.settle()
 
-    child = site.enter_context(first.spawn("groups", "terminate", "internet", "-y", "--rate", "9"))
+    before = len(site.sessions())
+    monkeypatch.setenv("TERM", "xterm")
+    screen, terminal = pty.openpty()
+    site.callback(os.close, screen)
+    paced = "groups", "terminate", "internet", "-y", "--rate", "2"
+    child = site.enter_context(first.spawn(*paced, stderr=terminal))
     site.callback(child.kill)
+    os.close(terminal)
+
+    def await_shown(text):
+        shown = b""
+        while text not in shown:
+            shown += os.read(screen, 4096)
+
+    await_shown(b"/1803")  # the progress bar: only now does it know what Ctrl-C must cancel
 
     def running():
         rows = second.json("operations")
         return {row["instance"]: row["id"] for row in rows if row["state"] == "running"}
 
-    until(lambda: len(site.sessions()) < 1800, "the command to be under way")
+    until(lambda: running().keys() >= {NAMES[1], NAMES[2]}, "the command's parts")
+    until(lambda: len(site.sessions()) < before - 1, "the command to be under way")
     first.run("operations", "cancel", str(running()[NAMES[2]]), "--instance", NAMES[2])
     until(lambda: NAMES[2] not in running() and NAMES[1] in running(), "one part to end")
     assert (
         "is over" in first.run("operations", "cancel", "1", "--instance", NAMES[2], status=1).stderr
     )
     child.send_signal(signal.SIGINT)
-    assert child.wait(PATIENCE) == 1 and "cancelled" in child.stderr.read()
+    await_shown(b"was cancelled after")
+    assert child.wait(PATIENCE) == 1
     until(lambda: not running(), "all parts to end")
     assert len(site.sessions()) > 1500 and "INSTANCE" in first.run("operations").stdout
 
@@ -271,7 +286,7 @@ def test_after_a_sentinel_failover_and_after_a_flush(tmp_path):
         for instance in site.instances:
             site.gateway(instance, 50)
         reaches_all_once(site)
-        store.primary.kill()
+        store.kill_primary()
         recovered("cluster reachable")
         rewrites = min(i.log.read_text().count("whole state again") for i in site.instances)
         store.primary.call("FLUSHALL")

@@ -11,6 +11,7 @@ from proxy.daemon.control.client import ControlError
 from proxy.daemon.net import certificates
 from tests.support import redis
 from tests.support.process import PATIENCE, PEERS, Proxy, free_port, until
+from tests.support.rig import PROXY
 
 
 def refusal(proxy):
@@ -83,7 +84,8 @@ def test_an_instance_waits_for_redis_and_shows_no_password(tmp_path):
 
 def test_what_a_standby_has_reloaded_is_what_it_serves(tmp_path):
     with redis.Server(tmp_path / "redis") as server, contextlib.ExitStack() as stack:
-        top = f'state = "{server.url}"\n[redis]\nlease = 1'
+        top = f'state = "{server.url}"\n[redis]\nlease = 10'
+        server.vacate(PROXY)
         active = stack.enter_context(Proxy(tmp_path / "a", top=top))
         standby = stack.push(Proxy(tmp_path / "b", top=top).start(wait=False))
         until(lambda: "standby" in standby.log.read_text(), "the standby")

@@ -12,6 +12,7 @@ from proxy.daemon.store.redis import keys
 from proxy.wire import codes as c
 from tests.chaos.harness import PATIENCE, Chaos
 from tests.chaos.networks import Processes, make_proxy
+from tests.chaos.nodes import TX
 from tests.support import redis
 from tests.support.rig import PROXY
 
@@ -63,7 +64,7 @@ class Pair(Chaos):
         old, new = self.active, self.standby
         old.process.send_signal(signal.SIGSTOP)
         self.expect(lambda: serves(new), "a takeover")
-        assert all(gateway.pending for gateway in self.gateways)
+        self.expect(lambda: all(gateway.pending for gateway in self.gateways), "waiting requests")
         links, heard = self.network._links, []
         old_links = dict(links)
 
@@ -106,16 +107,19 @@ class Pair(Chaos):
         self.rewritten(times + 1)
 
     def kill_primary(self):
-        old = self.store.primary
-        old.kill()
+        old = self.store.kill_primary()
         self.expect(lambda: self.store.primary is not old, "the failover")
         self.serves_new_sessions()
 
     def switch_primary(self):
         """The old primary lives on and takes writes, which the new one never sees."""
-        self.store.sentinel.call("SENTINEL", "FAILOVER", "main")
+        self.expect(self._begins_failover, "the Sentinel to agree")
         self.rewritten(1)
         self.serves_new_sessions()
+
+    def _begins_failover(self):
+        with contextlib.suppress(RuntimeError):  # it may not have heard from the replica of late
+            return self.store.sentinel.call("SENTINEL", "FAILOVER", "main")
 
 
 def serves(proxy):
@@ -124,10 +128,15 @@ def serves(proxy):
     return False
 
 
+def on_redis(folder, url):
+    """A request outlasts the calls to Redis that hold it up, and ends before its gateway's Tx."""
+    return make_proxy(folder, f'state = "{url}"', request=0.8 * TX)
+
+
 @contextlib.contextmanager
 def pair(folder, store, *urls):
     urls = urls or (store.url, store.url)
-    proxies = [make_proxy(folder / str(n), f'state = "{url}"') for n, url in enumerate(urls)]
+    proxies = [on_redis(folder / str(n), url) for n, url in enumerate(urls)]
     with Processes(proxies) as network:
         yield Pair(network, store)
 
@@ -208,8 +217,8 @@ def test_an_instance_cut_off_from_redis_steps_down_when_it_learns_of_its_success
     tmp_path, server
 ):
     with redis.Wire(server) as wire:
-        old = make_proxy(tmp_path / "old", f'state = "{wire.url}"')
-        new = make_proxy(tmp_path / "new", f'state = "{server.url}"')
+        old = on_redis(tmp_path / "old", wire.url)
+        new = on_redis(tmp_path / "new", server.url)
         with old, Processes([new], [("127.0.0.1", p.port) for p in (old, new)]) as network:
             network.proxies = [old, new]
             chaos = Pair(network, server)

@@ -52,7 +52,9 @@ def test_sessions_move_from_a_running_proxy_to_redis_and_back(tmp_path):
     file = tmp_path / "backup"
     with redis.Server(tmp_path / "redis") as server:
         first, last = make_proxy(tmp_path / "first"), make_proxy(tmp_path / "last")
-        on_redis = make_proxy(tmp_path / "on-redis", f'state = "{server.url}"\n[redis]\nlease = 1')
+        top = f'state = "{server.url}"\n[redis]\nlease = "10m"'
+        on_redis = make_proxy(tmp_path / "on-redis", top)
+        server.vacate(PROXY)
         with Processes([first]) as network:
             chaos = Chaos(network, 1)
             chaos.round()

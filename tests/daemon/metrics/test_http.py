@@ -5,6 +5,7 @@ import pytest
 import trio
 
 from proxy.daemon.metrics import http
+from tests.support.process import PATIENCE
 
 GET = b"GET /hello HTTP/1.1\r\nHost: proxy\r\n\r\n"
 
@@ -18,7 +19,8 @@ async def large():
 
 
 @pytest.fixture
-async def connect(nursery):
+async def connect(nursery, monkeypatch):
+    monkeypatch.setattr(http, "_TIMEOUT", 10 * PATIENCE)
     with (
         socket.create_server(("127.0.0.1", 0), backlog=256) as sock,
         contextlib.ExitStack() as held,
@@ -38,7 +40,7 @@ async def exchange(connect, *parts):
     stream = await connect()
     for part in parts:
         await stream.send_all(part)
-    with trio.fail_after(30):
+    with trio.fail_after(PATIENCE):
         reply = b"".join([chunk async for chunk in stream])
     head, _, body = reply.partition(b"\r\n\r\n")
     return int(head.split()[1]), head, body
@@ -80,13 +82,13 @@ async def test_endless_headers_are_cut_off(connect):
 async def test_idle_callers_give_way_to_a_health_check(connect):
     idle = [await connect() for _ in range(100)]
     assert (await exchange(connect, GET))[0] == 200
-    with trio.fail_after(5):  # well before it would time out
+    with trio.fail_after(PATIENCE):  # well before it would time out
         assert await idle[0].receive_some() == b""
 
 
 async def test_a_silent_caller_is_hung_up_on(connect, monkeypatch):
     monkeypatch.setattr(http, "_TIMEOUT", 0.01)
-    with trio.fail_after(5):
+    with trio.fail_after(PATIENCE):
         assert await (await connect()).receive_some() == b""
 
 

@@ -12,8 +12,13 @@ from tests.support.rig import INTERNET, PCRF, PGW
 
 
 def serving(tmp_path, drain):
-    timeouts = f'[timeouts]\ndrain = {drain}\nrequest = "5m"\ngrace = "1s"'
-    return Proxy(tmp_path, PEERS + timeouts)
+    return Proxy(tmp_path, f'{PEERS}[timeouts]\ndrain = {drain}\ngrace = "10m"')
+
+
+def restart(proxy):
+    """What it owes is sent once the grace period is over."""
+    proxy.write(f'{PEERS}[timeouts]\ngrace = "100ms"')
+    proxy.start()
 
 
 def populated(proxy, count=1):
@@ -51,7 +56,7 @@ def test_a_request_in_flight_is_finished_and_a_new_session_is_turned_away(tmp_pa
         pcrf.send(pcrf.accept(request), pcrf.answer(pcrf.one()))
         assert [answer.result for answer in pgw.many(2)] == [c.SUCCESS] * 2
         assert_leaves_in_good_order(proxy, pgw, pcrf)
-        proxy.start()
+        restart(proxy)
         assert [row["id"] for row in proxy.call("sessions")] == [f"{PGW};2"]
 
 
@@ -75,7 +80,7 @@ def test_merged_terminations_that_are_owed_at_the_stop_are_paid_after_it(tmp_pat
         pgw.send(*map(pgw.answer, pgw.many(2)))
         assert pgw.ask(pgw.ccr(S, TERMINATION, 1)).result == c.SUCCESS
         assert proxy.stop() == 0
-        proxy.start()
+        restart(proxy)
         assert {ccr.session for ccr in proxy.connect(PCRF).many(2)} == {S, f"{PGW};2"}
 
 
@@ -88,6 +93,6 @@ def test_peers_that_never_answer_cannot_hold_it_up_or_lose_usage(tmp_path):
         assert proxy.stop() == 0  # long before timeouts.request
         assert [answer.result for answer in pgw.many(2)] == [c.UNABLE_TO_DELIVER] * 2
         assert bytes(update).hex() in (tmp_path / "state" / "rejected-usage.jsonl").read_text()
-        proxy.start()
+        restart(proxy)
         again = proxy.connect(PCRF).one()
         assert usage(5) in again.avps and is_resent(again)

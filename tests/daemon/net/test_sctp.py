@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from proxy.daemon.net import sctp
-from tests.support.process import PEERS, Proxy, free_port
+from tests.support.process import PATIENCE, PEERS, Proxy, free_port
 
 # The command, on a kernel that refuses the protocol whatever this one does.
 WITHOUT_SCTP = """
@@ -35,7 +35,7 @@ def test_a_kernel_without_sctp_gets_a_clear_error(tmp_path, command, use):
     table = USES[use].format(port=free_port())
     config = Proxy(tmp_path, f'{PEERS}\n{table}\ntransport = "sctp"\n').config
     arguments = [sys.executable, "-c", WITHOUT_SCTP, command, "--config", config]
-    done = subprocess.run(arguments, capture_output=True, text=True, timeout=30)
+    done = subprocess.run(arguments, capture_output=True, text=True, timeout=PATIENCE)
     assert done.returncode == 1
     assert "this kernel has no SCTP" in done.stderr and "modprobe sctp" in done.stderr
     assert "Traceback" not in done.stderr

@@ -148,7 +148,7 @@ def test_with_the_disk_full_known_sessions_flow_and_nothing_is_lost(tmp_path, to
 
 def test_a_server_that_stops_reading_costs_bounded_memory_and_slows_no_other(tmp_path):
     tables = PEERS + f'[[server]]\nidentity = "{PCRF2}"\n[limits]\nsend_buffer = "1MiB"\n'
-    with Proxy(tmp_path, tables + '[timeouts]\nrequest = "60s"') as proxy:
+    with Proxy(tmp_path, tables) as proxy:
         pgw, _stalled = with_a_session(proxy)
         pcrf2, before = proxy.connect(PCRF2), peak_memory(proxy)
         shed = []
@@ -168,6 +168,7 @@ def test_a_client_that_does_not_read_its_answers_is_not_read_from(tmp_path):
         deaf = proxy.connect(PGW2)
         echoed = avp(c.PROXY_INFO, [FILLER])  # it comes back in the error answer
         request = bytes(deaf.ccr("s", UPDATE, 1, echoed).without(c.CC_REQUEST_TYPE))
+        deaf.sock.sendall(request * 20)
         deaf.sock.settimeout(1)
         with pytest.raises(TimeoutError):
             for _ in range(2500):

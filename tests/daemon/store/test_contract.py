@@ -13,7 +13,7 @@ from proxy.daemon.store import transfer
 from proxy.daemon.store.base import StoreError
 from proxy.daemon.store.opening import open_store
 from tests.support import redis
-from tests.support.stores import COHORT, LEASE, batch, contents, record, serving
+from tests.support.stores import COHORT, LEASE, batch, contents, eventually, record, serving
 
 SERVERS = {
     "redis": redis.Server,
@@ -112,7 +112,7 @@ async def test_only_one_instance_has_it(config):
         with pytest.raises(StoreError, match="is using"):
             await transfer.replace(config, [], overwrite=True)
         await store.commit(batch([record(1)], entries=COHORT))
-        assert store.may_send()
+        await eventually(store.may_send)  # a stall shuts it until the next renewal
 
 
 async def test_replacing_is_all_or_nothing(config):

@@ -14,6 +14,7 @@ from proxy.daemon.store.opening import open_store
 from proxy.daemon.store.redis import keys, packing
 from proxy.daemon.store.redis.store import Deposed
 from tests.support import redis
+from tests.support.process import PATIENCE
 from tests.support.stores import (
     COHORT,
     LEASE,
@@ -38,7 +39,7 @@ def configured(url, **settings):
 def server(tmp_path):
     """As an instance leaves it that has stopped, so that the next need not wait."""
     with redis.Server(tmp_path / "redis") as server:
-        server.call("HSET", KEYS.meta, "format", 1, "epoch", 1)
+        server.vacate("proxy.example.net")
         yield server
 
 
@@ -59,6 +60,16 @@ async def acquired(config):
     await store.acquire(lambda reason: None)
     await gathered(store.load())
     return contextlib.aclosing(store)
+
+
+@contextlib.contextmanager
+def hurried(store):
+    """For a call that is meant to run out of time."""
+    store.channel.timeout = 0.5
+    try:
+        yield
+    finally:
+        store.channel.timeout = PATIENCE
 
 
 async def test_a_session_and_its_cohort_can_be_fetched_by_key(server):
@@ -133,9 +144,9 @@ async def test_a_commit_whose_reply_was_lost_is_repeated_without_a_rewrite(serve
         async with await acquired(configured(wire.url)) as store:
             await store.commit(FIRST)
             wire.passes_replies = False
-            with pytest.raises(Unreachable, match=r"no answer in 0\.5 s"):
+            with hurried(store), pytest.raises(Unreachable, match=r"no answer in 0\.5 s"):
                 await store.commit(batch([record(1, 1)], [b"s2"]))
-            assert server.call("HKEYS", KEYS.sessions) == [b"s1"]
+            await eventually(lambda: server.call("HKEYS", KEYS.sessions) == [b"s1"])
             wire.passes_replies = True
             await store.commit(batch([record(1, 2)], [b"s2"]))
     assert await contents(configured(server.url)) == ({b"s1": record(1, 2)}, COHORT)
@@ -146,8 +157,9 @@ async def test_a_command_that_arrives_after_its_successor_changes_nothing(server
         async with await acquired(configured(wire.url)) as store:
             await store.commit(FIRST)
             wire.passes_commands = False
-            with pytest.raises(Unreachable):
+            with hurried(store), pytest.raises(Unreachable):
                 await store.commit(batch([record(1, 1)]))
+            await eventually(lambda: b"personal" in wire.lost)
             wire.passes_commands = True
             await store.commit(batch([record(1, 2)]))
             with socket.create_connection(("127.0.0.1", server.port)) as sock:
@@ -177,13 +189,15 @@ async def test_a_full_redis_refuses_the_whole_batch(server):
 
 async def test_a_commit_waits_for_replicas(server, tmp_path):
     async with await acquired(configured(server.url, replicas=1)) as store:
-        with pytest.raises(Unreachable, match="only 0 of 1 replicas"):
-            await store.commit(FIRST)
-        with redis.Server(tmp_path / "replica", f"replicaof 127.0.0.1 {server.port}") as replica:
-            while True:
-                with contextlib.suppress(Unreachable):
+        complaint = ""
+        with hurried(store), trio.fail_after(PATIENCE):
+            while "only 0 of 1 replicas" not in complaint:  # the call itself may time out first
+                with pytest.raises(Unreachable) as failure:
                     await store.commit(FIRST)
-                    break
+                complaint = str(failure.value)
+        with redis.Server(tmp_path / "replica", f"replicaof 127.0.0.1 {server.port}") as replica:
+            await eventually(lambda: b"state=online" in server.call("INFO", "replication"))
+            await store.commit(FIRST)
             assert replica.call("HLEN", KEYS.sessions) == 2
 
 

@@ -25,7 +25,7 @@ SHARED = keys.of_cluster("proxies.example.net")
 @pytest.fixture
 def server(tmp_path):
     with redis.Server(tmp_path / "redis") as server:
-        server.call("HSET", KEYS.meta, "format", 1, "epoch", 1)
+        server.vacate("proxy.example.net")
         yield server
 
 
@@ -33,8 +33,8 @@ def server(tmp_path):
 async def channel(server):
     with contextlib.ExitStack() as held:
 
-        def channel():
-            made = Channel(redis_url.parse(server.url), Redis(lease=10), SHARED.notes)
+        def channel(timeout=PATIENCE):
+            made = Channel(redis_url.parse(server.url), Redis(lease=2 * timeout), SHARED.notes)
             held.callback(made.close)
             return made
 
@@ -74,7 +74,7 @@ async def test_an_instance_is_forgotten_only_if_it_stopped_with_no_session(chann
 
 
 async def test_a_flush_changes_no_slot_and_drops_no_living_instance(server, channel):
-    first, second = [Roster(channel(), SHARED, name, 60, 3) for name in (b"a", b"b")]
+    first, second = [Roster(channel(), SHARED, name, 600, 3) for name in (b"a", b"b")]
     for roster in first, second, first:
         await roster.sign(1, "p")
     slots = first.slot, second.slot
@@ -97,7 +97,8 @@ async def test_the_stream_is_read_from_its_end_in_order_and_once(server, channel
 
 
 async def test_a_reader_goes_on_with_a_redis_whose_clock_is_behind(server, channel):
-    sender, reader = (Stream(channel(), channel(), SHARED, name) for name in (b"a", b"b"))
+    # A read that finds nothing waits for a quarter of its timeout.
+    sender, reader = (Stream(channel(), channel(10), SHARED, name) for name in (b"a", b"b"))
     server.call("XADD", SHARED.notes, f"{2**50}-0", "from", "b")
     await reader.seek()
     server.kill()
@@ -130,9 +131,11 @@ async def test_nothing_is_erased_under_a_lease_that_is_renewed(server, channel):
     other = OtherStore(channel(), "proxy.example.net", 3)
     async with serving(configured(server.url)) as (store, _):
         await store.commit(batch([record(1), record(2)], entries=COHORT))
-        with trio.move_on_after(3.5):
-            while True:
+        beats = set()
+        with trio.fail_after(PATIENCE):
+            while len(beats) < 35:  # a tenth of LEASE apart or more, so longer than either lease
                 assert await other.erase([b"s1"]) is None
+                beats.add(server.call("HGET", KEYS.meta, "beat"))
                 await trio.sleep(0.05)
     assert await other.erase([b"s1"]) == 1
     assert (await contents(configured(server.url)))[0].keys() == {b"s2"}
