@@ -7,7 +7,8 @@ import click
 from proxy.cli import output
 from proxy.cli.common import fail
 from proxy.cli.output import counted
-from proxy.cli.remote import Item, Remote, rate_option, remote_command
+from proxy.cli.remote import Remote, rate_option, remote_command
+from proxy.daemon.handler import Item
 
 _ENDINGS = {
     "stalled": "a server has yet to confirm the groups of {untold}; the proxy goes on trying",
@@ -46,12 +47,19 @@ def reload(remote: Remote, dry_run: bool, now: bool, rate: float) -> None:
         output.print_json(report | {"regrouping": work})
     elif work:
         changed = f"{work['changed']:,} of {counted(work['sessions'], 'session')}"
-        click.echo(f"Regrouped {changed}; the servers have confirmed {work['told']:,}.")
+        click.echo(f"Regrouped {changed}{_at_servers(work)}.")
     elif any(change.startswith("group rule") for change in report["changes"]):
         click.echo("Live sessions regroup on their next request, or with `dgproxy reload --now`.")
     if work and work["state"] != "done":
         ending = _ENDINGS[work["state"]].format(untold=counted(work["untold"], "session"))
         fail([f"the new settings are in force, but {ending}"])
+
+
+def _at_servers(work: Item) -> str:
+    told, unaccepted = work["told"], work.get("unaccepted", 0)
+    confirmed = f"; the servers have confirmed {told:,}" if told else ""
+    only_here = f"; no server has accepted the groups of {unaccepted:,}" if unaccepted else ""
+    return confirmed + only_here
 
 
 def _print_report(report: Item, dry_run: bool) -> None:

@@ -11,12 +11,10 @@ from proxy.core.groups.operations import summary
 from proxy.core.groups.operator import OperatorCommand, delete_group, is_addressed, is_supported
 from proxy.core.sessions.session import Cohort
 from proxy.daemon.control import names
-from proxy.daemon.control.client import ControlError
-from proxy.daemon.control.control import Item, Items
 from proxy.daemon.control.names import text
 from proxy.daemon.control.slices import slices, snapshot
-from proxy.daemon.control.views import peer_state
-from proxy.daemon.running import Running
+from proxy.daemon.handler import ControlError, Item, Items
+from proxy.daemon.running import Running, peer_state
 from proxy.wire import codes
 
 _PROGRESS_INTERVAL: Final = 0.1

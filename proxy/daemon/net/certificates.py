@@ -31,9 +31,9 @@ def problems(config: Config) -> list[str]:
         return error.problems
     own = f"tls.certificate: {config.tls.certificate}"
     found = [f"{own} {fault}" for c in material.chain if (fault := out_of_date(c))]
-    lapsed = [out_of_date(authority) for authority in material.authorities]
-    if all(lapsed):
-        found.append(f"tls.ca: {config.tls.ca} {lapsed[0]}")
+    faults = [out_of_date(authority) for authority in material.authorities]
+    if all(faults):
+        found.append(f"tls.ca: {config.tls.ca} {faults[0]}")
     if not found and (fault := _handshake(contexts)):
         found.append(f"{own} does not verify against {config.tls.ca}: {fault}")
     names = tls.names(material.chain[0].public_bytes(serialization.Encoding.DER))
@@ -98,9 +98,9 @@ class Issued(NamedTuple):
         """Raises ConfigError."""
         certificate, key = pem.certificates(certificate_path)[0], pem.private_key(key_path)
         if not isinstance(key, ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey):
-            raise ConfigError([f"{key_path} is neither an ECDSA nor an RSA key"])
+            raise ConfigError(f"{key_path} is neither an ECDSA nor an RSA key")
         if not pem.belongs(key, certificate):
-            raise ConfigError([f"{key_path} is not the key of {certificate_path}"])
+            raise ConfigError(f"{key_path} is not the key of {certificate_path}")
         return cls(certificate, key)
 
     def save(self, certificate_path: Path, key_path: Path, replace: bool = False) -> None:

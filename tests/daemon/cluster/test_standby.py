@@ -12,6 +12,7 @@ from proxy.daemon.store.redis import keys
 from proxy.wire import codes as c
 from tests.chaos.harness import PATIENCE, Chaos
 from tests.chaos.networks import Processes, make_proxy
+from tests.chaos.nodes import TX
 from tests.support import redis
 from tests.support.rig import PROXY
 
@@ -40,7 +41,7 @@ class Pair(Chaos):
         active = self.active
         return next(proxy for proxy in self.network.proxies if proxy is not active)
 
-    def terms(self):
+    def starts(self):
         return sum(len(re.findall(r"\bstarted\b", p.log.read_text())) for p in self.network.proxies)
 
     def serves_new_sessions(self):
@@ -63,7 +64,7 @@ class Pair(Chaos):
         old, new = self.active, self.standby
         old.process.send_signal(signal.SIGSTOP)
         self.expect(lambda: serves(new), "a takeover")
-        assert all(gateway.pending for gateway in self.gateways)
+        self.expect(lambda: all(gateway.pending for gateway in self.gateways), "waiting requests")
         links, heard = self.network._links, []
         old_links = dict(links)
 
@@ -106,16 +107,19 @@ class Pair(Chaos):
         self.rewritten(times + 1)
 
     def kill_primary(self):
-        old = self.store.primary
-        old.kill()
+        old = self.store.kill_primary()
         self.expect(lambda: self.store.primary is not old, "the failover")
         self.serves_new_sessions()
 
     def switch_primary(self):
         """The old primary lives on and takes writes, which the new one never sees."""
-        self.store.sentinel.call("SENTINEL", "FAILOVER", "main")
+        self.expect(self._begins_failover, "the Sentinel to agree")
         self.rewritten(1)
         self.serves_new_sessions()
+
+    def _begins_failover(self):
+        with contextlib.suppress(RuntimeError):  # it may not have heard from the replica of late
+            return self.store.sentinel.call("SENTINEL", "FAILOVER", "main")
 
 
 def serves(proxy):
@@ -124,10 +128,15 @@ def serves(proxy):
     return False
 
 
+def on_redis(folder, url):
+    """A request outlasts the calls to Redis that hold it up, and ends before its gateway's Tx."""
+    return make_proxy(folder, f'state = "{url}"', request=0.8 * TX)
+
+
 @contextlib.contextmanager
 def pair(folder, store, *urls):
     urls = urls or (store.url, store.url)
-    proxies = [make_proxy(folder / str(n), f'state = "{url}"') for n, url in enumerate(urls)]
+    proxies = [on_redis(folder / str(n), url) for n, url in enumerate(urls)]
     with Processes(proxies) as network:
         yield Pair(network, store)
 
@@ -148,20 +157,20 @@ def test_a_standby_is_healthy_but_not_ready_and_takes_over_after_a_kill(tmp_path
         with pytest.raises(ConnectionRefusedError):
             socket.create_connection(("127.0.0.1", standby.port))
         chaos.round("kill_active")
-        assert chaos.terms() == 2
+        assert chaos.starts() == 2
 
 
 def test_an_instance_paused_past_its_lease_says_nothing_and_can_serve_again(tmp_path, server):
     with pair(tmp_path, server) as chaos:
         first = chaos.active
         chaos.round("pause", "hand_over")
-        assert chaos.active is first and chaos.terms() == 3
+        assert chaos.active is first and chaos.starts() == 3
 
 
 def test_a_restart_or_flush_of_redis_causes_no_takeover_and_no_loss(tmp_path, server):
     with pair(tmp_path, server) as chaos:
         chaos.round("restart_redis", "flush_redis")
-        assert chaos.terms() == 1
+        assert chaos.starts() == 1
         chaos.round("kill_active")  # shows what Redis has
 
 
@@ -169,7 +178,7 @@ def test_a_restart_or_flush_of_redis_causes_no_takeover_and_no_loss(tmp_path, se
 def test_a_sentinel_failover_causes_no_takeover_and_no_loss(tmp_path, fault):
     with redis.Replicated(tmp_path / "redis") as store, pair(tmp_path, store) as chaos:
         chaos.round(fault)
-        assert chaos.terms() == 1
+        assert chaos.starts() == 1
         chaos.round("kill_active")
 
 
@@ -201,15 +210,15 @@ def test_without_redis_known_sessions_flow_and_new_ones_are_refused(tmp_path, se
         assert not server.call("HEXISTS", KEYS.sessions, ended.id)
         assert result(gateway.open, "internet") == c.SUCCESS
         chaos.rest()
-        assert chaos.terms() == 1
+        assert chaos.starts() == 1
 
 
 def test_an_instance_cut_off_from_redis_steps_down_when_it_learns_of_its_successor(
     tmp_path, server
 ):
     with redis.Wire(server) as wire:
-        old = make_proxy(tmp_path / "old", f'state = "{wire.url}"')
-        new = make_proxy(tmp_path / "new", f'state = "{server.url}"')
+        old = on_redis(tmp_path / "old", wire.url)
+        new = on_redis(tmp_path / "new", server.url)
         with old, Processes([new], [("127.0.0.1", p.port) for p in (old, new)]) as network:
             network.proxies = [old, new]
             chaos = Pair(network, server)

@@ -13,7 +13,7 @@ from proxy.daemon.store import transfer
 from proxy.daemon.store.base import StoreError
 from proxy.daemon.store.opening import open_store
 from tests.support import redis
-from tests.support.stores import COHORT, LEASE, batch, contents, record, serving
+from tests.support.stores import COHORT, LEASE, batch, contents, eventually, record, serving
 
 SERVERS = {
     "redis": redis.Server,
@@ -52,9 +52,9 @@ def config(configure):
 async def test_the_newest_of_everything_comes_back_after_each_restart(config):
     random = Random(1)
     sessions, entries = {}, dict(COHORT)
-    for term in range(3):
+    for run in range(3):
         async with serving(config) as (store, loaded):
-            assert loaded == ((sessions, entries) if term else ({}, {}))
+            assert loaded == ((sessions, entries) if run else ({}, {}))
             await store.commit(batch(entries=COHORT))
             for number in range(30):
                 ended = [b"s%d" % random.randrange(40) for _ in range(5)]
@@ -112,7 +112,7 @@ async def test_only_one_instance_has_it(config):
         with pytest.raises(StoreError, match="is using"):
             await transfer.replace(config, [], overwrite=True)
         await store.commit(batch([record(1)], entries=COHORT))
-        assert store.may_send()
+        await eventually(store.may_send)  # a stall shuts it until the next renewal
 
 
 async def test_replacing_is_all_or_nothing(config):
