@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import signal
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, Final
@@ -204,8 +205,13 @@ def _command(
 
 def _follow(remote: Remote, title: str, reply: Iterator[Item]) -> Item:
     """Returns the operation's last summary."""
-    operation = next(reply)
+    # The command starts with this first call, and cannot be cancelled until its id is known.
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
+        try:
+            operation = next(reply)
+        finally:
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT})
         with output.progress() as show_progress:
             while operation["state"] == "running":
                 done = operation["succeeded"] + operation["failed"] + operation["skipped"]

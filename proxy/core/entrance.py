@@ -43,6 +43,7 @@ class Core(Observer):
         self.restarts = Restarts(self.tracker)
         self.persistence = Persistence(self.tracker, self.peers, self.restarts)
         self.persistence.restore_verdict = self.operations.restore
+        self.persistence.stored_verdicts = self.operations.stored
         self._dispatcher = Dispatcher(self.peers, self.operations, self.restarts)
         self.cluster = (
             Cluster(

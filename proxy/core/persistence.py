@@ -72,6 +72,7 @@ class Persistence:
         self._restarts = restarts
         self.entries = tracker.entries
         self.restore_verdict: Callable[[bytes, bytes], None] | None = None
+        self.stored_verdicts: Callable[[], dict[bytes, bytes]] = dict
         self.stopped_cleanly = True
         self._tracker = tracker
         self._peers = peers
@@ -94,6 +95,7 @@ class Persistence:
         entries[b"node"] = msgpack.encode((self._tracker.node.origin_state, False))
         for peer in self._peers.peers.values():
             entries.update(_stored_peer(peer))
+        entries.update(self.stored_verdicts())
         for name, counter in self._tracker.forwarder.ids.counters.items():
             if counter.reserved >= 0:
                 entries[b"ids:" + name] = msgpack.encode(counter.reserved)

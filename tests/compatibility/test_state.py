@@ -48,7 +48,6 @@ def test_the_folder_of_a_release_that_was_killed_and_its_exports_open(release, t
     check(tmp_path / "running", before, tmp_path / "running.dgstate", with_group_answer=False)
 
 
-@pytest.mark.xfail(strict=True, reason="the export of a running proxy lacks stored group answers")
 def test_the_export_of_a_running_proxy_is_whole(tmp_path):
     with Deployment(CURRENT, tmp_path / "proxy") as site:
         before = state.write(site)

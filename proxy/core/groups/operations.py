@@ -191,6 +191,10 @@ class Operations:
                 break
             self._drop_verdict(key)
 
+    def stored(self) -> dict[bytes, bytes]:
+        failures = [(k, v) for k, (_, v) in self.verdicts.items() if v.result != codes.SUCCESS]
+        return {b"verdict:%s:%d" % key: msgpack.encode(verdict) for key, verdict in failures}
+
     def restore(self, name: bytes, value: bytes) -> None:
         host, _, end_to_end = name.rpartition(b":")
         verdict = msgpack.decode(value, type=Verdict)
