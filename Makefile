@@ -31,8 +31,8 @@ test-compiled: wheel
 test-sctp: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.interop.sctp
 
-model: $(VENV)/.installed-dev
-	$(BIN)/python -m tests.model --histories 100000 --jobs 2 $(ARGS)
+model: wheel
+	$(IN_COMPILED) -m tests.model --histories 100000 --jobs 2 $(ARGS)
 
 chaos: wheel
 	$(IN_COMPILED) -m tests.chaos --rounds 100 $(ARGS)

@@ -21,7 +21,7 @@ def main(histories, seed, jobs, replay):
     Example: python -m tests.model --histories 100000 --jobs 2
     """
     os.environ["PYTHONHASHSEED"] = "0"  # for the workers: the core iterates over sets of bytes
-    with multiprocessing.get_context("spawn").Pool(jobs) as pool:
+    with multiprocessing.get_context("spawn").Pool(jobs, history.prepare) as pool:
         if replay is not None:
             passed, text = pool.apply(history.replay, (replay,))
             click.echo(text)

@@ -1,5 +1,6 @@
 """A history is a seed for the world and a list of steps, each with a seed of its own."""
 
+import gc
 import traceback
 from contextlib import contextmanager
 from random import Random
@@ -77,6 +78,12 @@ def shrink(seed, history):
             if kind_of(failure(seed, shorter)) == kind:
                 history = shorter
     return history
+
+
+def prepare():
+    """For a process that does nothing else: few collections, and none of what it has imported."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def verdict(seed):

@@ -1,8 +1,10 @@
 """The core between model clients and servers, with every message in a queue until it is moved."""
 
 import itertools
+from functools import cache
 from random import Random
 
+from proxy.config import policy_file
 from proxy.config.schema import Client as ClientSettings
 from proxy.config.schema import Server as ServerSettings
 from tests.model import applications as apps
@@ -36,6 +38,11 @@ _LULL = (0.2, 1, 2, 4, 8, 8, 16, 32)  # longer in all than any timer of the core
 _MAX_ROUNDS = 200
 
 
+@cache
+def _policy(text):
+    return policy_file.parse(text, PROXY)
+
+
 class World:
     def __init__(self, seed):
         self.random = Random(seed)
@@ -55,7 +62,7 @@ class World:
         ]
         self.nodes = self.clients + self.servers
         self.rig = Rig(
-            RULES[rules] + self.translation,
+            _policy(RULES[rules] + self.translation),
             client=(ClientSettings(identity="pgw*", window=self.choose([1, 256])),),
             server=tuple(ServerSettings(identity=s.identity, realm=REALM) for s in self.servers),
         )
@@ -112,7 +119,7 @@ class World:
 
     def reload(self, rules):
         self.note("the policy now groups by", rules)
-        self.rig.reload(RULES[rules] + self.translation)
+        self.rig.reload(_policy(RULES[rules] + self.translation))
         self._collect()
 
     def _collect(self):

@@ -3,6 +3,7 @@
 import itertools
 import struct
 from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 
 from proxy.wire import codes as c
 
@@ -12,6 +13,7 @@ ALL_GROUPS, PER_GROUP, PER_SESSION = 1, 2, 3
 JOIN, LEAVE, DELETE = 0x11, 0x10, 0x00  # Session-Group-Control-Vector
 
 _ids = itertools.count(1)
+_word = struct.Struct("!I").unpack_from
 
 
 @dataclass(frozen=True)
@@ -20,33 +22,54 @@ class Avp:
     data: bytes
     flags: int = 0x40
 
-    def __bytes__(self):
+    @cached_property
+    def encoded(self):
         vendor = struct.pack("!I", self.key >> 32) if self.key >> 32 else b""
         word = (self.flags | (0x80 if vendor else 0)) << 24 | 8 + len(vendor) + len(self.data)
         head = struct.pack("!II", self.key & 0xFFFFFFFF, word)
         return head + vendor + self.data + bytes(-len(self.data) % 4)
 
+    def __bytes__(self):
+        return self.encoded
+
 
 def avp(key, value, flags=0x40):
     """An int is an Unsigned32, a list is Grouped, and text or bytes go as they are."""
+    if isinstance(value, list):
+        value = b"".join(map(bytes, value))
+    return Avp(key, value, flags) if isinstance(value, bytearray) else _avp(key, value, flags)
+
+
+# The same few AVPs make up nearly every message, so each is built and decoded once.
+@lru_cache(4096)
+def _avp(key, value, flags):
     if isinstance(value, int):
         value = struct.pack("!I", value)
-    elif isinstance(value, list):
-        value = b"".join(map(bytes, value))
     return Avp(key, value.encode() if isinstance(value, str) else value, flags)
 
 
+@lru_cache(4096)
+def _decode(whole):
+    key, word = struct.unpack_from("!II", whole)
+    if word >> 31:
+        return Avp(key | int.from_bytes(whole[8:12]) << 32, whole[12:], word >> 24 & 0x7F)
+    return Avp(key, whole[8:], word >> 24)
+
+
 def parse(data):
-    avps, at = [], 0
-    while at < len(data):
-        key, word = struct.unpack_from("!II", data, at)
-        length, start = word & 0xFFFFFF, at + 8
-        assert length >= 8 and at + length <= len(data), "malformed AVP"
-        if word >> 31:
-            key, start = key | int.from_bytes(data[start : start + 4]) << 32, start + 4
-        avps.append(Avp(key, data[start : at + length], word >> 24 & 0x7F))
-        at += length + -length % 4
+    data, avps, at, size = bytes(data), [], 0, len(data)
+    while at < size:
+        length = _word(data, at + 4)[0] & 0xFFFFFF
+        assert length >= 8 and at + length <= size, "malformed AVP"
+        avps.append(_decode(data[at : at + length]))
+        at += length + 3 & ~3
     return avps
+
+
+@lru_cache(4096)
+def _info(run):
+    found = {a.key: a.data for a in parse(run)}
+    return found[673].decode() if 673 in found else None, int.from_bytes(found[672])
 
 
 @dataclass
@@ -73,13 +96,16 @@ class Msg:
         return [a.data for a in self.avps if a.key == key]
 
     def get(self, key):
-        return next(iter(self.all(key)), None)
+        for each in self.avps:
+            if each.key == key:
+                return each.data
+        return None
 
     def text(self, key):
-        return None if self.get(key) is None else self.get(key).decode()
+        return None if (data := self.get(key)) is None else data.decode()
 
     def number(self, key):
-        return None if self.get(key) is None else int.from_bytes(self.get(key))
+        return None if (data := self.get(key)) is None else int.from_bytes(data)
 
     def without(self, *keys):
         return replace(self, avps=[a for a in self.avps if a.key not in keys])
@@ -97,9 +123,11 @@ class Msg:
 
     @property
     def result(self):
+        if result := self.number(c.RESULT_CODE):
+            return result
         nested = parse(self.get(c.EXPERIMENTAL_RESULT) or b"")
         vendors = [int.from_bytes(a.data) for a in nested if a.key == c.EXPERIMENTAL_RESULT_CODE]
-        return self.number(c.RESULT_CODE) or next(iter(vendors), None)
+        return next(iter(vendors), None)
 
     @property
     def error(self):
@@ -112,8 +140,7 @@ class Msg:
     @property
     def infos(self):
         """Each Session-Group-Info, as {id or None: control vector}."""
-        found = [{a.key: a.data for a in parse(run)} for run in self.all(c.SESSION_GROUP_INFO)]
-        return {f[673].decode() if 673 in f else None: int.from_bytes(f[672]) for f in found}
+        return dict([_info(a.data) for a in self.avps if a.key == c.SESSION_GROUP_INFO])
 
     @property
     def failed_sessions(self):
@@ -132,6 +159,7 @@ def split(buffer):
 CAPABLE = avp(c.SESSION_GROUP_CAPABILITY_VECTOR, 1, 0)
 
 
+@lru_cache(4096)
 def info(group=None, control=JOIN):
     return avp(671, [avp(672, control, 0), *([avp(673, group, 0)] if group else [])], 0)
 
@@ -206,7 +234,8 @@ class Host:
         body += [avp(c.RESULT_CODE, result)] if result else []
         body += [*avps, *[a for a in request.avps if a.key == c.PROXY_INFO]]
         flags = request.flags & c.PROXIABLE | (c.ERROR if 3000 <= (result or 0) < 4000 else 0)
-        return replace(request, flags=flags, avps=body)
+        ids = request.hop_by_hop, request.end_to_end
+        return Msg(flags, request.command, request.application, body, *ids)
 
     def accept(self, request, *avps):
         """A group-aware server's success: it takes every group that the request offers."""

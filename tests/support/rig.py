@@ -87,7 +87,7 @@ class Rig:
         }
         self._settle = settle
         self._configure(Config(**defaults | settings))
-        self.policy = policy_file.parse(policy, self.config.cluster or self.config.identity)
+        self._read(policy)
         self.now = 1000.0
         self.stored_sessions, self.stored_entries = {}, {}
         for server in () if new else self.config.server:
@@ -111,7 +111,7 @@ class Rig:
     def reload(self, policy=None, **settings):
         self._configure(msgspec.structs.replace(self.config, **settings))
         if policy is not None:
-            self.policy = policy_file.parse(policy, self.config.cluster or self.config.identity)
+            self._read(policy)
         self.core.configure(self.config, self.policy)
         self.settle()
 
@@ -180,6 +180,10 @@ class Rig:
 
     def events(self, name):
         return [event.fields for event in self.log if event.name == name]
+
+    def _read(self, policy):
+        owner = self.config.cluster or self.config.identity
+        self.policy = policy_file.parse(policy, owner) if isinstance(policy, str) else policy
 
     def _configure(self, config):
         timeouts = msgspec.structs.replace(config.timeouts, settle=self._settle)
