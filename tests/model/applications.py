@@ -6,7 +6,9 @@ from proxy.wire import codes as c
 from tests.support.messages import RELEASE, avp, parse, rule, usage
 
 OPEN, UPDATE, END = c.INITIAL_REQUEST, c.UPDATE_REQUEST, c.TERMINATION_REQUEST
-TAG = 18  # Reply-Message. It numbers a command, so that a second run of it shows.
+ACCOUNT = 0  # a fourth kind of request, in NASREQ
+TAG = c.EVENT_TIMESTAMP  # it numbers a command, so that a second run of it shows
+RECORD_TYPE, RECORD_NUMBER, INPUT_OCTETS, INTERIM = 480, 485, 363, 3
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,9 @@ class Application:
     pushes: bool  # a RAR carries the policy, and has no follow-up
 
     def request(self, node, kind, session, number, *avps, **where):
+        if kind == ACCOUNT:
+            record = avp(RECORD_TYPE, INTERIM), avp(RECORD_NUMBER, number)
+            return node.request(c.ACCOUNTING, self.id, session, *record, *avps, **where)
         if self.id == c.GY:
             avps = (avp(c.SERVICE_CONTEXT_ID, "32251@3gpp.org"), *avps)
         if self.numbered:
@@ -62,6 +67,11 @@ def is_first(request):
     return request.get(c.CALLED_STATION_ID) is not None
 
 
+def subscriber_of(request):
+    """From a first request. It tells two sessions with one Session-Id apart."""
+    return request.get(c.CALLING_STATION_ID)
+
+
 def is_termination(request):
     return request.command == c.SESSION_TERMINATION or request.number(c.CC_REQUEST_TYPE) == END
 
@@ -75,7 +85,7 @@ def is_group_command(request):
 
 
 def tag_of(message):
-    return int(message.get(TAG) or 0)
+    return message.number(TAG) or 0
 
 
 def policy_of(message):
@@ -83,10 +93,12 @@ def policy_of(message):
     return int(parse(installed)[0].data if installed else message.get(c.FILTER_ID) or 0)
 
 
+_METERS = c.USAGE_MONITORING_INFORMATION, c.MULTIPLE_SERVICES_CREDIT_CONTROL
+
+
 def _units(message, key):
-    runs = message.all(c.USAGE_MONITORING_INFORMATION)
-    runs += message.all(c.MULTIPLE_SERVICES_CREDIT_CONTROL)
-    return [int.from_bytes(parse(a.data)[0].data) for r in runs for a in parse(r) if a.key == key]
+    units = [unit for run in message.avps if run.key in _METERS for unit in parse(run.data)]
+    return [int.from_bytes(parse(unit.data)[0].data) for unit in units if unit.key == key]
 
 
 def reports_in(message):

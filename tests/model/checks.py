@@ -23,6 +23,9 @@ def check_at_rest(world):
     _check_groups(world)
     _check_commands(world)
     _check_policy(world)
+    world.operator.check()
+    if not world.ledger.commands:
+        world.direct.check_sessions(world)
     world.note("--- the clients end every session")
     for client in world.clients:
         for session in client.idle():
@@ -31,6 +34,8 @@ def check_at_rest(world):
     _check_answers(world)
     _check_sessions(world)
     _check_usage(world)
+    if not world.ledger.commands:
+        world.direct.check_usage(world.ledger)
     world.wait(DUPLICATE_WINDOW)
     _check_nothing_left(world)
 
@@ -47,6 +52,10 @@ def _touch_lost_sessions(world):
             if session.id in lost:
                 server.send_single(PROMPT, session)
     if lost:
+        world.rest()
+    held = {session for node in world.nodes for session in node.sessions}
+    if (lost - held) & world.rig.sessions():  # both have lost it
+        world.wait(world.rig.config.timeouts.idle + 1)
         world.rest()
 
 
@@ -80,7 +89,7 @@ def _check_commands(world):
     ledger, clients = world.ledger, [client.identity for client in world.clients]
     for tag, session in sorted(ledger.reached):
         command = ledger.commands[tag]
-        host = command.text(c.DESTINATION_HOST)
+        host = (command.text(c.DESTINATION_HOST) or "").lower()
         in_scope = host not in clients or session.startswith(host)
         named = {group for each in command.infos for group in [each, *ORIGINALS.get(each, ())]}
         joined = any((session, group) in ledger.joined for group in named)
@@ -88,7 +97,8 @@ def _check_commands(world):
         require(in_scope and joined, "only members", f"command {tag} ran for {session}")
     for server in world.servers:
         for session in server.sessions.values():
-            missed = session.released and not excuses.unheard_changes(ledger, session)
+            missed = session.released and session.id not in ledger.ignored
+            missed = missed and not excuses.unheard_changes(ledger, session)
             require(not missed, "commands arrive", f"{session.id} was not released")
 
 
@@ -101,7 +111,6 @@ def _check_policy(world):
             fine = (
                 policy >= session.policy
                 or excuses.policy_was_lost(world.ledger, session)
-                or excuses.policy_was_refused(world.ledger, session)
                 or excuses.policy_was_repeated(session, policy)
                 or excuses.command_overtook_assignment(world.ledger, session, policy)
             )
@@ -123,7 +132,7 @@ def _check_usage(world):
                 or excuses.report_was_replayed(ledger, number)
             )
             require(fine, "usage", f"report {number} was accepted, and is in the log too")
-        else:
+        elif number not in ledger.abandoned:
             require(logged[number], "usage", f"report {number} is lost")
 
 

@@ -5,8 +5,10 @@ from functools import partial
 
 from proxy.wire import codes as c
 from tests.model import applications as apps
-from tests.model.applications import END, OPEN, TAG, UPDATE, is_group_command
+from tests.model import marks
+from tests.model.applications import ACCOUNT, END, OPEN, TAG, UPDATE, is_group_command
 from tests.model.node import Mood, Node
+from tests.model.traits import Trait
 from tests.model.transcript import require
 from tests.support.messages import (
     ALL_GROUPS,
@@ -18,12 +20,14 @@ from tests.support.messages import (
     command_for,
     info,
 )
+from tests.support.rig import PGW
 
 
 @dataclass(eq=False)
 class Session:
     id: str
     server: str | None = None  # known from the first answer
+    reused: bool = False  # an earlier session had its id
     number: int = 0  # the next CC-Request-Number
     groups: dict = field(default_factory=dict)
     policy: int = 0
@@ -33,13 +37,28 @@ class Session:
     ending: bool = False
     due: int | None = None  # UPDATE or END, to send as soon as it may
     leaving: list = field(default_factory=list)  # §4.4.3 removals that it has yet to signal
+    singly: bool = False  # a group command may or may not reach it
     retry: bool = False  # a re-authorization could not be delivered
 
 
 class Client(Node):
     def __init__(self, *arguments):
         super().__init__(*arguments)
+        self.deaf = Trait.DEAF in self.world.traits and self.identity == PGW
+        self.unreported = []  # sessions that it has dropped, and has yet to send the end of
         self._group_follow_up = None
+        self._old_ids = []
+
+    def restart(self):
+        ledger = self.world.ledger
+        for transaction in self.pending.values():
+            ledger.abandon(transaction.request)
+        ledger.abandoned.update(session.unsent for session in self.sessions.values())
+        self.world.direct.given_up.update(self.sessions)
+        if Trait.REUSED_IDS in self.world.traits and self.app.numbered:  # an AAR would not show it
+            self._old_ids = list(self.sessions)
+        self._group_follow_up = None
+        super().restart()
 
     def inspect(self, message):
         super().inspect(message)
@@ -48,18 +67,26 @@ class Client(Node):
         if message.is_request:
             legal = message.command == c.RE_AUTH or not self.app.pushes
             require(legal, "legal messages", "Gx has no ASR or STR")
-            legal = message.text(c.DESTINATION_HOST) == self.identity
+            legal = (message.text(c.DESTINATION_HOST) or self.identity).lower() == self.identity
             require(legal, "legal messages", f"{self} got a request for another host")
 
     def idle(self):
         return [session for session in self.sessions.values() if not session.busy]
 
+    def lasting(self):
+        return [session for session in self.sessions.values() if not session.reused]
+
     # Requests for one session
 
     def open(self, apn, rat, server, infos):
-        session = Session(f"{self.identity};{self.world.number()}")
+        subscriber = self.world.number()
+        session = Session(f"{self.identity};{subscriber}")
+        if self._old_ids:
+            session = Session(self._old_ids.pop(), reused=True)
         self.sessions[session.id] = session
+        self.world.ledger.apns.add((session.id, apn))
         facts = avp(c.CALLED_STATION_ID, apn), avp(c.RAT_TYPE, rat)
+        facts += (avp(c.CALLING_STATION_ID, str(subscriber)),)
         self._request(session, OPEN, infos, *facts, host=server)
 
     def update(self, session, infos=None, *avps):
@@ -71,8 +98,22 @@ class Client(Node):
         session.ending = True
         self._request(session, END, {}, host=session.server)
 
+    def drop(self, session):
+        """As a gateway that keeps terminations on its disk, and replays them."""
+        self.lose(session)
+        self.unreported.append(session)
+
+    def account(self, session):
+        request = self._build(session, ACCOUNT, self._octets(session), host=session.server)
+        self.ask(request, lambda answer: self.world.ledger.accounted(request, answer))
+
+    def _octets(self, session):
+        return avp(apps.INPUT_OCTETS, self.world.ledger.record(session.id).to_bytes(8))
+
     def _request(self, session, kind, infos, *avps, host):
-        avps = [*avps, *[info(group, control) for group, control in infos.items()]]
+        avps = [marks.name(session.id), *avps, *[info(*each) for each in infos.items()]]
+        if Trait.HIDE_CLIENTS in self.world.traits:  # the End-to-End id will not tell which it is
+            avps.append(avp(TAG, self.world.number()))
         if session.metered:
             report, session.unsent = session.unsent or self.world.ledger.report(session.id), 0
             avps.append(self.app.report(report))
@@ -81,14 +122,19 @@ class Client(Node):
         self.ask(request, lambda answer: self._answered(session, kind, request, answer))
 
     def _build(self, session, kind, *avps, host):
-        session.number += 1
-        return self.app.request(self, kind, session.id, session.number - 1, *avps, host=host)
+        number = 0 if Trait.ALL_ZERO in self.world.traits else session.number
+        session.number += 1 + self.bends
+        host = None if self.bends else host
+        return self.app.request(self, kind, session.id, number, *avps, host=host)
 
     def _answered(self, session, kind, request, answer):
+        if session.ending and kind == OPEN:
+            return
         session.busy = False
-        if session.id not in self.sessions:
+        if self.sessions.get(session.id) is not session:
             return
         if apps.succeeded(answer) and kind != END:
+            self.world.direct.opened.add(session.id)
             session.server = session.server or answer.text(c.ORIGIN_HOST)
             self.apply(session, answer.infos, own=request.infos)
             self._take_policy(session, answer)
@@ -119,6 +165,8 @@ class Client(Node):
                 self.update(session, dict.fromkeys(session.groups, JOIN))
 
     def retry(self):
+        while self.unreported:
+            self.end(self.unreported.pop())
         for session in self.idle():
             if session.retry:
                 self.update(session)
@@ -134,7 +182,9 @@ class Client(Node):
         members = self.members(groups)
         avps = command_for(*groups, action=action)
         if tagged:
-            avps.append(avp(TAG, str(self.world.number())))
+            avps += [avp(TAG, self.world.number()), *marks.private(members[0].id)]
+        if kind == ACCOUNT:
+            avps.append(self._octets(members[0]))
         servers = {session.server for session in members}
         host = servers.pop() if len(servers) == 1 else None
         request = self._build(members[0], kind, *avps, host=host)
@@ -148,7 +198,10 @@ class Client(Node):
         # Some may have joined by a request that went ahead of the command.
         joined = [session for session in self.members(groups) if session in earlier]
         for session in left_over + joined:
-            session.due = max(kind, session.due or kind)
+            if kind != ACCOUNT:
+                session.due = max(kind, session.due or kind)
+            elif session.leaving:
+                session.due = session.due or UPDATE
         for session in members:
             session.busy = False
             if session not in left_over and kind == END:
@@ -181,7 +234,8 @@ class Client(Node):
                 session.due = session.due or UPDATE
             action = request.number(c.GROUP_RESPONSE_ACTION)
             kind = END if apps.is_release(request) else UPDATE
-            if action in (ALL_GROUPS, PER_GROUP) and (kind == END or not self.app.pushes):
+            follows = not self.deaf if kind == END else not self.app.pushes
+            if action in (ALL_GROUPS, PER_GROUP) and follows:
                 self._group_follow_up = kind, action, groups
         return answer
 
@@ -189,7 +243,9 @@ class Client(Node):
         if session.server is None:  # the command has overtaken the first answer
             return c.PENDING_TRANSACTION if self.app.pushes else c.UNABLE_TO_COMPLY
         self.world.ledger.ran(apps.tag_of(request), session.id)
-        if apps.is_release(request):
+        if apps.is_release(request) and self.deaf:
+            self.world.ledger.ignored.add(session.id)
+        elif apps.is_release(request):
             session.due = END
         elif self.app.pushes:
             self._take_policy(session, request)

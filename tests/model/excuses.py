@@ -12,21 +12,16 @@ def answer_was_lost(ledger, request):
 
 def was_given_up(ledger, request):
     """The proxy had to answer 3002, and the server took this or another copy all the same."""
-    return request.end_to_end in ledger.undeliverable or answer_was_lost(ledger, request)
+    return ledger.key_of(request) in ledger.undeliverable or answer_was_lost(ledger, request)
 
 
 def a_copy_went_unanswered(ledger, number):
     """The proxy had to log one copy of this report, though the server took that or another."""
     return any(
-        exchange.request.end_to_end in ledger.undeliverable or not exchange.in_time
+        ledger.key_of(exchange.request) in ledger.undeliverable or not exchange.in_time
         for exchange in ledger.exchanges.values()
         if number in apps.reports_in(exchange.request)
     )
-
-
-def numbering_was_forgotten(ledger, request):
-    """The session was over, and so out of the proxy's table, when this request went through."""
-    return ledger.copies_of(request)[-1].after_end
 
 
 def unheard_changes(ledger, session):
@@ -61,20 +56,6 @@ def command_overtook_assignment(ledger, session, policy):
     return any(policy in exchange.overtaken_by for exchange in copies)
 
 
-def policy_was_refused(ledger, session):
-    """It was in the answer to the proxy's own CCR-U, and the client refused the RAR with it.
-
-    Gx has no way to tell the server, so the proxy logs it.
-    """
-    return session.carrier is not None and any(
-        exchange.request.session == session.id
-        and apps.policy_of(exchange.request) == session.policy
-        and exchange.answer is not None
-        and exchange.answer.result == c.UNABLE_TO_COMPLY
-        for exchange in ledger.exchanges.values()
-    )
-
-
 def offer_went_unanswered(ledger, session_id, groups):
     """The server may have accepted an offer of these groups, so its command must count that."""
     return any(
@@ -87,8 +68,14 @@ def offer_went_unanswered(ledger, session_id, groups):
 
 
 def report_was_replayed(ledger, number):
-    """The client sent it again after the session had ended, and the server refused that copy."""
+    """The client sent it again, and the server, which had ended the session, refused that copy.
+
+    Only the server knows that it had the first. The usage log says that it may have.
+    """
     return any(
-        exchange.after_end and number in apps.reports_in(exchange.request)
+        exchange.answer is not None
+        and not apps.succeeded(exchange.answer)
+        and exchange.request.flags & c.RETRANSMITTED
+        and number in apps.reports_in(exchange.request)
         for exchange in ledger.exchanges.values()
     )

@@ -5,16 +5,20 @@ import traceback
 from contextlib import contextmanager
 from random import Random
 
-from tests.model import steps
+from tests.model import steps, traits
 from tests.model.checks import check_at_rest
 from tests.model.world import World
+
+
+def traits_of(seed):
+    return traits.draw(Random(f"traits {seed}"))
 
 
 class Run:
     """Plays a history. Whatever goes wrong, in the core too, gets the transcript as a note."""
 
     def __init__(self, seed):
-        self.world = World(seed)
+        self.world = World(seed, traits_of(seed))
         self.failed = False
 
     def take(self, step, seed):
@@ -43,6 +47,8 @@ def draw(seed):
     faults = random.sample(steps.FAULTS, random.choice([0, 1, 1, 2, 2, 3, len(steps.FAULTS)]))
     kinds = [steps.NETWORK] * 6 + [steps.CLIENTS] * 2 + [steps.SERVERS] * 2
     kinds += [faults] * 2 if faults else []
+    chosen = traits_of(seed)
+    kinds = [steps.allowed(chosen, listed) for listed in kinds + steps.special(chosen)]
     drawn = [steps.open_session] * random.choice([0, 2, 3, 4]) + [steps.deliver_all]
     drawn += [random.choice(random.choice(kinds)) for _ in range(random.randrange(10, 50))]
     return [(step, random.getrandbits(32)) for step in drawn]

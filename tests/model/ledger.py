@@ -16,7 +16,6 @@ class Exchange:
     node: object
     request: Msg
     sent: float
-    after_end: bool  # the proxy had seen the server end the session
     overtaken_by: tuple = ()  # the tags of the node's group commands that came before its answer
     answer: Msg | None = None  # once the proxy has it
     in_time: bool = False
@@ -27,6 +26,12 @@ class Ledger:
         self.world = world
         self.reports = {}  # each usage report that a client made, and its session
         self.arrivals = Counter()
+        self.abandoned = set()  # reports that a client had no answer for when it restarted
+        self.records = {}  # each accounting record that a client made, and its session
+        self.apns = set()  # each session and its APN
+        self.ignored = set()  # sessions whose client has had a release, and kept them
+        self.disturbed = False  # a link, the store or the proxy has been down
+        self.store_failed = False
         self.commands = {}  # the nodes' group commands, by tag
         self.changes = []  # to groups, that a server made of its own in its answer to a request
         self.joined = set()  # each session and group that a node has ever had it in, or been told
@@ -34,8 +39,9 @@ class Ledger:
         self.crashes = 0
         self.lost = set()  # sessions that one side dropped without a word
         self.exchanges = {}  # by node and Hop-by-Hop id
-        self.undeliverable = set()  # End-to-End ids of the requests that the proxy gave 3002
-        self._ended = set()
+        self.undeliverable = set()  # the requests that the proxy gave 3002, by `key_of`
+        self._recorded = set()
+        self._disowned = set()  # reports in terminations that the proxy has refused
         self._runs = {}  # by tag and session: how many crashes there had been at the last run
 
     # From the nodes
@@ -51,6 +57,25 @@ class Ledger:
             require(self.arrivals[number] == 1, "usage", f"report {number} arrived twice")
             own = self.reports[number] == request.session
             require(own, "usage", f"report {number} arrived for another session")
+
+    def abandon(self, request):
+        self.abandoned.update(apps.reports_in(request))
+
+    def record(self, session):
+        number = self.world.number()
+        self.records[number] = session
+        return number
+
+    def recorded(self, request):
+        number = request.number(apps.INPUT_OCTETS)
+        own = self.records.get(number) == request.session
+        require(own, "usage", f"an ACR for {request.session} has record {number}")
+        self._recorded.add(number)
+
+    def accounted(self, request, answer):
+        number = request.number(apps.INPUT_OCTETS)
+        fine = number in self._recorded or not apps.succeeded(answer)
+        require(fine, "usage", f"record {number} was acknowledged, and is lost")
 
     def commanded(self, request):
         if tag := apps.tag_of(request):
@@ -68,36 +93,50 @@ class Ledger:
 
     # From the links
 
-    def proxy_sent(self, node, message):
+    def proxy_sent(self, link, node, message):
         if message.is_request:
-            key = node, self.crashes, message.hop_by_hop
-            self.exchanges[key] = Exchange(
-                node, message, self.world.rig.now, message.session in self._ended
-            )
-        elif message.result == c.UNABLE_TO_DELIVER:
-            self.undeliverable.add(message.end_to_end)
+            key = link, self.crashes, message.hop_by_hop
+            self.exchanges[key] = Exchange(node, message, self.world.rig.now)
+            if self._disowned:
+                sent = self._disowned.intersection(apps.reports_in(message))
+                require(not sent, "usage", f"report {sent} was refused, and is delivered")
+        elif message.flags & c.ERROR and message.error and (request := node.request_for(message)):
+            self._undelivered(node, request, message)
         elif node in self.world.clients:
             self.joined |= {(message.session, g) for g, v in message.infos.items() if v == JOIN}
 
-    def proxy_got(self, node, message):
+    def _undelivered(self, node, request, answer):
+        """Only the proxy's own errors have an Error-Message."""
+        self.undeliverable.add(self.key_of(request))
+        if node in self.world.clients and not apps.is_group_command(request):
+            late = any(not exchange.in_time for exchange in self.exchanges.values())
+            stores = not self.store_failed
+            self.world.direct.proxy_refuses(request, answer, self.disturbed or late, stores)
+            if apps.is_termination(request):
+                self._disowned.update(apps.reports_in(request))
+
+    def proxy_got(self, link, node, message):
         if not message.is_request:
             rig = self.world.rig
-            exchange = self.exchanges[node, self.crashes, message.hop_by_hop]
+            exchange = self.exchanges[link, self.crashes, message.hop_by_hop]
             exchange.answer = message
             exchange.in_time = rig.now - exchange.sent < rig.config.timeouts.request
-            request = exchange.request
-            if apps.is_termination(request) and message.result // 1000 != 3:
-                self._ended.add(request.session)
-                if apps.is_group_command(request) and node in self.world.servers:
-                    self._ended |= node.ended
-            offered = apps.is_first(request) and request.group_avps
+            offered = apps.is_first(exchange.request) and exchange.request.group_avps
             if offered and exchange.in_time and apps.succeeded(message):
-                node.offer_answered_on = node.wire
+                node.offer_answered = True
+        elif self._disowned and apps.reports_in(message):  # the client has sent it again
+            self._disowned.difference_update(apps.reports_in(message))
         elif apps.is_group_command(message):
             for exchange in self.exchanges.values():
                 if exchange.node is node and exchange.answer is None:
                     exchange.overtaken_by += (apps.tag_of(message),)
 
+    def key_of(self, request):
+        """What a client's request keeps on its way through the proxy."""
+        hidden = self.world.rig.config.hide.clients and apps.tag_of(request)
+        return (request.session, hidden) if hidden else request.end_to_end
+
     def copies_of(self, request):
         """Each time that the proxy sent this request."""
-        return [e for e in self.exchanges.values() if e.request.end_to_end == request.end_to_end]
+        key = self.key_of(request)
+        return [e for e in self.exchanges.values() if self.key_of(e.request) == key]

@@ -1,4 +1,4 @@
-"""What every model node does: one link with a queue each way, and RFC 6733's transactions."""
+"""What every model node does: a queue each way, RFC 6733's transactions, and group commands."""
 
 import itertools
 from collections import deque
@@ -6,8 +6,10 @@ from dataclasses import dataclass, field, replace
 from enum import Enum
 
 from proxy.wire import codes as c
-from tests.model import excuses
+from tests.model import marks
 from tests.model.applications import tag_of
+from tests.model.links import Frame
+from tests.model.traits import Trait
 from tests.model.transcript import require
 from tests.support.messages import CAPABLE, DELETE, JOIN, Host, Msg, avp, experimental, info, parse
 
@@ -33,7 +35,8 @@ class Mood(Enum):
 class Transaction:
     request: Msg
     then: object  # called with the first answer
-    copies: set = field(default_factory=set)  # the Hop-by-Hop ids that may be answered
+    links: list  # that it may go by
+    copies: dict = field(default_factory=dict)  # links, by the Hop-by-Hop ids yet to be answered
 
 
 @dataclass(eq=False)
@@ -49,7 +52,9 @@ class Node(Host):
     def __init__(self, world, identity, aware, first_id):
         super().__init__(identity)
         self.world, self.app, self.aware = world, world.app, aware
-        self.wire = None
+        self.links = []
+        self.origin_state = 1
+        self.bends = Trait.BENT_MESSAGES in world.traits and world.chance(2)
         self.inbox, self.outbox = deque(), deque()
         self.sessions = {}
         self.pending = {}  # by End-to-End id
@@ -57,41 +62,60 @@ class Node(Host):
         self._commands = {}  # the pending group commands
         self._answers = {}  # by Origin-Host and End-to-End id
         self._ids = itertools.count(first_id)
+        self._speaker = identity  # in a pool, the name that it writes under
 
     def __str__(self):
         return self.identity
 
-    # The link
+    @property
+    def origin(self):
+        host = self._speaker.upper() if self.bends else self._speaker
+        return [avp(c.ORIGIN_HOST, host), avp(c.ORIGIN_REALM, self.realm)]
 
-    def connect(self):
-        self.wire = wire = self.world.rig.accept(self.identity)
-        wire.send(wire.common(c.CAPABILITIES_EXCHANGE, *wire.capabilities()))
-        assert wire.inbox.pop(0).result == c.SUCCESS
+    def restart(self):
+        """Its links are down. Only the End-to-End ids go on, as RFC 6733 §3 asks."""
+        self.origin_state += 1
+        self.world.ledger.lost.update(self.sessions)
+        for table in self.sessions, self.pending, self._transactions, self._commands, self._answers:
+            table.clear()
+
+    # The links
+
+    def link_opened(self):
         for transaction in self.pending.values():
-            self.retransmit(transaction)
+            if not transaction.copies:
+                self.retransmit(transaction)
 
-    def lose_link(self):
-        self.wire = None
-        self.inbox.clear()
-        self.outbox.clear()
+    def link_lost(self, link):
+        self.inbox = deque(frame for frame in self.inbox if frame.link is not link)
+        self.outbox = deque(frame for frame in self.outbox if frame.link is not link)
         for transaction in self._transactions.values():
-            transaction.copies.clear()
+            transaction.copies = {k: by for k, by in transaction.copies.items() if by is not link}
 
-    def _write(self, message):
-        self.world.note(self, "writes" if self.wire else "holds", message)
-        if self.wire:
-            self.outbox.append(message)
+    def has_sent(self, answer):
+        return answer.end_to_end in self._transactions
+
+    def request_for(self, answer):
+        transaction = self._transactions.get(answer.end_to_end)
+        return transaction and transaction.request
+
+    def _write(self, link, message):
+        self.world.note(self, "writes" if link else "holds", message)
+        if link:
+            self.outbox.append(Frame(link, message))
 
     def read(self, mood=Mood.WILLING):
-        message = self.inbox.popleft()
+        link, message = self.inbox.popleft()
         self.world.note(self, "reads", message)
+        self._speaker = self.identity if link.is_agent else link.identity
         if message.is_request:
-            self._read_request(message, mood)
+            self._read_request(link, message, mood)
         else:
             self._read_answer(message)
 
     def inspect(self, message):
         """Assert on a message as the proxy sends it."""
+        marks.check(message)
         for each in message.group_avps:
             require(not each.flags & c.MANDATORY, "legal messages", "a group AVP has the M bit")
         members = [a for run in message.all(c.SESSION_GROUP_INFO) for a in parse(run)]
@@ -106,23 +130,35 @@ class Node(Host):
     def ask(self, request, then):
         request.end_to_end = request.hop_by_hop = next(self._ids)
         request.avps += [CAPABLE] * self.aware
-        transaction = Transaction(request, then, {request.hop_by_hop} if self.wire else set())
+        links = [link for link in self.links if link.is_agent or link.identity == self._speaker]
+        if links[0].is_agent:  # behind which there is no other sign of a restart
+            request.avps.append(avp(c.ORIGIN_STATE_ID, self.origin_state))
+        if self.bends:
+            request.flags &= ~c.PROXIABLE
+            request.application = 0
+        transaction = Transaction(request, then, links)
         self.pending[request.end_to_end] = self._transactions[request.end_to_end] = transaction
-        self._write(request)
+        self._transmit(transaction, request)
 
     def retransmit(self, transaction):
-        copy = replace(transaction.request.retransmitted(), hop_by_hop=next(self._ids))
-        transaction.copies.add(copy.hop_by_hop)
-        self.repeating(copy)
-        if command := self._commands.get(copy.end_to_end):
-            self._note_leavers(command, command.members)
-        self._write(copy)
+        if any(link.wire for link in transaction.links):
+            copy = replace(transaction.request.retransmitted(), hop_by_hop=next(self._ids))
+            self.repeating(copy)
+            if command := self._commands.get(copy.end_to_end):
+                self._note_leavers(command, command.members)
+            self._transmit(transaction, copy)
+
+    def _transmit(self, transaction, request):
+        up = [link for link in transaction.links if link.wire]
+        if up:
+            transaction.copies[request.hop_by_hop] = self.world.choose(up)
+        self._write(transaction.copies.get(request.hop_by_hop), request)
 
     def _read_answer(self, answer):
         transaction = self._transactions.get(answer.end_to_end)
         awaited = transaction and answer.hop_by_hop in transaction.copies
         require(awaited, "one answer", f"{self} got an answer that it does not wait for")
-        transaction.copies.remove(answer.hop_by_hop)
+        del transaction.copies[answer.hop_by_hop]
         request = transaction.request
         same = (answer.command, answer.session) == (request.command, request.session)
         require(same, "legal messages", f"{self} got the answer to another request")
@@ -139,24 +175,29 @@ class Node(Host):
 
     # The other side's requests
 
-    def _read_request(self, request, mood):
-        key = request.get(c.ORIGIN_HOST), request.end_to_end
+    def _read_request(self, link, request, mood):
+        key = request.get(c.ORIGIN_HOST).lower(), request.end_to_end
         if key in self._answers:  # RFC 6733 §3: repeat the answer, and change nothing
             first, answer = self._answers[key]
             same = _essence(first) == _essence(request)
             require(same, "End-to-End ids", f"{self} takes a new request for a duplicate")
             same = first.get(c.CC_REQUEST_NUMBER) == request.get(c.CC_REQUEST_NUMBER)
-            same = same or excuses.numbering_was_forgotten(self.world.ledger, request)
             require(same, "request numbers", f"{self} got a duplicate with another number")
+        else:
+            answer = self.earlier_answer(request)
+        if answer:
             self.repeating(answer)
-            self._write(replace(answer, hop_by_hop=request.hop_by_hop))
+            ids = {"hop_by_hop": request.hop_by_hop, "end_to_end": request.end_to_end}
+            self._write(link, replace(answer, **ids))
             return
         if mood is Mood.RACING and not self.app.pushes:
             mood = Mood.BUSY
         answer = self.serve(request, mood)
-        answer.avps += [CAPABLE] * self.aware
+        answer.avps += [CAPABLE] * self.aware + marks.private(request.session)
+        if self.bends:
+            answer.avps += [avp(c.ROUTE_RECORD, "far"), avp(c.ORIGIN_STATE_ID, self.world.number())]
         self._answers[key] = request, answer
-        self._write(answer)
+        self._write(link, answer)
         self.follow_up()
 
     def reply(self, request, result, *avps):
@@ -167,8 +208,17 @@ class Node(Host):
     def serve(self, request, mood):
         raise NotImplementedError
 
+    def earlier_answer(self, request):
+        """If it has another way to tell a duplicate than the End-to-End id."""
+
     def forget(self, session):
         del self.sessions[session.id]
+
+    def lose(self, session):
+        """Without a word."""
+        self.world.ledger.lost.add(session.id)
+        self.world.direct.given_up.add(session.id)
+        self.forget(session)
 
     def follow_up(self):
         """Send what has to come after the answer just written."""
@@ -218,6 +268,8 @@ class Node(Host):
         results = [refusal or run(s) for s, refusal in zip(members, refusals, strict=True)]
         failed = [s for s, result in zip(members, results, strict=True) if result >= 3000]
         echo = [info(group) for group in groups]
+        if mood is Mood.BUSY and self.world.chance(2):  # before it has looked at the groups
+            return self.reply(request, mood.refusal), []
         if len(failed) == len(members):
             self.delete(groups)
             known = request.session in self.sessions
@@ -237,24 +289,39 @@ class Node(Host):
         def answered(answer):
             del self._commands[request.end_to_end]
             failed = self._failed(request, answer, command)
-            then(answer, list(dict.fromkeys(failed + command.missed)))
+            singly = [session for session in members if session.singly]
+            then(answer, list(dict.fromkeys(failed + command.missed + singly)))
 
         self.ask(request, answered)
         self._commands[request.end_to_end] = command
 
     def _failed(self, request, answer, command):
-        if answer.result >= 3000:
+        deletes = answer.result >= 3000
+        if not answer.infos:  # not processed, or for the named session only (§4.4.4)
+            return [s for s in command.members if deletes or s.id != request.session]
+        if deletes and self._groups_stay(request, answer):
+            for session in command.members:  # it will be told of each that leaves, in time
+                session.singly = True
+            return command.members
+        if deletes:
             failed, leaving = command.members, self.members(command.groups)
-        elif answer.infos:
+        else:
             failed = [s for s in self.sessions.values() if s.id in answer.failed_sessions]
             leaving = failed
-        else:
-            return [session for session in command.members if session.id != request.session]
         self.remove(leaving, command.groups)
         for later in self._commands.values():
-            deleted = answer.result >= 3000 and set(command.groups) & set(later.groups)
+            deleted = deletes and set(command.groups) & set(later.groups)
             self._note_leavers(later, [s for s in later.members if deleted or s in leaving])
         return failed
+
+    def _groups_stay(self, request, answer):
+        if DELETE in answer.infos.values():
+            return False
+        return "largest_message" in (answer.error or "") or self.has_outsiders(request)
+
+    def has_outsiders(self, request):
+        """Whether the command's groups have members beyond its scope."""
+        return False
 
     def _note_leavers(self, command, sessions):
         """The receiver takes the members at arrival. It may have taken these out by then."""

@@ -4,11 +4,13 @@ from dataclasses import dataclass, field
 
 from proxy.wire import codes as c
 from tests.model import applications as apps
-from tests.model import excuses
+from tests.model import marks
 from tests.model.applications import TAG, UPDATE, is_group_command
 from tests.model.node import ALLOCATION, Mood, Node
+from tests.model.traits import Trait
 from tests.model.transcript import require
 from tests.support.messages import DELETE, JOIN, LEAVE, avp, command_for, info
+from tests.support.rig import PROXY
 
 PUSH, RELEASE, PROMPT = "push", "release", "prompt"
 
@@ -25,44 +27,80 @@ class Session:
     repeated: set = field(default_factory=set)  # older policies, retransmitted since
     owed: set = field(default_factory=set)  # commands that failed, to send again
     released: bool = False
+    singly: bool = False  # a group command may or may not reach it
 
 
 class Server(Node):
     def __init__(self, *arguments):
         super().__init__(*arguments)
-        self.offer_answered_on = None  # the link on which the proxy last saw that
-        self._numbers = {}  # the CC-Request-Numbers that each session has used
-        self.ended = set()
+        self.offer_answered = False  # as the proxy has seen, since a link was last opened
+        self._numbers = {}  # by session, the CC-Request-Numbers that it has used and their answers
+        self._subscribers = {}  # by session, also once it has ended
+
+    def restart(self):
+        for session in self.sessions:
+            self.world.direct.server_drops(session)
+        self._numbers.clear()
+        self._subscribers.clear()
+        super().restart()
+
+    def lose(self, session):
+        self.world.direct.server_drops(session.id)
+        super().lose(session)
+
+    def link_opened(self):
+        self.offer_answered = False
+        super().link_opened()
 
     def inspect(self, message):
         super().inspect(message)
         if not self.aware and message.group_avps:
             is_offer = message.is_request and not is_group_command(message)
             is_repeat = message.flags & c.RETRANSMITTED
-            legal = is_offer and (is_repeat or self.offer_answered_on is not self.wire)
+            unsure = self.links[0].is_agent or Trait.POOL in self.world.traits  # who will answer
+            legal = is_offer and (is_repeat or unsure or not self.offer_answered)
             require(legal, "legal messages", f"a group AVP at {self}, which is unaware")
 
     # The clients' requests
 
+    def earlier_answer(self, request):
+        if Trait.BY_NUMBER in self.world.traits:
+            return self._numbers.get(request.session, {}).get(request.number(c.CC_REQUEST_NUMBER))
+        return None
+
     def serve(self, request, mood):
         if mood is Mood.RACING and request.number(c.CC_REQUEST_TYPE) != UPDATE:
             mood = Mood.WILLING
-        if mood not in (Mood.BUSY, Mood.RACING):  # such a request may be made again as it was
-            self._check_number(request)
+        if mood.refusal:
+            self.world.direct.server_refuses(request)
+        if request.command == c.ACCOUNTING:
+            return self._account(request, mood)
+        subscriber, known = apps.subscriber_of(request), self._subscribers.get(request.session)
+        opens = subscriber is not None and (known is None or int(subscriber) > int(known))
+        if mood in (Mood.BUSY, Mood.RACING):  # such a request may be made again as it was
+            return self._serve(request, mood, opens)
+        if opens and known:
+            self._numbers.pop(request.session, None)
+        answer = self._serve(request, mood, opens)
+        self._use_number(request, answer)
+        return answer
+
+    def _serve(self, request, mood, opens):
         if is_group_command(request) and mood is not Mood.SINGLY:
             return self._serve_group(request, mood)
         session = self.sessions.get(request.session)
         ends = apps.is_termination(request)
         if mood in (Mood.BUSY, Mood.RACING):
             return self.reply(request, mood.refusal)
-        opens = session is None and apps.is_first(request) and request.session not in self.ended
         if session is None and not opens:
             return self.reply(request, c.UNKNOWN_SESSION_ID)
         if mood is Mood.UNABLE:
             if session and (ends or self.app.is_fatal(mood.refusal)):  # RFC 6733 §8.1
+                self.world.direct.server_drops(session.id)
                 self.forget(session)
             return self.reply(request, mood.refusal)
         if opens:
+            self._subscribers[request.session] = apps.subscriber_of(request)
             session = Session(request.session, request.text(c.ORIGIN_HOST))
             self.sessions[session.id] = session
         self.world.ledger.accepted(request)
@@ -76,31 +114,36 @@ class Server(Node):
             avps += self._assign(session, request, opens, mood)
         return self.reply(request, c.SUCCESS, *avps)
 
-    def _check_number(self, request):
+    def _use_number(self, request, answer):
         number = request.number(c.CC_REQUEST_NUMBER)
-        if number is not None:
-            used = self._numbers.setdefault(request.session, set())
+        if number is not None and Trait.ALL_ZERO not in self.world.traits:
+            used = self._numbers.setdefault(request.session, {})
             in_order = number > max(used, default=-1) or request.flags & c.RETRANSMITTED
             fine = in_order and number not in used
-            fine = fine or excuses.numbering_was_forgotten(self.world.ledger, request)
             require(fine, "request numbers", f"{self} got {number} after {sorted(used)}")
-            used.add(number)
+            used[number] = answer
+
+    def _account(self, request, mood):
+        if not mood.refusal:
+            self.world.ledger.recorded(request)
+        if is_group_command(request) and mood is not Mood.SINGLY:
+            members = self.members(request.infos)
+            return self.serve_group(request, mood, members, lambda _: c.SUCCESS)[0]
+        return self.reply(request, mood.refusal or c.SUCCESS)
 
     def _run(self, session, request):
-        self.world.ledger.ran(apps.tag_of(request), session.id)
+        if apps.tag_of(request) in self.world.ledger.commands:
+            self.world.ledger.ran(apps.tag_of(request), session.id)
         if apps.is_termination(request):
             self.forget(session)
         return c.SUCCESS
-
-    def forget(self, session):
-        super().forget(session)
-        self.ended.add(session.id)
 
     def _authorize(self, session, request, opens):
         avps = []
         if opens and (self.app is apps.GY or (self.app.pushes and self.world.chance(3))):
             avps.append(self.app.grant())
-        if opens or not self.app.pushes or self.world.chance(3):
+        failed = request.get(c.CHARGING_RULE_REPORT)
+        if opens or failed or not self.app.pushes or self.world.chance(3):
             avps.append(self.app.policy(self._new_policy([session], request)))
         return avps
 
@@ -142,13 +185,18 @@ class Server(Node):
     # Its own commands
 
     def _build(self, kind, named, sessions, *avps, host, is_group=False):
+        if Trait.POOL in self.world.traits:
+            self._speaker = self.world.choose(self.links).identity
+        if self.bends and not is_group:
+            host = None
         if kind == PROMPT:
             return self.rar(named.id, *avps, application=self.app.id, host=host)
         number = self._new_policy(sessions if kind == PUSH else [])
-        avps = avp(TAG, str(number)), *avps
+        avps = avp(TAG, number), *marks.personal(named.id), *avps
         if kind == RELEASE:
             for session in sessions:
                 session.released = True
+                self.world.direct.given_up.add(session.id)
             if is_group and self.world.chance(3):  # on Gx too, where the proxy must translate it
                 return self.asr(named.id, *avps, application=self.app.id, host=host)
             return self.app.release(self, named.id, *avps, host=host)
@@ -157,12 +205,16 @@ class Server(Node):
 
     def send_single(self, kind, session, *avps):
         def answered(answer):
-            if answer.result == c.UNKNOWN_SESSION_ID and session.id in self.sessions:
+            if answer.result == c.UNKNOWN_SESSION_ID and self._holds(session):
+                self.world.direct.unbillable.add(session.id)
                 self.forget(session)
             elif not apps.succeeded(answer):
                 session.owed.add(kind)
 
         self.ask(self._build(kind, session, [session], *avps, host=session.client), answered)
+
+    def _holds(self, session):
+        return self.sessions.get(session.id) is session
 
     def retry(self):
         for session in self.sessions.values():
@@ -186,6 +238,14 @@ class Server(Node):
         joins = [(self.own_group(), JOIN)] * session.invited
         return joins + [(group, LEAVE) for group in mine] + [(group, DELETE) for group in owned]
 
+    def has_outsiders(self, request):
+        host = request.text(c.DESTINATION_HOST)
+        if host in (None, PROXY):
+            return False
+        # The proxy would have said if it had deleted a group that is not the server's own.
+        foreign = any(not group.startswith(self.identity) for group in request.infos)
+        return foreign or any(session.client != host for session in self.members(request.infos))
+
     def command(self, kind, groups, action, named, host):
         members = self.members(groups)
         if host == named.client:
@@ -195,7 +255,8 @@ class Server(Node):
 
         def answered(_answer, left_over):
             for session in left_over:
-                if session.id in self.sessions:
-                    self.send_single(kind, session)
+                if self._holds(session):
+                    # A later command may have passed it by, and been answered first.
+                    self.send_single(RELEASE if session.released else kind, session)
 
         self.ask_group(request, members, answered)

@@ -1,9 +1,10 @@
 """The steps that a history is made of. One that has nothing to act on does nothing."""
 
 from proxy.wire import codes as c
-from tests.model.applications import END, UPDATE
+from tests.model.applications import ACCOUNT, END, UPDATE
 from tests.model.node import Mood
 from tests.model.server import PUSH, RELEASE
+from tests.model.traits import Trait
 from tests.model.world import RULES
 from tests.support.messages import ALL_GROUPS, DELETE, JOIN, LEAVE, PER_GROUP, PER_SESSION, avp
 from tests.support.rig import PROXY
@@ -71,8 +72,8 @@ def tick(world):
 
 
 def reconnect(world):
-    for node in _one_of(world, [node for node in world.nodes if not node.wire]):
-        world.connect(node)
+    for link in _one_of(world, [link for link in world.links if not link.wire]):
+        world.connect(link)
 
 
 def retry(world):
@@ -99,7 +100,27 @@ def update(world):
 
 def end(world):
     for client, session in _idle_session(world):
+        world.direct.given_up.add(session.id)
         client.end(session)
+
+
+def end_early(world):
+    sessions = [(client, s) for client in world.clients for s in client.sessions.values()]
+    opening = [(client, s) for client, s in sessions if not s.server and not s.ending]
+    for client, session in _one_of(world, opening):
+        world.direct.given_up.add(session.id)
+        client.end(session)
+
+
+def end_late(world):
+    for client, session in _idle_session(world):
+        world.note(client, "drops", session.id)
+        client.drop(session)
+
+
+def account(world):
+    for client, session in _idle_session(world):
+        client.account(session)
 
 
 def client_regroups(world):
@@ -110,11 +131,15 @@ def client_regroups(world):
         client.update(session, world.choose(changes))
 
 
-def client_commands(world):
+def client_commands(world, kinds=(UPDATE, END)):
     for client, session in _idle_session(world, aware=True):
         groups = _some_groups(world, client, session) if session.groups else []
         if client.may_command(groups):
-            client.command(world.choose([UPDATE, END]), groups, world.choose(ACTIONS))
+            client.command(world.choose(kinds), groups, world.choose(ACTIONS))
+
+
+def account_for_group(world):
+    client_commands(world, [ACCOUNT])
 
 
 # Servers
@@ -139,13 +164,30 @@ def server_commands(world):
             server.command(kind, _some_groups(world, server, session), action, session, host)
 
 
+# The operator
+
+
+def operator_commands(world):
+    world.operator.command(world.choose(APNS), terminates=world.chance(2))
+
+
+def operator_deletes(world):
+    world.operator.delete(world.choose(APNS + RATS))
+
+
+def operator_regroups(world):
+    if world.chance(2):
+        reload(world)
+    world.operator.regroup()
+
+
 # Faults
 
 
 def _read_in_a_mood(world, moods):
-    asked = [node for node in world.nodes if any(m.is_request for m in node.inbox)]
+    asked = [node for node in world.nodes if any(f.message.is_request for f in node.inbox)]
     for node in _one_of(world, asked):
-        while not node.inbox[0].is_request:
+        while not node.inbox[0].message.is_request:
             node.read()
         node.read(world.choose(moods))
 
@@ -160,10 +202,8 @@ def fall_back(world):
 
 def lose_session(world):
     for node, session in world.choose([_idle_session, _served_session])(world):
-        if session.id not in world.ledger.lost:  # if both lose it, only the idle audit finds out
-            world.note(node, "loses", session.id)
-            world.ledger.lost.add(session.id)
-            node.forget(session)
+        world.note(node, "loses", session.id)
+        node.lose(session)
 
 
 def time_out(world):
@@ -171,16 +211,42 @@ def time_out(world):
 
 
 def duplicate(world):
-    pending = [(node, t) for node in world.nodes if node.wire for t in node.pending.values()]
+    pending = [(node, t) for node in world.nodes for t in node.pending.values()]
     for node, transaction in _one_of(world, pending):
         node.retransmit(transaction)
 
 
+def _return(world, links, one_in):
+    """All but one in so many."""
+    for link in links:
+        if not world.chance(one_in):
+            world.connect(link)
+
+
 def drop_link(world):
-    for node in _one_of(world, [node for node in world.nodes if node.wire]):
-        world.drop(node)
-        if world.chance(2):
-            world.connect(node)
+    for link in _one_of(world, [link for link in world.links if link.wire]):
+        world.drop(link)
+        _return(world, [link], 2)
+
+
+def restart_client(world):
+    client = world.choose(world.clients)
+    world.restart(client)
+    _return(world, client.links, 4)
+
+
+def restart_server(world):
+    server = world.choose(world.servers)
+    world.restart(server)
+    _return(world, server.links, 4)
+
+
+def change_origin_state(world):
+    node = world.choose(world.nodes)
+    world.drop(*node.links)
+    world.note(node, "changes its Origin-State-Id")
+    node.origin_state += world.choose([1, 100])
+    _return(world, node.links, 4)
 
 
 def reload(world):
@@ -189,9 +255,23 @@ def reload(world):
 
 def crash(world):
     world.crash()
-    for node in world.nodes:
-        if not world.chance(4):
-            world.connect(node)
+    _return(world, world.links, 4)
+
+
+def stop(world):
+    world.wind_down()
+    for _ in range(world.choose([0, 2, 5])):
+        world.choose([deliver, deliver_on_one_link, deliver_all, end, server_commands_one])(world)
+    world.stop()
+    _return(world, world.links, 4)
+
+
+def break_store(world):
+    world.break_store()
+
+
+def mend_store(world):
+    world.mend_store()
 
 
 # Each step is listed as often as it should be drawn.
@@ -199,3 +279,32 @@ NETWORK = [deliver] * 10 + [deliver_on_one_link] * 5 + [deliver_all, tick, tick,
 CLIENTS = [open_session, open_session, update, update, end, client_regroups, client_commands]
 SERVERS = [server_commands_one, server_regroups, server_commands, server_commands]
 FAULTS = [refuse, refuse, fall_back, lose_session, time_out, duplicate, drop_link, reload, crash]
+GROUP_COMMANDS = {client_commands, server_commands, account_for_group}
+BY_TRAIT = {
+    Trait.POOL: [drop_link],
+    Trait.TWO_LINKS: [drop_link],
+    Trait.SMALL_LIMITS: [server_commands, refuse],
+    Trait.CLIENT_RESTARTS: [restart_client],
+    Trait.SERVER_RESTARTS: [restart_server],
+    Trait.REUSED_IDS: [restart_client, open_session],
+    Trait.CLOCK_STATE: [change_origin_state],
+    Trait.OPERATOR: [operator_commands, operator_commands, operator_deletes, operator_regroups],
+    Trait.ACCOUNTING: [account, account_for_group],
+    Trait.STOPS: [stop],
+    Trait.STORE_FAILS: [break_store, break_store, mend_store],
+    Trait.EARLY_ENDS: [end_early, end_early, open_session],
+    Trait.LATE_ENDS: [end_late],
+}
+
+
+def special(traits):
+    """The lists of steps that these traits add."""
+    return [listed for trait, listed in BY_TRAIT.items() if trait in traits]
+
+
+def allowed(traits, listed):
+    banned = GROUP_COMMANDS if Trait.NO_COMMANDS in traits else set()
+    if traits & {Trait.HIDE_CLIENTS, Trait.HIDE_SERVERS}:
+        # The End-to-End ids that hiding gives are not stored, so a retransmission gets a new one.
+        banned = banned | {crash, stop}
+    return [step for step in listed if step not in banned] or [tick]

@@ -37,6 +37,11 @@ class Histories(RuleBasedStateMachine):
     def something_fails(self, seed):
         self._take(steps.FAULTS, seed)
 
+    @rule(seed=SEEDS)
+    def a_trait_shows(self, seed):
+        for kind in steps.special(self.run.world.traits):
+            self._take(kind, seed)
+
     def teardown(self):
         if self.run is not None and not self.run.failed:
             self.run.finish()
@@ -44,6 +49,7 @@ class Histories(RuleBasedStateMachine):
     def _take(self, kind, seed):
         # With the world's seed, because hypothesis repeats its numbers from example to example.
         random = Random(f"{self.seed} {seed}")
+        kind = steps.allowed(self.run.world.traits, kind)
         for listed in [kind] + [steps.NETWORK] * random.randrange(4):
             self.run.take(random.choice(listed), random.getrandbits(32))
 

@@ -5,14 +5,16 @@ from functools import cache
 from random import Random
 
 from proxy.config import policy_file
-from proxy.config.schema import Client as ClientSettings
-from proxy.config.schema import Server as ServerSettings
 from tests.model import applications as apps
+from tests.model import links, traits
 from tests.model.client import Client
+from tests.model.direct import Direct
 from tests.model.ledger import Ledger
+from tests.model.links import Frame
+from tests.model.operator import Operator
 from tests.model.server import Server
+from tests.model.traits import Trait
 from tests.model.transcript import Transcript, Violation
-from tests.support.messages import REALM
 from tests.support.rig import PCRF, PCRF2, PGW, PGW2, PROXY, Rig
 
 BY_APN = '[[group]]\nname = "{Called-Station-Id}"\n'
@@ -44,34 +46,42 @@ def _policy(text):
 
 
 class World:
-    def __init__(self, seed):
+    def __init__(self, seed, chosen):
+        self.traits = chosen
         self.random = Random(seed)
         self.transcript = Transcript()
         self.ledger = Ledger(self)
+        self.direct = Direct()
+        self.operator = Operator(self)
         self._numbers = itertools.count(1)
         self.app = self.choose([apps.GX, apps.GX, apps.NASREQ, apps.NASREQ, apps.GY])
+        if Trait.ACCOUNTING in chosen:
+            self.app = apps.NASREQ
         self.translation = TRANSLATION if self.chance(4) else ""
         rules = self.choose(["APN", "APN and RAT"])
         self.clients = [
             Client(self, name, self.chance(2), first_id)
-            for name, first_id in [(PGW, 0x100), (PGW2, 0x200)]
+            for name, first_id in [(PGW, 0x1000), (PGW2, 0x2000)]
         ]
+        count = 1 if Trait.POOL in chosen else self.choose([1, 1, 2])
         self.servers = [
             Server(self, name, not self.chance(4), first_id)
-            for name, first_id in [(PCRF, 0x300), (PCRF2, 0x400)][: self.choose([1, 1, 2])]
+            for name, first_id in [(PCRF, 0x3000), (PCRF2, 0x4000)][:count]
         ]
         self.nodes = self.clients + self.servers
-        self.rig = Rig(
-            _policy(RULES[rules] + self.translation),
-            client=(ClientSettings(identity="pgw*", window=self.choose([1, 256])),),
-            server=tuple(ServerSettings(identity=s.identity, realm=REALM) for s in self.servers),
-        )
+        self.links = links.lay_out(chosen, self.clients, self.servers)
+        window = self.choose([1, 256])
+        policy = _policy(RULES[rules] + self.translation)
+        self.rig = Rig(policy, **traits.settings(chosen, count, window))
         self._start = self.rig.now
         self.note(self.app.name, "with groups by", rules, "translated" * bool(self.translation))
-        self.note("window:", self.rig.config.client[0].window)
+        self.note("window:", window)
+        for trait in sorted(trait.value for trait in chosen):
+            self.note(trait)
         for node in self.nodes:
-            self.note(node, "is", "aware" if node.aware else "unaware")
-            node.connect()
+            self.note(node, "is", "aware" if node.aware else "unaware", "and bends" * node.bends)
+        for link in self.links:
+            link.connect(self.rig)
 
     def choose(self, options):
         return self.random.choice(options)
@@ -88,34 +98,86 @@ class World:
     # Each of these is one event for the core
 
     def pass_to_proxy(self, node):
-        message = node.outbox.popleft()
+        link, message = node.outbox.popleft()
         self.note("    proxy <-", node, message)
-        self.ledger.proxy_got(node, message)
-        node.wire.send(message)
+        self.ledger.proxy_got(link, node, message)
+        link.wire.send(message)
+        self._collect()
+
+    def settle(self):
+        """After the core has been called directly."""
+        self.rig.settle()
         self._collect()
 
     def wait(self, seconds):
         self.rig.advance(seconds, step=seconds)
         self._collect()
 
-    def connect(self, node):
-        self.note(node, "connects")
-        node.connect()
+    def connect(self, link):
+        self.note(link, "connects")
+        link.connect(self.rig)
         self._collect()
 
-    def drop(self, node):
-        self.note(node, "loses its link")
-        wire = node.wire
-        node.lose_link()
-        wire.drop()
+    def drop(self, *lost):
+        self.ledger.disturbed = True
+        wires = [link.wire for link in lost if link.wire]
+        for link in lost:
+            self.note(link, "loses a link")
+            link.lose()
+        for wire in wires:
+            wire.drop()
+        for link in lost:
+            for node in link.nodes:
+                node.link_opened()  # it may have another
         self._collect()
+
+    def restart(self, node):
+        self.drop(*node.links)
+        self.note(node, "restarts")
+        node.restart()
 
     def crash(self):
+        self.mend_store()  # what it has not stored is not promised
         self.note("the proxy crashes")
-        self.ledger.crashes += 1
+        self._start_again()
+
+    def wind_down(self):
+        self.mend_store()
+        self.note("the proxy begins to stop")
+        self.ledger.disturbed = True
+        self.rig.core.tracker.closed = "the proxy is stopping"
+        self.rig.core.wind_down()
+        self.settle()
+
+    def stop(self):
+        """The nodes read what they were sent before the DPR, and have no time to answer."""
+        self.note("the proxy stops")
+        core = self.rig.core
+        quiet = not core.forwarder.pending()
+        core.stop()
+        core.persistence.save_node(stopped=quiet)
+        self.settle()
         for node in self.nodes:
-            node.lose_link()
+            while node.inbox:
+                node.read()
+        self._start_again()
+
+    def _start_again(self):
+        self.ledger.crashes += 1
+        self.ledger.disturbed = True
+        for link in self.links:
+            link.lose()
         self.rig.restart()
+
+    def break_store(self):
+        self.note("the store fails")
+        self.ledger.disturbed = self.ledger.store_failed = self.rig.store_fails = True
+
+    def mend_store(self):
+        if self.rig.store_fails:
+            self.note("the store works again")
+            self.rig.store_fails = False
+            self.settle()
 
     def reload(self, rules):
         self.note("the policy now groups by", rules)
@@ -123,12 +185,14 @@ class World:
         self._collect()
 
     def _collect(self):
-        for node in self.nodes:
-            for message in node.wire.take() if node.wire else ():
-                self.note("    proxy ->", node, message)
-                self.ledger.proxy_sent(node, message)
-                node.inspect(message)
-                node.inbox.append(message)
+        for link in self.links:
+            if link.wire and link.wire.inbox:
+                for message in link.wire.take():
+                    node = link.receiver(message)
+                    self.note("    proxy ->", node, message)
+                    self.ledger.proxy_sent(link, node, message)
+                    node.inspect(message)
+                    node.inbox.append(Frame(link, message))
 
     # Coming to rest
 
@@ -147,9 +211,10 @@ class World:
 
     def rest(self):
         """No more faults: mend the links, and let time pass until nobody has anything to say."""
-        for node in self.nodes:
-            if not node.wire:
-                self.connect(node)
+        self.mend_store()
+        for link in self.links:
+            if not link.wire:
+                self.connect(link)
         quiet = 0
         for _ in range(_MAX_ROUNDS):
             for node in self.nodes:

@@ -1,0 +1,43 @@
+"""What the peers would have on a direct link, in a history without a group command.
+
+There, only the peers end a session, and a usage report is billed unless its server turns it down.
+So this follows what the peers decide for themselves, and nothing that the proxy tells them.
+"""
+
+from tests.model import applications as apps
+from tests.model.transcript import require
+
+
+class Direct:
+    def __init__(self):
+        self.opened = set()  # the sessions whose client has had a first success
+        self.given_up = set()  # by a node of its own accord, or by the operator
+        self.unbillable = set()  # sessions that a server has dropped before their last report
+        self.refused = set()  # reports that a server has turned down of its own accord
+        self.timed_out = set()  # reports in an update that its server was away or silent for
+
+    def server_drops(self, session):
+        self.given_up.add(session)
+        self.unbillable.add(session)
+
+    def server_refuses(self, request):
+        self.refused.update(apps.reports_in(request))
+
+    def proxy_refuses(self, request, answer, disturbed, stores):
+        """On a direct link the client would have been left without an answer, at worst."""
+        detail = f"{answer.result} for {request.session}, with every peer up and prompt"
+        require(disturbed, "no harm", detail)
+        if not apps.is_termination(request) or not stores:
+            self.timed_out.update(apps.reports_in(request))
+
+    def check_sessions(self, world):
+        for side in world.clients, world.servers:
+            held = {session for node in side for session in node.sessions}
+            missing = sorted(self.opened - self.given_up - held)
+            require(not missing, "no harm", f"nobody wanted {missing} to end")
+
+    def check_usage(self, ledger):
+        for number, session in ledger.reports.items():
+            spared = number in self.refused or number in self.timed_out
+            spared = spared or session in self.unbillable or number in ledger.abandoned
+            require(spared or ledger.arrivals[number], "no harm", f"report {number} is not billed")
