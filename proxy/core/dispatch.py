@@ -112,9 +112,18 @@ class Dispatcher:
         unusual = session is not None and (kind is Kind.OPENS or not session.is_live())
         if session is not None and unusual and self.reuse.defers(session, hop, link, request, kind):
             return True
+        ended = self.tracker.ended
+        if session is None and kind is Kind.ENDS and ended.has_answered(request):
+            data = answers.answer(request, self.node.origin, codes.SUCCESS)
+            self.forwarder.reply(hop, link, request, codes.SUCCESS, data)
+            return True
         transaction = admission.admit(
             self.tracker, hop, link, request, session, kind, request_groups
         )
+        if session is None and kind is Kind.ENDS and ended.may_collide(request):
+            self.tracker.usage.note(
+                request, codes.UNKNOWN_SESSION_ID
+            )  # it may pass for a duplicate
         if transaction is None:
             return False
         if 0 < request.origin_state != transaction.client.origin_state:

@@ -1,7 +1,7 @@
 """The protocol core: bytes and the time go in; bytes, a batch to store and log lines come out.
 
 Nothing here or below does I/O or reads a clock. The shell calls `set_time` and then reports an
-event; it commits `take_batch` before it writes `take_output`.
+event; it commits `take_batch`, and says so with `committed`, before it writes `take_output`.
 """
 
 from collections.abc import Callable
@@ -42,8 +42,8 @@ class Core(Observer):
         self.sweeps = Sweeps(self.tracker)
         self.restarts = Restarts(self.tracker)
         self.persistence = Persistence(self.tracker, self.peers, self.restarts)
-        self.persistence.restore_verdict = self.operations.restore
-        self.persistence.stored_verdicts = self.operations.stored
+        self.persistence.restore_verdict = self.operations.answered.restore
+        self.persistence.stored_verdicts = self.operations.answered.stored
         self._dispatcher = Dispatcher(self.peers, self.operations, self.restarts)
         self.cluster = (
             Cluster(
@@ -58,12 +58,8 @@ class Core(Observer):
         )
         self.tap: Tap | None = None
         self._swept = 0
-        for job in (
-            self.reconciler.run(),
-            self.operations.followups.expire(),
-            self.sweeps.audit_idle(),
-        ):
-            self.tracker.jobs.start(job)
+        for job in self.reconciler.run, self.operations.followups.expire, self.sweeps.audit_idle:
+            self.tracker.jobs.keep_running(job)
         self.configure(config, policy)
 
     def configure(self, config: Config, policy: Policy) -> None:
@@ -110,6 +106,7 @@ class Core(Observer):
             self.cluster.tick()
         self.tracker.table.reap(16 * SLICE)
         self.tracker.deletions.forget_empty()
+        self.tracker.ended.expire()
         self._forget_peers()
 
     def wind_down(self) -> None:
@@ -133,6 +130,10 @@ class Core(Observer):
 
     def take_batch(self) -> Batch | None:
         return self.persistence.take_batch()
+
+    def committed(self, stored: bool) -> bool:
+        """Whether the store has every batch so far. Returns whether more follows from that."""
+        return self.tracker.commits.report(stored)
 
     def take_output(self) -> list[tuple[Link, bytes]]:
         """What to write on each link. A link that is `closed` is closed after that."""
@@ -158,11 +159,12 @@ class Core(Observer):
             self.peers.renegotiate()
         else:
             peer.renegotiate()
+            self.sweeps.client_returned(hop)
         if self.cluster is not None:
             self.cluster.peer_opened(peer)
         if state_changed:
             self.node.count("peer_restarts")
-            self.operations.forget(peer.name)
+            self.operations.answered.forget(peer.name)
             self.restarts.peer_changed(hop)
 
     def failback(self, peer: Peer) -> None:

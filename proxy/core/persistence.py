@@ -5,6 +5,8 @@ Sessions are records. The rest are entries, in MessagePack:
     node                [Origin-State-Id, whether the proxy stopped in good order]
     peer:<identity>     [is a server, its Origin-State-Id]
     serves:<identity>   for each kind of link of a server, its [id, vendor, accounting] lists
+    ended:<id>          as `proxy.core.sessions.ended.Ended`
+    verdict:<host>:<id> the answer to a group command that has changed groups
     ids:<host>          the End-to-End ids reserved for that host
     cohort:<number>     [application, client, server, 8 lists of groups, ignored, invited, restart]
 
@@ -77,6 +79,7 @@ class Persistence:
         self._tracker = tracker
         self._peers = peers
         self._unread: list[Session] = []
+        self._ended: list[tuple[bytes, bytes]] = []
         self._last_seen = 0
         self._sets: dict[Groups, Groups] = {NO_GROUPS: NO_GROUPS}
 
@@ -95,7 +98,7 @@ class Persistence:
         entries[b"node"] = msgpack.encode((self._tracker.node.origin_state, False))
         for peer in self._peers.peers.values():
             entries.update(_stored_peer(peer))
-        entries.update(self.stored_verdicts())
+        entries.update(self.stored_verdicts() | self._tracker.ended.stored())
         for name, counter in self._tracker.forwarder.ids.counters.items():
             if counter.reserved >= 0:
                 entries[b"ids:" + name] = msgpack.encode(counter.reserved)
@@ -107,6 +110,7 @@ class Persistence:
         if not (table.dirty or table.dirty_cohorts or self.entries or ids.changed):
             return None
         batch = Batch()
+        self._tracker.commits.current += 1
         batch.add_changed(table)
         if table.dirty_cohorts or self.entries or ids.changed:
             batch.entries = self.entries.copy()
@@ -164,6 +168,8 @@ class Persistence:
                 work.reconfirm(session)
         self._restarts.resume()
         self._restore_peers()
+        self._tracker.ended.restore(self._ended)
+        self._ended = []
         self._unread = []
         self._sets = {NO_GROUPS: NO_GROUPS}
         self.save_node(stopped=False)
@@ -200,6 +206,8 @@ class Persistence:
             offers = msgpack.decode(value, type=list[list[tuple[int, int, bool]]])
             peer = self._peers.remembered(name, is_server=True)
             peer.offers = [frozenset([Application(*form) for form in offer]) for offer in offers]
+        elif kind == b"ended":
+            self._ended.append((name, value))
         elif kind == b"verdict" and self.restore_verdict is not None:
             self.restore_verdict(name, value)
         elif kind == b"cohort":

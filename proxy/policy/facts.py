@@ -30,6 +30,21 @@ USUAL: Final = frozenset(
         codes.FRAMED_IPV6_PREFIX,
     }
 )
+# A follow-up that repeats these is merged only if they have not changed, so they are kept too.
+_COMPARED: Final = frozenset(
+    {
+        codes.NAS_IP_ADDRESS,
+        codes.NAS_PORT,
+        6,  # Service-Type
+        7,  # Framed-Protocol
+        codes.CALLING_STATION_ID,
+        codes.NAS_IDENTIFIER,
+        61,  # NAS-Port-Type
+        87,  # NAS-Port-Id
+        95,  # NAS-IPv6-Address
+        408,  # Origin-AAA-Protocol
+    }
+)
 _SERVICE_INFORMATION: Final = TGPP | 873
 _PS_INFORMATION: Final = TGPP | 874
 
@@ -124,7 +139,7 @@ class _Picker:
     """Takes the usual AVPs and some extra ones out of a request, in one pass."""
 
     def __init__(self, extras: frozenset[int]) -> None:
-        self._personal = {key: key in PERSONAL for key in USUAL | extras}
+        self._personal = {key: key in PERSONAL for key in USUAL | _COMPARED | extras}
         # The low 12 bits of the code rule out most AVPs without a look-up.
         sieve = bytearray(4096)
         for key in (*self._personal, _SERVICE_INFORMATION):

@@ -79,6 +79,7 @@ INBAND_SECURITY_ID: Final = 299
 DRMP: Final = 301  # RFC 7944
 OC_SUPPORTED_FEATURES: Final = 621  # RFC 7683
 OC_OLR: Final = 623
+LOAD: Final = 650  # RFC 8583
 EAP_PAYLOAD: Final = 462  # RFC 4072
 EAP_MASTER_SESSION_KEY: Final = 464
 
@@ -122,12 +123,16 @@ TGPP_SGSN_MCC_MNC: Final = TGPP | 18
 TGPP_USER_LOCATION_INFO: Final = TGPP | 22
 SERVICE_INFORMATION: Final = TGPP | 873
 CHARGING_RULE_INSTALL: Final = TGPP | 1001
+CHARGING_RULE_DEFINITION: Final = TGPP | 1003
+CHARGING_RULE_BASE_NAME: Final = TGPP | 1004
 CHARGING_RULE_NAME: Final = TGPP | 1005
 EVENT_TRIGGER: Final = TGPP | 1006
 QOS_INFORMATION: Final = TGPP | 1016
 CHARGING_RULE_REPORT: Final = TGPP | 1018
+PCC_RULE_STATUS: Final = TGPP | 1019
 BEARER_IDENTIFIER: Final = TGPP | 1020
 IP_CAN_TYPE: Final = TGPP | 1027
+RULE_FAILURE_CODE: Final = TGPP | 1031
 RAT_TYPE: Final = TGPP | 1032
 APN_AGGREGATE_MAX_BITRATE_DL: Final = TGPP | 1040
 APN_AGGREGATE_MAX_BITRATE_UL: Final = TGPP | 1041
@@ -217,3 +222,8 @@ def concerns_credit(result: int) -> bool:
 def is_transient(result: int) -> bool:
     """Whether the same request may get another answer later."""
     return 3000 <= result < 5000 and not concerns_credit(result)
+
+
+def needs_failed_avp(result: int) -> bool:
+    """RFC 6733 §7.1.5."""
+    return result in (5001, 5004, 5005, 5007, 5008, 5009, 5014, 5016)

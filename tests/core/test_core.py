@@ -1,7 +1,7 @@
 """The main job, end to end through the core."""
 
 from proxy.wire import codes as c
-from tests.support.messages import ALL_GROUPS, DELETE, JOIN, RELEASE, command_for, rule
+from tests.support.messages import ALL_GROUPS, JOIN, RELEASE, command_for, rule
 from tests.support.rig import INTERNET, PCRF, PGW, Rig
 
 
@@ -37,9 +37,9 @@ def test_ending_a_group_leaves_nothing_behind():
     assert not (rig.table.sessions or rig.table.groups or rig.table.cohorts or rig.stored_sessions)
 
 
-def test_a_group_command_refused_during_a_stop_has_the_effect_of_any_refusal():
+def test_a_group_command_refused_during_a_stop_changes_nothing():
     rig, pgw, pcrf, _ = populated(1)
     rig.core.wind_down()
     answer = pcrf.ask(pcrf.rar(f"{PGW};0", rule("slow"), *command_for(INTERNET)))
-    assert (answer.result, answer.infos) == (c.TOO_BUSY, {INTERNET: DELETE})
-    assert (rig.groups(f"{PGW};0"), pgw.take()) == (set(), [])
+    assert (answer.result, answer.infos) == (c.TOO_BUSY, {})
+    assert (rig.groups(f"{PGW};0"), pgw.take()) == ({INTERNET}, [])

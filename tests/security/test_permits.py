@@ -48,19 +48,14 @@ def assert_refused(rig, sender, command, result, reason):
     ],
     ids=["peer", "application", "command", "termination", "group", "size"],
 )
-def test_a_forbidden_command_reaches_nobody_and_changes_no_other_peers_groups(permit, reason):
-    rig, pgw, pgw2, pcrf, pcrf2 = network(permit)
+def test_a_forbidden_command_reaches_nobody_and_changes_no_groups(permit, reason):
+    rig, _pgw, pgw2, pcrf, pcrf2 = network(permit)
     command = pcrf.rar(OWN[0], RELEASE, *command_for(INTERNET))
     assert_refused(rig, pcrf, command, c.AUTHORIZATION_REJECTED, reason)
     assert rig.sessions() == {*OWN, *OTHERS}
-    assert all(rig.groups(session) == set() for session in OWN)  # RFC 9390 §4.4.3
-    assert all(rig.groups(session, "wanted") == {INTERNET} for session in OWN)
+    assert all(rig.groups(session) == {INTERNET} for session in OWN)
     pcrf2.send(pcrf2.rar(OTHERS[0], rule("slow"), *command_for(INTERNET)))
     assert sorted(copy.session for copy in pgw2.answer_all()) == OTHERS
-    for number in (1, 2):  # the first tells the server that the group was deleted
-        pgw.send(pgw.ccr(OWN[0], c.UPDATE_REQUEST, number))
-        pcrf.send(pcrf.accept(pcrf.one()))
-    assert rig.groups(OWN[0]) == {INTERNET}
 
 
 def test_a_command_at_the_size_limit_runs():

@@ -77,6 +77,7 @@ class Rig:
     """
 
     serves = ()  # further applications
+    store_fails = False
 
     def __init__(self, policy=BY_APN, new=False, settle=0.0, **settings):
         defaults = {
@@ -98,7 +99,7 @@ class Rig:
 
     def restart(self):
         """As after kill -9: a new core that has only what was committed, and no link."""
-        self.wires = {}
+        self.wires, self._unsaved = {}, []
         self.core = Core(self.config, self.policy, self.now, WALL + self.now, int(self.now))
         batch = Batch()
         batch.entries = dict(self.stored_entries)
@@ -150,7 +151,7 @@ class Rig:
         """Do as the shell does, until the core has nothing left to do at this moment."""
         for _ in range(100_000):
             more = self.core.work()
-            self._commit()
+            more |= self._commit()
             replies = [
                 r for link, data in self.core.take_output() for r in self._deliver(link, data)
             ]
@@ -186,7 +187,23 @@ class Rig:
         self.config = msgspec.structs.replace(config, timeouts=timeouts)
 
     def _commit(self):
-        batch = self.core.take_batch() or Batch()
+        """Returns whether the core has more to say now."""
+        self._unsaved += filter(None, [self.core.take_batch()])
+        self.core.tracker.store_failing = self.store_fails
+        while self._unsaved and not self.store_fails:
+            self._store(self._unsaved.pop(0))
+        more = self.core.committed(stored=not self.store_fails)
+        if self.core.node.bugs:
+            raise self.core.node.bugs.pop()
+        for source, kept in (
+            (self.core.node.events, self.log),
+            (self.core.tracker.usage.rejected, self.rejected_usage),
+        ):
+            kept += source
+            source.clear()
+        return more
+
+    def _store(self, batch):
         for session in batch.ended:
             self.stored_sessions.pop(session, None)
         self.stored_sessions.update({record[0]: record for record in batch.sessions})
@@ -194,12 +211,6 @@ class Rig:
             self.stored_entries[key] = value
             if value is None:
                 del self.stored_entries[key]
-        for source, kept in (
-            (self.core.node.events, self.log),
-            (self.core.tracker.usage.rejected, self.rejected_usage),
-        ):
-            kept += source
-            source.clear()
 
     def _deliver(self, link, data):
         wire = self.wires.get(link)

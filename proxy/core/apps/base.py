@@ -43,6 +43,7 @@ ENVELOPE: Final = group_avps.KEYS | {
     codes.DRMP,
     codes.OC_SUPPORTED_FEATURES,
     codes.OC_OLR,
+    codes.LOAD,
 }
 """AVPs that say which message this is and where it goes, and nothing of the service."""
 
@@ -54,6 +55,16 @@ SUBSCRIBER: Final = frozenset(
         codes.FRAMED_IP_ADDRESS,
         codes.FRAMED_IPV6_PREFIX,
         codes.USER_EQUIPMENT_INFO,
+        653,  # User-Equipment-Info-Extension (RFC 8506)
+        659,  # Subscription-Id-Extension
+        89,  # Chargeable-User-Identity (RFC 4372)
+        123,  # Delegated-IPv6-Prefix (RFC 4818)
+        codes.TGPP | 1,  # 3GPP-IMSI (TS 29.061)
+        codes.TGPP | 2,  # 3GPP-Charging-Id
+        codes.TGPP | 20,  # 3GPP-IMEISV
+        codes.TGPP_USER_LOCATION_INFO,
+        codes.TGPP | 29,  # TWAN-Identifier
+        codes.TGPP | 701,  # MSISDN (TS 29.329)
     }
 )
 
@@ -78,15 +89,20 @@ class Profile:
             codes.ACCT_MULTI_SESSION_ID,
             codes.EAP_PAYLOAD,
             codes.EAP_MASTER_SESSION_KEY,
+            codes.CC_SUB_SESSION_ID,
         }
-        """In a group command or its answer, these belong to the named session alone."""
-        self.reports = frozenset(
-            {codes.USED_SERVICE_UNIT, codes.MULTIPLE_SERVICES_CREDIT_CONTROL}
-            | {codes.USAGE_MONITORING_INFORMATION, codes.CHARGING_RULE_REPORT}
-        )
-        """From a client, these are personal too, and the server must see them."""
-        self.no_news = ENVELOPE | SUBSCRIBER | {codes.TERMINATION_CAUSE, codes.CALLED_STATION_ID}
-        """A follow-up that has only these AVPs tells the server nothing new."""
+        """In a server's group command, these go to the named session alone."""
+        self.shareable = ENVELOPE | {
+            codes.TERMINATION_CAUSE,
+            codes.SESSION_TIMEOUT,
+            codes.AUTHORIZATION_LIFETIME,
+            codes.AUTH_GRACE_PERIOD,
+            85,  # Acct-Interim-Interval
+            270,  # Session-Binding
+            271,  # Session-Server-Failover
+        }
+        """From any other message, only these go into another session's."""
+        self.rule_reports = frozenset({codes.CHARGING_RULE_REPORT, codes.ADC_RULE_REPORT})
         self.not_policy = ENVELOPE | SUBSCRIBER | {codes.FAILED_AVP, codes.CLASS}
         """Whatever else a server's message has is policy for the client."""
         self.repeated: frozenset[int] = frozenset()
@@ -106,6 +122,18 @@ class Profile:
 
     def has_policy(self, message: Message) -> bool:
         return bool(message.without(self.not_policy))
+
+    def is_shareable(self, answer: Message) -> bool:
+        """Whether another session loses nothing that is meant for it by getting the safe AVPs."""
+        return not answer.without(self.shareable | self.personal | self.not_policy)
+
+    def for_push(self, answer: Message) -> bytes:
+        """An answer's policy, as a RAR may hold it."""
+        return b""
+
+    def report_failure(self, policy: bytes) -> bytes:
+        """What tells the server that the client has refused all of this policy."""
+        return b""
 
     def request_avps(self, kind: Kind, number: int) -> bytes:
         """What makes a request of the proxy's own an update or a termination."""

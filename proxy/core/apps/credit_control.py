@@ -11,6 +11,8 @@ class CreditControl(Profile):
         self.numbered = True
         self.merges_reauthorization = False  # a CCR-U always has something to say
         self.termination_command = codes.CREDIT_CONTROL
+        # CC-Session-Failover and Credit-Control-Failure-Handling
+        self.shareable |= {codes.SERVICE_CONTEXT_ID, 418, 427}
 
     def classify(self, request: Message, known: bool) -> Kind:
         if request.command != codes.CREDIT_CONTROL:

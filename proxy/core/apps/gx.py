@@ -7,8 +7,51 @@ from proxy.wire import avp, codes
 from proxy.wire.message import HAS_RELEASE_CAUSE, Message
 
 _UNSPECIFIED_REASON: Final = 0
-# Supported-Features, Offline, Online and Bearer-Control-Mode: in a CCA, but not for a RAR (§5.6.4).
-_NEGOTIATED: Final = frozenset({codes.TGPP | code for code in (628, 1008, 1009, 1023)})
+_INACTIVE: Final = 1  # PCC-Rule-Status
+_PCEF_MALFUNCTION: Final = 4  # Rule-Failure-Code
+_RULE_NAMES: Final = (codes.CHARGING_RULE_NAME, codes.CHARGING_RULE_BASE_NAME)
+
+
+def _tgpp(*numbers: int) -> frozenset[int]:
+    return frozenset([codes.TGPP | number for number in numbers])
+
+
+_GROUP_POLICY: Final = _tgpp(
+    1001,  # Charging-Rule-Install
+    1002,  # Charging-Rule-Remove
+    1006,  # Event-Trigger
+    1016,  # QoS-Information
+    1027,  # IP-CAN-Type
+    1042,  # Revalidation-Time
+    1045,  # Session-Release-Cause
+    1049,  # Default-EPS-Bearer-QoS
+)
+_IN_A_RAR: Final = _GROUP_POLICY | _tgpp(  # §5.6.4
+    1033,  # Event-Report-Indication
+    1067,  # Usage-Monitoring-Information
+    1071,  # CSG-Information-Reporting
+    1092,  # ADC-Rule-Install
+    1093,  # ADC-Rule-Remove
+    2816,  # Default-QoS-Information
+    2826,  # PCSCF-Restoration-Indication
+    2840,  # Conditional-Policy-Information
+    2842,  # Removal-Of-Access
+    2845,  # PRA-Install
+    2846,  # PRA-Remove
+)
+_ACCESS: Final = _tgpp(
+    18,  # 3GPP-SGSN-MCC-MNC
+    1032,  # RAT-Type
+    1050,  # AN-GW-Address
+)
+_PERSONAL: Final = _tgpp(
+    501,  # Access-Network-Charging-Address
+    1020,  # Bearer-Identifier
+    1022,  # Access-Network-Charging-Identifier-Gx
+    2805,  # UE-Local-IP-Address
+)
+# Supported-Features, Offline, Online and Bearer-Control-Mode are agreed once, and change nothing.
+_NEGOTIATED: Final = _tgpp(628, 1008, 1009, 1023)
 
 
 class Gx(CreditControl):
@@ -20,10 +63,26 @@ class Gx(CreditControl):
         self.release_command = codes.RE_AUTH  # §4.5.9
         self.release_avps = avp.unsigned(codes.RE_AUTH_REQUEST_TYPE, codes.AUTHORIZE_ONLY)
         self.release_avps += avp.unsigned(codes.SESSION_RELEASE_CAUSE, _UNSPECIFIED_REASON)
-        self.personal |= {codes.TGPP_USER_LOCATION_INFO, codes.BEARER_IDENTIFIER}
-        self.reports |= {codes.ADC_RULE_REPORT}
+        self.personal |= _PERSONAL
+        self.shareable |= _GROUP_POLICY | _ACCESS
         self.not_policy |= _NEGOTIATED
-        self.no_news |= {codes.IP_CAN_TYPE, codes.RAT_TYPE, codes.TGPP_SGSN_MCC_MNC}
 
     def releases(self, command: Message) -> bool:
         return command.marks & HAS_RELEASE_CAUSE != 0 or super().releases(command)
+
+    def for_push(self, answer: Message) -> bytes:
+        """Another vendor's AVP may be its own kind of policy, for which a RAR has `*[AVP]`."""
+        standard = 0, codes.VENDOR_3GPP
+        return b"".join(
+            [a for key, a in answer.avps() if key in _IN_A_RAR or key >> 32 not in standard]
+        )
+
+    def report_failure(self, policy: bytes) -> bytes:
+        runs = avp.values(policy, codes.CHARGING_RULE_INSTALL)
+        runs += [rule for run in runs for rule in avp.values(run, codes.CHARGING_RULE_DEFINITION)]
+        names = [
+            avp.encode(key, n) for key in _RULE_NAMES for run in runs for n in avp.values(run, key)
+        ]
+        status = avp.unsigned(codes.PCC_RULE_STATUS, _INACTIVE)
+        status += avp.unsigned(codes.RULE_FAILURE_CODE, _PCEF_MALFUNCTION)
+        return avp.encode(codes.CHARGING_RULE_REPORT, b"".join(names) + status) if names else b""

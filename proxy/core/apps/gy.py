@@ -11,4 +11,3 @@ class Gy(CreditControl):
         self.metered = True
         self.personal |= {codes.SERVICE_INFORMATION}
         self.repeated = frozenset({codes.SERVICE_CONTEXT_ID})  # §3.1
-        self.no_news |= self.repeated

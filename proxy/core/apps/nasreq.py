@@ -5,17 +5,15 @@ from typing import Final
 from proxy.core.apps.base import Profile
 from proxy.wire import codes
 
-_NAS: Final = frozenset(
+_SHAREABLE: Final = frozenset(
     {
-        codes.NAS_IP_ADDRESS,
-        codes.NAS_PORT,
         6,  # Service-Type
         7,  # Framed-Protocol
-        codes.NAS_IDENTIFIER,
-        61,  # NAS-Port-Type
-        87,  # NAS-Port-Id
-        95,  # NAS-IPv6-Address
-        408,  # Origin-AAA-Protocol
+        codes.FILTER_ID,
+        12,  # Framed-MTU
+        13,  # Framed-Compression
+        28,  # Idle-Timeout
+        62,  # Port-Limit
     }
 )
 _PERSONAL: Final = frozenset(
@@ -27,11 +25,11 @@ _PERSONAL: Final = frozenset(
         22,  # Framed-Route
         60,  # CHAP-Challenge
         70,  # ARAP-Password
+        78,  # Configuration-Token
         84,  # ARAP-Challenge-Response
         87,  # NAS-Port-Id
         96,  # Framed-Interface-Id
         99,  # Framed-IPv6-Route
-        123,  # Delegated-IPv6-Prefix
         401,  # Tunneling
         402,  # CHAP-Auth
     }
@@ -43,4 +41,4 @@ class Nasreq(Profile):
         super().__init__(application)
         self.name = "nasreq"
         self.personal |= _PERSONAL
-        self.no_news |= _NAS
+        self.shareable |= _SHAREABLE

@@ -100,6 +100,8 @@ class Offers:
         aware = session.server.is_aware()
         if not aware and client_groups is NONE:
             return None
+        if aware:
+            self._work.take_offer_again(session)
         restate = restate or (client_groups is not NONE and client_groups.has_info())
         groups = self._client_view.with_request(session.membership, client_groups)
         offer = (

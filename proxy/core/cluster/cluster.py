@@ -43,7 +43,7 @@ class Cluster:
         self._persistence = persistence
         self._restarts = restarts
         tracker.deletions.observer = self._deleted_here
-        tracker.jobs.start(self._work())
+        tracker.jobs.keep_running(self._work)
 
     def join(self, slot: int) -> None:
         """Before any traffic, with a slot that no other instance has."""

@@ -12,7 +12,7 @@ from proxy.core.groups import verdict
 from proxy.core.groups.command import PeerCommand
 from proxy.core.groups.coordinator import Coordinator
 from proxy.core.groups.operations import Operations, key_of
-from proxy.core.groups.verdict import Report, Verdict
+from proxy.core.groups.verdict import Details, Report, Verdict
 from proxy.core.peers.table import PeerTable
 from proxy.core.persistence import Persistence
 from proxy.core.relay import Job
@@ -30,7 +30,7 @@ class _Part:
         self.members = -1
         self.report: Report | None = None
         self.scanning = False
-        self.unreadable = False
+        self.details = Details()
         self.ids: list[bytes] = []
 
 
@@ -44,6 +44,7 @@ class ClusterCommand(Coordinator):
         self._bus = commands.bus
         self._node = command.tracker.node
         self._report: Report | None = None
+        self._details = Details()
         self._no_room = False
         self._heard = self._node.now  # from the leader
         self._repeated = 0.0
@@ -78,23 +79,20 @@ class ClusterCommand(Coordinator):
 
     def close(self) -> Job:
         command = self.command
-        self._report = command.report()
+        self._report, self._details = command.report(), command.details()
         if not self._leads():
             self._tell_leader()
         while command.verdict is None and not self._is_abandoned():
-            reports = [part.report for part in self.parts.values() if part.report is not None]
+            reports = [(p.report, p.details) for p in self.parts.values() if p.report is not None]
             if not self._leads() or len(reports) < len(self.parts):
                 yield False
-            elif any(part.unreadable for part in self.parts.values()):
-                reason = "an instance of the proxy is silent, and its sessions cannot be read"
-                self._refuse(Refusal(codes.UNABLE_TO_COMPLY, reason), offer_again=True)
-            else:
-                command.named_elsewhere = command.named is None and any(
-                    r.named_known for r in reports
-                )
-                self._announce(
-                    command.group_answer().decide(verdict.combine([self._report, *reports]))
-                )
+                continue
+            command.named_elsewhere = command.named is None and any(
+                r.named_known for r, _ in reports
+            )
+            reports.insert(0, (self._report, self._details))
+            report = verdict.combine([report for report, _ in reports])
+            self._announce(command.group_answer().decide(report, verdict.combine_details(reports)))
         del self._commands.running[self.key]
 
     def tick(self) -> None:
@@ -130,7 +128,9 @@ class ClusterCommand(Coordinator):
         part = self.parts.get(instance)
         if part is not None and not part.scanning:
             part.heard, part.members = self._node.now, note.members
-            part.report = part.report or note.report
+            if part.report is None and note.report is not None:
+                # The first release sends no details, and may have reached any of its members.
+                part.report, part.details = note.report, note.details or Details(note.report.size)
 
     def _leads(self) -> bool:
         return self.leader == self._node.name
@@ -156,11 +156,10 @@ class ClusterCommand(Coordinator):
 
     def _tell_leader(self) -> None:
         members = self.command.size + len(self.command.undecided)
-        self._bus.send(Progress(self.key, members, self._report), self.leader)
+        self._bus.send(Progress(self.key, members, self._report, self._details), self.leader)
 
-    def _refuse(self, refusal: Refusal, offer_again: bool = False) -> None:
-        refused = self.command.group_answer().refuse(refusal, self.command.addressee())
-        self._announce(refused._replace(offer_again=offer_again))
+    def _refuse(self, refusal: Refusal) -> None:
+        self._announce(self.command.group_answer().refuse(refusal))
 
     def _announce(self, decided: Verdict) -> None:
         command, hop = self.command, self.command.sender.hop
@@ -188,7 +187,7 @@ class ClusterCommand(Coordinator):
 
         def done(complete: bool) -> None:
             count = part.members
-            part.unreadable = not complete
+            part.details = Details(outsiders=True, incomplete=not complete)
             known = command.request.session_id in part.ids
             part.report = Report(
                 count, 0, count, tuple(part.ids), codes.UNABLE_TO_DELIVER, named_known=known
@@ -216,10 +215,10 @@ class ClusterCommands:
             local.tick()
 
     def command(self, leader: bytes, note: Command) -> None:
-        stored = self._operations.verdicts.get(note.key)
+        stored = self._operations.answered.get(note.key)
         if stored is not None:
             self.bus.send(
-                Outcome(note.key, note.peer, note.from_server, note.request, stored[1]), leader
+                Outcome(note.key, note.peer, note.from_server, note.request, stored), leader
             )
             return
         local = self.running.get(note.key)
@@ -235,13 +234,11 @@ class ClusterCommands:
     def progress(self, instance: bytes, note: Progress) -> None:
         if note.key in self.running:
             self.running[note.key].progress(instance, note)
-        elif (stored := self._operations.verdicts.get(note.key)) and stored[
-            1
-        ].result == codes.SUCCESS:
-            self.bus.send(Outcome(note.key, b"", False, b"", stored[1]), instance)
+        elif (stored := self._operations.answered.get(note.key)) and stored.result == codes.SUCCESS:
+            self.bus.send(Outcome(note.key, b"", False, b"", stored), instance)
 
     def outcome(self, note: Outcome) -> None:
-        if note.key in self._operations.verdicts:
+        if self._operations.answered.get(note.key) is not None:
             return
         local = self.running.get(note.key)
         if local is None and not note.request:
@@ -250,7 +247,7 @@ class ClusterCommands:
         if command is not None and command.verdict is None:
             command.cancelled = True  # if any are left, they have been reported as failed
             command.conclude(note.verdict)
-            self._operations.remember(note.key, note.verdict)
+            self._operations.answered.add(note.key, note.verdict)
 
     def _make(self, note: Command | Outcome) -> PeerCommand | None:
         tracker, request = self._tracker, Message(note.request)

@@ -6,7 +6,7 @@ added, with a default, and a note of an unknown kind is skipped.
 
 from msgspec import Struct
 
-from proxy.core.groups.verdict import Report, Verdict
+from proxy.core.groups.verdict import Details, Report, Verdict
 
 Key = tuple[bytes, int]
 """A group command: whose it is, and its End-to-End id."""
@@ -34,6 +34,7 @@ class Progress(Note):
     key: Key
     members: int
     report: Report | None
+    details: Details | None = None
 
 
 class Outcome(Note):

@@ -126,9 +126,9 @@ class RemoteSessions:
             self.relays.pop(next(iter(self.relays)))[1](None)
         if now - self._reminded > _PATIENCE:
             self._reminded = now
-            for instance in self._bus.alive & self.taken.keys():
+            for instance in self._bus.alive.intersection(self.taken):
                 self._tell(instance, list(islice(self.taken[instance], 4 * _BATCH)))
-        for instance in (self._bus.dead & self.taken.keys()) - self._erasing:
+        for instance in self._bus.dead.intersection(self.taken) - self._erasing:
             self._erase(instance)
         for instance in self.taken.keys() - self._bus.others:  # it has been forgotten
             self.released(instance, list(islice(self.taken[instance], 4 * _BATCH)))

@@ -7,17 +7,17 @@ from proxy.core.assignment.offers import PendingOffer
 from proxy.core.groups import whole
 from proxy.core.groups.fanout import Fanout, Lane
 from proxy.core.groups.template import Template
-from proxy.core.groups.verdict import GroupAnswer, Report, Verdict, most_listed
+from proxy.core.groups.verdict import Details, GroupAnswer, Report, Verdict, most_listed
 from proxy.core.groups.whole import WholeCommand
 from proxy.core.peers.link import Link
 from proxy.core.relay import Endpoint, Hop, Job
 from proxy.core.sessions import Cohort, Groups, Membership, Session, State
 from proxy.core.transactions.own_request import result_of
-from proxy.core.transactions.sweeps import visit_each
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import GroupAvps, Message, Refusal, avp, codes, group_avps
 
 _MAX_ASKERS: Final = 16
+_MAX_HOSTS_COUNTED: Final = 64
 
 
 class PeerCommand(Fanout):
@@ -46,12 +46,16 @@ class PeerCommand(Fanout):
         self.passed: WholeCommand | None = None  # if one command has covered every member
         self.verdict: Verdict | None = None
         self.permitted = False
+        self.incomplete = False  # it was given up, with some members unaccounted for
+        self.whole_commands = 0
         self.named_elsewhere = False  # another instance answers for the named session's usage
         self.shared: bytes | None = None  # what the members' answers have for the sender
         self.personal = b""  # and what the named session's has
         self.askers: list[tuple[Hop, Link, Message]] = []
         self._superseded: set[Session] = set()  # undecided, and newer policy has gone to them
         self._experimental: dict[int, bytes] = {}
+        self._failed_avp: bytes | None = None  # while all the failures have the same
+        self._failed_at: dict[Endpoint, int] = {}
 
     # What the direction decides
 
@@ -80,8 +84,17 @@ class PeerCommand(Fanout):
     def leave(self, session: Session) -> None:
         raise NotImplementedError
 
-    def all_failed(self, offer_again: bool) -> None:
+    def all_failed(self) -> None:
         raise NotImplementedError
+
+    def has_outsiders(self) -> bool:
+        """Whether the groups have, or are about to have, members beyond the command's scope."""
+        return False
+
+    def give_up(self) -> Job:
+        """It has got stuck. Undo what it holds."""
+        self.incomplete = self.cancelled = True
+        return iter(())
 
     def addressee(self) -> bytes:
         """Origin-Host and Origin-Realm for the answer, unless they are the proxy's."""
@@ -154,7 +167,14 @@ class PeerCommand(Fanout):
             result = codes.UNABLE_TO_COMPLY
         elif answer is not None and not self._experimental and answer.number(codes.RESULT_CODE) < 0:
             self._experimental[result] = answer.only(frozenset({codes.EXPERIMENTAL_RESULT}))
+        blamed = b"" if answer is None else b"".join(answer.values(codes.FAILED_AVP))
+        self._failed_avp = blamed if self._failed_avp in (None, blamed) else b""
         self.fail(session, result)
+
+    def fail(self, session: Session, result: int) -> None:
+        super().fail(session, result)
+        host = self.far_end(session.cohort)
+        self._failed_at[host] = self._failed_at.get(host, 0) + 1
 
     # One command for many
 
@@ -197,12 +217,13 @@ class PeerCommand(Fanout):
         relayed = named and (self.to_server or command is self.passed)
         end_to_end = self.request.end_to_end if relayed else self.sender.ids.next()
         command.flags |= self.request.flags & codes.RETRANSMITTED if relayed else 0
+        self.whole_commands += 1
         yield from command.exchange(hop, end_to_end, body)
         if command.answer is not None and not command.understood:
             self._fall_back(lane, command)
         else:
-            yield from visit_each(
-                list(lane.covered), lambda s: self._covered(s, command), ended_too=True
+            yield from self.tracker.jobs.each(
+                list(lane.covered), lambda s: self._covered(s, command)
             )
         lane.covered, lane.overtaken = {}, {}
 
@@ -243,7 +264,12 @@ class PeerCommand(Fanout):
         lane.waiting.update(lane.covered)
 
     def _decide(self, session: Session) -> bool:
-        if self.tracker.offers.in_flight.get(session) is self.undecided[session]:
+        node = self.tracker.node
+        overdue = (
+            node.now > self.started + node.config.timeouts.grace + node.config.timeouts.request
+        )
+        in_flight = self.tracker.offers.in_flight.get(session) is self.undecided[session]
+        if in_flight and (session.is_pending() or session.is_live()) and not overdue:
             return False
         del self.undecided[session]
         if session.is_live() and self.is_member(session.cohort):
@@ -286,15 +312,31 @@ class PeerCommand(Fanout):
             self.addressee(),
         )
 
+    def details(self) -> Details:
+        hidden = self.sender.hop.masked
+        by_host = [] if hidden else [(avp.printable(h.name), n) for h, n in self._failed_at.items()]
+        failed_avp = self._failed_avp or b""
+        return Details(
+            self.copies + self.whole_commands,
+            not self.succeeded and self.has_outsiders(),
+            failed_avp
+            if 2 * len(failed_avp) < self.sender.hop.peer.settings.largest_message
+            else b"",
+            tuple(sorted(by_host, key=lambda count: -count[1])[:_MAX_HOSTS_COUNTED]),
+            self.incomplete,
+        )
+
     def group_answer(self) -> GroupAnswer:
         own = self.tracker.endpoints.owned(self.sender, self.groups)
         limit = self.sender.hop.peer.settings.largest_message
-        return GroupAnswer(self.request, self.request_groups, own, limit, self.tracker.node.origin)
+        return GroupAnswer(self.request, self.request_groups, own, limit, self.tracker.node)
 
     def conclude(self, verdict: Verdict) -> None:
         self.verdict, self.result, self.reason = verdict, verdict.result, verdict.reason
         if verdict.deleted:
-            self.all_failed(verdict.offer_again)
+            self.all_failed()
+        elif verdict.failed_leave:
+            self.tracker.jobs.start(self.tracker.jobs.each(list(self.failed), self.leave))
         for session_id in verdict.leaving:
             session = self.tracker.table.find(session_id, self.request.application)
             if session is not None:

@@ -21,14 +21,15 @@ class Coordinator:
         if refusal is None:
             command.permitted = True
         else:
-            command.conclude(command.group_answer().refuse(refusal, command.addressee()))
+            command.conclude(command.group_answer().refuse(refusal))
 
     def permission(self) -> Job:
         return iter(())
 
     def close(self) -> Job:
         """The members here have all been tried, or none may be."""
-        self.command.conclude(self.command.group_answer().decide(self.command.report()))
+        command = self.command
+        command.conclude(command.group_answer().decide(command.report(), command.details()))
         return iter(())
 
     def check(self, members: int) -> Refusal | None:

@@ -1,6 +1,7 @@
 """One request for each member of a set of sessions, paced for each host, with the outcome."""
 
 from collections import deque
+from typing import Final
 
 from proxy.core.apps.base import Profile
 from proxy.core.groups.releases import Releases
@@ -9,9 +10,11 @@ from proxy.core.relay.pace import Bucket
 from proxy.core.sessions import Cohort, Session, State
 from proxy.core.sessions.send_queue import Backlog
 from proxy.core.transactions.own_request import OwnRequest, meaning_of
-from proxy.core.transactions.own_to_client import resume_push
+from proxy.core.transactions.own_update import resume_push
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import Message, codes
+
+_SETTLES_TO_RETURN: Final = 10  # how long a host that has just gone is waited for
 
 Members = dict[Session, None]
 
@@ -46,7 +49,12 @@ class Copy(OwnRequest):
         return self._fanout.compose(self, hop)
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
-        if answer is None and self.target.heard <= self.sent:
+        if (
+            answer is None
+            and self.target.heard <= self.sent
+            and self.via
+            and not self.via.link.closed
+        ):
             self._lane.silent = True
         self._fanout.outstanding -= 1
         self._fanout.member_answered(self.session, hop, answer, alone=True)
@@ -83,6 +91,7 @@ class Fanout(Backlog):
         self.outstanding = 0
         self.succeeded = 0
         self.skipped = 0
+        self.left_out = 0  # members of the groups, but beyond the command's scope
         self.failed: list[Session] = []
         self.results: list[int] = []  # of the failed, in the same order
         self.releases = Releases(tracker.node)
@@ -193,6 +202,7 @@ class Fanout(Backlog):
     def send(self, lane: Lane, session: Session) -> None:
         if not self.to_server:
             resume_push(self.tracker, session)
+            self.tracker.work.push_superseded(session)
         self.outstanding += 1
         Copy(self, lane, session).submit()
 
@@ -200,7 +210,9 @@ class Fanout(Backlog):
         if not lane.waiting:
             lane.waiting, lane.settling, lane.settled = lane.settling, {}, True
         endpoints, waiting = self.tracker.endpoints, lane.waiting
-        if lane.silent or self.cancelled or endpoints.route(lane.endpoint) is None:
+        node, away = self.tracker.node, endpoints.route(lane.endpoint) is None
+        returning = node.now < lane.endpoint.hop.peer.since + _SETTLES_TO_RETURN * node.settle
+        if lane.silent or self.cancelled or (away and not returning):
             count = min(budget, len(waiting))
             for _ in range(count):
                 self._give_up(waiting.popitem()[0])

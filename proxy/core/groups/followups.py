@@ -5,7 +5,7 @@ Only a request that tells the server nothing new is merged. Every other one is f
 
 from typing import Final
 
-from proxy.core.apps.base import Kind, Profile
+from proxy.core.apps.base import ENVELOPE, Kind, Profile
 from proxy.core.groups import whole
 from proxy.core.groups.fanout import Members
 from proxy.core.groups.whole import WholeCommand
@@ -14,13 +14,14 @@ from proxy.core.sessions import Event, Groups, Session, State, membership
 from proxy.core.transactions import own_request
 from proxy.core.transactions.authorization import UpdateRequest
 from proxy.core.transactions.client_request import ClientRequest
-from proxy.core.transactions.sweeps import visit_each
 from proxy.core.transactions.termination import TerminationRequest
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import answers, avp, codes, group_avps
 from proxy.wire.group_avps import NONE, PER_GROUP, GroupAvps
 from proxy.wire.message import Message, build, replace
 
+_AS_TOLD: Final = (-1, codes.LOGOUT, codes.ADMINISTRATIVE)  # Termination-Cause
+_AUTHORIZE_ONLY: Final = 2  # Auth-Request-Type
 _NOT_SHARED: Final = group_avps.KEYS | {codes.SESSION_ID, codes.PROXY_INFO, codes.FAILED_AVP}
 
 
@@ -54,11 +55,18 @@ class Merge:
         while not self.concluded:
             yield False
         self.progress = node.now
-        yield from self._terminate() if self.terminates else self._reauthorize()
-        yield from visit_each(
-            list(self.commanded), lambda s: followups.forget(s, self), ended_too=True
-        )
+        try:
+            yield from self._terminate() if self.terminates else self._reauthorize()
+        except Exception as error:
+            node.report_bug(error)
+        self.verdicts = self.verdicts or []
+        yield from self._tracker.jobs.each(list(self.commanded), self._leave)
         followups.running -= 1
+
+    def _leave(self, session: Session) -> None:
+        self._followups.forget(session, self)
+        if session in self.ended:  # and no group termination has covered it
+            self._tracker.lifecycle.report(session, Event.UNMERGED)
 
     def _batches(self) -> list[Groups]:
         if self._request_groups.action != PER_GROUP:
@@ -88,13 +96,11 @@ class Merge:
         for groups in self._batches():
             if self.ended:
                 tracker.offers.withhold(groups)
-                yield from whole.settle(tracker, self._server, groups)
-                yield from self._terminate_whole(groups)
-                tracker.offers.stop_withholding(groups)
-        self.verdicts = []
-        yield from visit_each(
-            list(self.ended), lambda s: tracker.lifecycle.report(s, Event.UNMERGED)
-        )
+                try:
+                    yield from whole.settle(tracker, self._server, groups)
+                    yield from self._terminate_whole(groups)
+                finally:
+                    tracker.offers.stop_withholding(groups)
 
     def _terminate_whole(self, candidates: Groups) -> Job:
         tracker = self._tracker
@@ -116,7 +122,7 @@ class Merge:
                 tracker.lifecycle.report(session, Event.TERMINATION_ANSWERED)
                 tracker.node.count("merged_follow_ups")
 
-        yield from visit_each(list(covered) if command.understood else [named], settle)
+        yield from self._tracker.jobs.each(list(covered) if command.understood else [named], settle)
 
     def _reauthorize(self) -> Job:
         node, followups = self._tracker.node, self._followups
@@ -128,7 +134,7 @@ class Merge:
             yield from self._reauthorize_whole(groups, verdicts)
         self.verdicts = verdicts
         held = [session for session, (merge, _, _) in followups.held.items() if merge is self]
-        yield from visit_each(held, followups.release, ended_too=True)
+        yield from self._tracker.jobs.each(held, followups.release)
         while verdicts and self._expecting():
             yield False
 
@@ -150,7 +156,7 @@ class Merge:
         body += self._group_avps(groups) + model.source.route_record
         yield from command.exchange(hop, model.client.ids.next(), body)
         if command.answer is None:  # it may have failed, and so have taken them out of the groups
-            yield from visit_each(list(covered), lambda s: tracker.work.sync(s))
+            yield from self._tracker.jobs.each(list(covered), lambda s: tracker.work.sync(s))
         verdicts.append((command, covered if command.understood else {model.session: None}))
 
 
@@ -199,13 +205,13 @@ class Followups:
         if (merge is None and not repeated) or not self._says_nothing(transaction):
             return False
         if terminates and repeated:
-            self._confirm(transaction)
+            transaction.confirm()
         elif merge is None or not session.is_live() or merge.terminates != terminates:
             return False
-        elif merge.terminates and merge.verdicts is None:
+        elif merge.terminates and merge.verdicts is None and not self.tracker.store_failing:
             self.tracker.lifecycle.report(session, Event.MERGED_TERMINATION)
             merge.ended[session] = None
-            self._confirm(transaction)
+            transaction.confirm()
         elif merge.terminates or not self._may_wait(transaction):
             return False
         else:
@@ -225,8 +231,10 @@ class Followups:
             hop, answer = command.hop, command.answer
             if session in covered and command.succeeded_for(session) and self._is_current(session):
                 assert hop is not None and answer is not None
-                self._answer(transaction, hop, answer, session is command.named)
-                return
+                if session is command.named or session.profile.is_shareable(answer):
+                    self._answer(transaction, hop, answer, session is command.named)
+                    return
+                break
         transaction.submit()
 
     def expire(self) -> Job:
@@ -249,15 +257,19 @@ class Followups:
         changes = client_groups.removed or client_groups.deleted or client_groups.removes_all
         if changes or not session.membership.client.issuperset(client_groups.assigned):
             return False
-        return not transaction.request.without(session.profile.no_news)
+        request = transaction.request
+        if request.number(codes.TERMINATION_CAUSE) not in _AS_TOLD:
+            return False
+        news = avp.split(request.without(ENVELOPE | {codes.TERMINATION_CAUSE}))
+        shared, personal = session.facts
+        return not news or set(news) <= set(avp.split(shared + personal + session.repeated))
 
     def _may_wait(self, transaction: ClientRequest) -> bool:
-        """Not if it changes the session, or if a change of groups is to ride on it."""
+        """Not if it asks for authentication, or if a change of groups is to ride on it."""
         session, tracker = transaction.session, self.tracker
         policy, groups = tracker.wanted.policy, session.membership
-        shared, personal = session.facts
         return (
-            policy.update(shared, personal, transaction.request) == session.facts
+            transaction.request.number(codes.AUTH_REQUEST_TYPE) in (-1, _AUTHORIZE_ONLY)
             and self._is_current(session)
             and not groups.failed
             and tracker.wanted.groups(session) == groups.wanted
@@ -268,17 +280,14 @@ class Followups:
     def _is_current(self, session: Session) -> bool:
         return session.is_live() and not session.has_group_news() and not session.needs_restating()
 
-    def _confirm(self, transaction: ClientRequest) -> None:
-        origin = transaction.session.server.origin
-        extra = group_avps.CAPABILITY if transaction.client.is_aware() else b""
-        data = answers.answer(transaction.request, origin, codes.SUCCESS, extra)
-        transaction.reply(codes.SUCCESS, data)
-
     def _answer(self, transaction: ClientRequest, hop: Hop, answer: Message, named: bool) -> None:
         session, request = transaction.session, transaction.request
-        personal = session.profile.personal
         body = avp.encode(codes.SESSION_ID, session.wire_id())
-        body += answer.without(_NOT_SHARED if named else _NOT_SHARED | personal)
+        body += (
+            answer.without(_NOT_SHARED)
+            if named
+            else answer.only(session.profile.shareable - _NOT_SHARED)
+        )
         if answer.result == codes.LIMITED_SUCCESS:
             body = replace(body, {codes.RESULT_CODE: codes.SUCCESS.to_bytes(4)})
         if not hop.masked:

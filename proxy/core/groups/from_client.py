@@ -15,16 +15,17 @@ from proxy.core.sessions import (
     membership,
     numbering,
 )
-from proxy.core.transactions import own_to_client
 from proxy.core.transactions.own_request import meaning_of, result_of
-from proxy.core.transactions.own_update import settle_own_update
-from proxy.core.transactions.sweeps import visit_each
+from proxy.core.transactions.own_update import push_policy
+from proxy.core.transactions.updates import settle_own_update
 from proxy.wire import codes
-from proxy.wire.message import HAS_CLASS, Message, scan
+from proxy.wire.message import Message, scan
 
 
 class ClientCommand(PeerCommand):
     claimed = False  # it is past the stage at which a later command could get in its way
+    _batch = 0  # that stores the last of the members' ends
+    _stored = False
     _usage_result = 0
     _withheld = NO_GROUPS
 
@@ -76,13 +77,34 @@ class ClientCommand(PeerCommand):
             yield self.decide_some()
         for lane in self.each_lane():
             yield from self._claim(lane)
+        if self.terminates and self.size > self.skipped + len(self.failed):
+            yield from self._await_commit()
         if not self.tracker.node.clustered:  # else a group may have members at other instances
             self.attempt_whole()
         while any(lane.whole is not None for lane in self.each_lane()):
             yield self.step()
-        self.tracker.offers.stop_withholding(self._withheld)
-        self.claimed = True
+        self._stop_withholding()
         yield from self.fan_out()
+
+    def give_up(self) -> Job:
+        super().give_up()
+        self._stop_withholding()
+        members = [s for lane in self.each_lane() for s in (*lane.waiting, *lane.covered)]
+        return self.tracker.jobs.each(
+            members, lambda s: self.tracker.lifecycle.report(s, Event.UNMERGED)
+        )
+
+    def _stop_withholding(self) -> None:
+        self.tracker.offers.stop_withholding(self._withheld)
+        self._withheld, self.claimed = NO_GROUPS, True
+
+    def _await_commit(self) -> Job:
+        """A termination that the server cannot take now is the proxy's own only if it is stored."""
+        outcome: list[bool] = []
+        self.tracker.commits.when_decided(self._batch, outcome.append)
+        while not outcome:
+            yield False
+        self._stored = outcome[0]
 
     def pass_whole(self, lane: Lane) -> Job:
         yield from whole.settle(self.tracker, lane.endpoint, self._withheld)
@@ -111,9 +133,7 @@ class ClientCommand(PeerCommand):
             self.tracker.lifecycle.report(session, Event.GROUP_TERMINATION_REFUSED)
             self.tracker.work.sync(session, self.tracker.work.grace)
         elif self.terminates:
-            self.tracker.lifecycle.report(session, Event.UNMERGED)
-            self.tracker.lifecycle.termination_answered(session, result, answer is not None)
-            done = codes.is_success(result) or meaning_of(answer) == codes.UNKNOWN_SESSION_ID
+            done = self._terminated(session, answer)
         elif hop is not None and answer is not None:
             done = self._updated(session, hop, answer, alone)
         else:
@@ -129,9 +149,7 @@ class ClientCommand(PeerCommand):
     def member_refused(self, session: Session, answer: Message | None) -> None:
         super().member_refused(session, answer)
         if session is self.named:
-            if session.state is State.HELD:  # the client gets time to send it singly
-                self.tracker.lifecycle.report(session, Event.UNMERGED)
-                self.tracker.timers.add(session, self.tracker.work.grace)
+            self.tracker.lifecycle.report(session, Event.NOT_STORED)  # the client sends it singly
         else:
             self.tracker.lifecycle.report(session, Event.GROUP_TERMINATION_REFUSED)
 
@@ -142,7 +160,7 @@ class ClientCommand(PeerCommand):
         groups = membership.left_at_client(session.membership, self.named_groups)
         self.tracker.table.regroup(session, groups)
 
-    def all_failed(self, offer_again: bool) -> None:
+    def all_failed(self) -> None:
         self.tracker.deletions.at_client(self.sender, self.named_groups)
 
     def addressee(self) -> bytes:
@@ -154,7 +172,7 @@ class ClientCommand(PeerCommand):
         # The named session's termination is kept by the session, with its usage.
         if self.named_elsewhere:
             return
-        if not (self.terminates and self.named is not None and not self.named.is_live()):
+        if not (self.terminates and self.named is not None and self.named.was_terminated()):
             result = self._usage_result or codes.UNABLE_TO_DELIVER
             self.tracker.usage.note(self.request, result)
 
@@ -176,12 +194,14 @@ class ClientCommand(PeerCommand):
         return session.needs_restating() or (pending is not None and pending.unknown)
 
     def _must_report_singly(self, session: Session) -> bool:
-        return self.profile.numbered and session.is_metered() and session is not self.named
+        """Only the client knows its usage, and the numbers of its accounting records."""
+        metered = self.profile.numbered and session.is_metered()
+        return (metered or self.request.command == codes.ACCOUNTING) and session is not self.named
 
     def _claim(self, lane: Lane) -> Job:
         lifecycle, work = self.tracker.lifecycle, self.tracker.work
 
-        common = scan(self.request.without(self.template.personal))
+        common = scan(self.request.only(self.profile.shareable))
 
         def claim(session: Session) -> None:
             if session not in lane.waiting:
@@ -198,6 +218,7 @@ class ClientCommand(PeerCommand):
                 self.fail(session, codes.UNABLE_TO_COMPLY)
             elif self.terminates:
                 lifecycle.report(session, Event.MERGED_TERMINATION)
+                self._batch = self.tracker.commits.current
                 if session is self.named:
                     lifecycle.keep_termination(session, self.request.data)
                     self._number(session)
@@ -207,7 +228,7 @@ class ClientCommand(PeerCommand):
                     session, self.request if session is self.named else common
                 )
 
-        return visit_each(list(lane.waiting), claim, ended_too=True)
+        return self.tracker.jobs.each(list(lane.waiting), claim)
 
     def _number(self, session: Session) -> int:
         """The named session's number is the client's. Each other member's is the proxy's own."""
@@ -218,26 +239,37 @@ class ClientCommand(PeerCommand):
             return numbering.note_request(session, self.request)
         return numbering.spend(session)
 
+    def _terminated(self, session: Session, answer: Message | None) -> bool:
+        """Whether the client may take it as ended."""
+        lifecycle, result = self.tracker.lifecycle, meaning_of(answer)
+        if codes.is_transient(result) and not self._stored:
+            lifecycle.report(session, Event.NOT_STORED)
+            return False
+        lifecycle.report(session, Event.UNMERGED)
+        if codes.is_transient(result):
+            lifecycle.own_termination(session)
+        lifecycle.termination_answered(session, result_of(answer), by_server=answer is not None)
+        return result < 5000 or result == codes.UNKNOWN_SESSION_ID
+
     def _updated(self, session: Session, hop: Hop, answer: Message, alone: bool) -> bool:
         """Whether the one answer to the client can stand for this member's."""
-        tracker, profile = self.tracker, self.profile
-        classes = session.classes
-        if alone:
+        tracker, profile, classes = self.tracker, self.profile, session.classes
+        own = session.wire_id() == answer.session_id
+        safe = answer if own else scan(answer.only(profile.shareable))
+        if alone and self.request.command != codes.ACCOUNTING:
             settle_own_update(tracker, session, hop, answer, None)
         else:
-            if session.wire_id() != answer.session_id:
-                answer = scan(answer.without(self.template.personal))
-            tracker.lifecycle.note_terms(session, answer)
+            tracker.lifecycle.note_terms(session, safe)
         if not codes.is_success(answer.result):
             return False
         if profile.proxy_may_update and (alone or self.passed is None):
-            own_to_client.push_policy(tracker, session, answer)
-            return True
-        if session is self.named:
-            self.personal = answer.only(self.template.personal)
-        elif answer.marks & HAS_CLASS and session.classes != classes:
+            push_policy(tracker, session, safe)
+            return own or profile.is_shareable(answer)
+        if answer.session_id == self.request.session_id:  # the client gets all of this one
+            self.personal = answer.without(profile.shareable | {codes.FAILED_AVP})
+        elif session.classes != classes or not profile.is_shareable(answer):
             return False
-        shared = answer.without(profile.not_policy | self.template.personal)
+        shared = answer.only(profile.shareable - profile.not_policy)
         if self.shared is None:
             self.shared = shared
         return shared == self.shared

@@ -1,13 +1,13 @@
 """A server's group command, on its way to the clients."""
 
 from proxy.core.apps.base import Profile
+from proxy.core.assignment.offers import PendingOffer
 from proxy.core.groups.command import PeerCommand
 from proxy.core.groups.fanout import Copy, Lane
 from proxy.core.groups.followups import Followups, Merge
 from proxy.core.relay import Endpoint, Hop, Job
 from proxy.core.sessions import Cohort, Groups, Membership, Session, membership
 from proxy.core.transactions.own_request import result_of
-from proxy.core.transactions.sweeps import walk
 from proxy.wire import answers, codes, group_avps
 from proxy.wire.group_avps import PER_SESSION, GroupAvps
 from proxy.wire.message import HAS_RULE_REPORT, HAS_UNITS, Message
@@ -30,12 +30,13 @@ class ServerCommand(PeerCommand):
         self._merge: Merge | None = None
         self._outsiders = tracker.node.clustered  # the groups may have members beyond the command's
         self._meters = request.marks & HAS_UNITS != 0
+        self._foreign = any(group_avps.owner(group) != tracker.node.owner for group in self.groups)
         addressed = request.destination_host.lower()
         everyone = getattr(sender.hop.peer.settings, "command_scope", "") == "all"
         self._client = b"" if everyone or addressed in tracker.node.names else addressed
 
     def gather(self) -> None:
-        tracker, groups = self.tracker, self.named_groups
+        tracker = self.tracker
         for cohort in tracker.table.cohorts_at(self.sender, self.groups):
             if not self._is_named(cohort.membership):
                 continue
@@ -43,17 +44,9 @@ class ServerCommand(PeerCommand):
                 self.add(cohort)
             else:
                 self._outsiders = True
-        foreign = any(group_avps.owner(group) != tracker.node.owner for group in groups)
+                self.left_out += len(cohort.sessions)
         for session, pending in tracker.offers.in_flight.items():
-            sent = pending.offer.sent
-            may_join = sent.has_info() and (foreign or not groups.isdisjoint(sent.assigned))
-            if (
-                (may_join or pending.unknown)
-                and groups.isdisjoint(session.membership.server)
-                and groups.isdisjoint(membership.at_server(pending.offer.before))
-                and session.server.may_answer_for(self.sender)
-                and self._in_scope(session.cohort)
-            ):
+            if self._may_join(session, pending) and self._in_scope(session.cohort):
                 self.await_answer(session, pending)
         self.named = self.find_named()
 
@@ -158,15 +151,24 @@ class ServerCommand(PeerCommand):
 
     def leave(self, session: Session) -> None:
         self.tracker.server_view.member_failed(session, self.named_groups)
+        peer = session.client.hop.peer
+        if peer.links and peer.since > self.started:  # it was away, and has returned meanwhile
+            self.tracker.work.offer_again(session)
 
-    def all_failed(self, offer_again: bool) -> None:
-        tracker = self.tracker
-        cohorts = tracker.table.cohorts_at(self.sender, self.groups)
-        cohorts = [c for c in cohorts if not self.named_groups.isdisjoint(c.membership.server)]
-        tracker.server_view.all_failed(self.sender, self.named_groups)
-        if offer_again:
-            tracker.table.rewrite(cohorts, membership.offered_again)
-            tracker.jobs.start(walk(cohorts, lambda s: tracker.work.sync(s)))
+    def all_failed(self) -> None:
+        self.tracker.server_view.all_failed(self.sender, self.named_groups)
+
+    def has_outsiders(self) -> bool:
+        if not self._client:
+            return False
+        cohorts = self.tracker.table.cohorts_at(self.sender, self.groups)
+        known = [cohort for cohort in cohorts if self._is_named(cohort.membership)]
+        joining = [
+            s.cohort
+            for s, pending in self.tracker.offers.in_flight.items()
+            if self._may_join(s, pending)
+        ]
+        return not all(map(self._in_scope, known + joining))
 
     def addressee(self) -> bytes:
         request, node = self.request, self.tracker.node
@@ -184,6 +186,16 @@ class ServerCommand(PeerCommand):
         again = self.request.flags & codes.RETRANSMITTED
         known = groups.server | groups.unconfirmed if again else membership.at_server(groups)
         return not self.named_groups.isdisjoint(known)
+
+    def _may_join(self, session: Session, pending: PendingOffer) -> bool:
+        groups, sent = self.named_groups, pending.offer.sent
+        offered = sent.has_info() and (self._foreign or not groups.isdisjoint(sent.assigned))
+        return (
+            (offered or pending.unknown)
+            and groups.isdisjoint(session.membership.server)
+            and groups.isdisjoint(membership.at_server(pending.offer.before))
+            and session.server.may_answer_for(self.sender)
+        )
 
     def _in_scope(self, cohort: Cohort) -> bool:
         client = cohort.ends.client

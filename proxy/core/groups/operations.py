@@ -1,12 +1,11 @@
 """Group commands, running and past: admission, retransmissions and the audit line."""
 
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Callable
 from typing import Final, NamedTuple
 
-from msgspec import msgpack
-
 from proxy.core.apps.base import Kind, Profile
+from proxy.core.groups.answered import Answered
 from proxy.core.groups.command import PeerCommand
 from proxy.core.groups.coordinator import Coordinator
 from proxy.core.groups.fanout import Fanout
@@ -14,16 +13,14 @@ from proxy.core.groups.followups import Followups
 from proxy.core.groups.from_client import ClientCommand
 from proxy.core.groups.from_server import ServerCommand
 from proxy.core.groups.releases import Releases
-from proxy.core.groups.verdict import Verdict
+from proxy.core.groups.verdict import Details, Report, Verdict
 from proxy.core.peers.link import Link
 from proxy.core.relay import Endpoint, Job
 from proxy.core.relay.tally import Histogram
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import GroupAvps, Message, Refusal, avp, codes, group_avps
 
-_DUPLICATE_WINDOW: Final = 240.0  # RFC 6733 §3
-_MAX_VERDICTS: Final = 65536
-_MAX_VERDICT_BYTES: Final = 32 << 20
+_WAITING_PER_RUNNING: Final = 4
 _MAX_RECENT: Final = 100
 _MAX_GROUPS_SHOWN: Final = 16
 _OUTCOMES: Final = {codes.SUCCESS: "succeeded", codes.LIMITED_SUCCESS: "partly_failed"}
@@ -45,6 +42,7 @@ class Summary(NamedTuple):
     seconds: float
     ended: int = 0  # of the members that agreed to a release
     still_up: int = 0
+    left_out: int = 0  # members of the groups at other clients than the one addressed
 
 
 def summary(fanout: Fanout) -> Summary:
@@ -68,6 +66,7 @@ def summary(fanout: Fanout) -> Summary:
         round((node.now if running else fanout.finished) - fanout.started, 3),
         fanout.releases.ended,
         len(fanout.releases.still_up),
+        fanout.left_out,
     )
 
 
@@ -102,8 +101,10 @@ class Operations:
         self._tracker = tracker
         self._count = 0
         self.by_origin: dict[tuple[bytes, int], PeerCommand] = {}
-        self.verdicts: OrderedDict[tuple[bytes, int], tuple[float, Verdict]] = OrderedDict()
-        self._verdict_bytes = 0
+        self.answered = Answered(tracker.node, tracker.entries)
+        self._waiting: deque[tuple[PeerCommand, Coordinator]] = deque()  # for a free place
+        self._sizes: dict[PeerCommand, int] = {}
+        self._waiting_members = 0
 
     def receive(
         self,
@@ -141,90 +142,84 @@ class Operations:
                 for session in lane.waiting:
                     self.followups.forget(session, None)
         self._number(command)
-        coordinator.open(self.no_room())
+        coordinator.open(self.no_room(command.size))
         if command.verdict is not None:
             self._finish(command)
             return
         command.ahead = list(self.by_origin.values())
         self.by_origin[key_of(command.sender, command.request)] = command
+        room = self._has_room() and not self._waiting
         self.running[command.number] = command
         command.queue.backlogs.append(command)
-        if command.permitted:
-            command.begin()
-        self._tracker.jobs.start(self._run_coordinated(command, coordinator))
+        if room:
+            self._begin(command, coordinator)
+        else:  # it has its members, and a later message for one of them takes its copy along
+            self._waiting.append((command, coordinator))
+            self._sizes[command] = command.size
+            self._waiting_members += command.size
 
-    def no_room(self) -> Refusal | None:
+    def no_room(self, waiting_with: int | None = None) -> Refusal | None:
+        """A peer's command may wait for a place, with that many members."""
+        limits = self._tracker.node.config.limits
         if self.stopping:
             return Refusal(codes.TOO_BUSY, "the proxy is stopping")
-        limit = self._tracker.node.config.limits.group_commands
-        if max(len(self.running), self.followups.running) < limit:
+        may_wait = (
+            waiting_with is not None
+            and len(self._waiting) < _WAITING_PER_RUNNING * limits.group_commands
+            and self._waiting_members + waiting_with <= limits.sessions
+        )
+        if may_wait or (self._has_room() and not self._waiting):
             return None
-        return Refusal(codes.TOO_BUSY, f"limits.group_commands ({limit}) is reached")
+        return Refusal(
+            codes.TOO_BUSY, f"limits.group_commands ({limits.group_commands}) is reached"
+        )
 
     def start(self, fanout: Fanout) -> None:
         self._number(fanout)
         self.running[fanout.number] = fanout
         self._tracker.jobs.start(self._run(fanout))
 
-    def remember(self, key: tuple[bytes, int], verdict: Verdict) -> None:
-        if key not in self.verdicts:
-            self.verdicts[key] = self._tracker.node.now, verdict._replace(leaving=())
-            self._verdict_bytes += len(verdict.avps)
-            if (
-                verdict.result != codes.SUCCESS
-            ):  # it changed the groups, and only the answer says so
-                self._tracker.entries[b"verdict:%s:%d" % key] = msgpack.encode(
-                    self.verdicts[key][1]
-                )
-
-    def forget(self, name: bytes) -> None:
-        """This host has restarted, so an id that it used before no longer marks a duplicate."""
-        for key in [key for key in self.verdicts if key[0] == name]:
-            self._drop_verdict(key)
-
     def tick(self) -> None:
-        oldest = self._tracker.node.now - _DUPLICATE_WINDOW
-        while self.verdicts:
-            key = next(iter(self.verdicts))
-            full = len(self.verdicts) > _MAX_VERDICTS or self._verdict_bytes > _MAX_VERDICT_BYTES
-            if not full and self.verdicts[key][0] > oldest:
+        self.answered.expire()
+        self._start_waiting()
+
+    def _has_room(self) -> bool:
+        active = max(len(self.running) - len(self._waiting), self.followups.running)
+        return active < self._tracker.node.config.limits.group_commands
+
+    def _start_waiting(self) -> None:
+        """One that is cancelled, or has waited too long, starts without room and sends nothing."""
+        node = self._tracker.node
+        while self._waiting:
+            command, coordinator = self._waiting[0]
+            command.cancelled |= node.now > command.started + node.config.timeouts.group
+            if not command.cancelled and not self._has_room():
                 break
-            self._drop_verdict(key)
+            self._waiting.popleft()
+            self._waiting_members -= self._sizes.pop(command)
+            self._begin(command, coordinator)
 
-    def stored(self) -> dict[bytes, bytes]:
-        failures = [(k, v) for k, (_, v) in self.verdicts.items() if v.result != codes.SUCCESS]
-        return {b"verdict:%s:%d" % key: msgpack.encode(verdict) for key, verdict in failures}
-
-    def restore(self, name: bytes, value: bytes) -> None:
-        host, _, end_to_end = name.rpartition(b":")
-        verdict = msgpack.decode(value, type=Verdict)
-        self.verdicts[host, int(end_to_end)] = self._tracker.node.now, verdict
-        self._verdict_bytes += len(verdict.avps)
-
-    def _drop_verdict(self, key: tuple[bytes, int]) -> None:
-        verdict = self.verdicts.pop(key)[1]
-        self._verdict_bytes -= len(verdict.avps)
-        if verdict.result != codes.SUCCESS:
-            self._tracker.entries[b"verdict:%s:%d" % key] = None
+    def _begin(self, command: PeerCommand, coordinator: Coordinator) -> None:
+        self._tracker.jobs.start(self._run_coordinated(command, coordinator, command.permitted))
+        if command.permitted:
+            command.begin()
 
     def _repeats(
         self, sender: Endpoint, link: Link, request: Message, request_groups: GroupAvps
     ) -> bool:
         """RFC 6733 §3: a duplicate gets the same answer, and changes nothing."""
         key = key_of(sender, request)
-        running, stored = self.by_origin.get(key), self.verdicts.get(key)
+        running, stored = self.by_origin.get(key), self.answered.get(key)
         if running is None and stored is None:
             return False
         self._tracker.node.count("duplicate_commands")
         if running is not None:
             running.join(sender.hop, link, request)
         elif stored is not None:
-            verdict = stored[1]
-            self._tracker.forwarder.reply(
-                sender.hop, link, request, verdict.result, verdict.answer(request)
-            )
-            if verdict.result != codes.SUCCESS:
-                self._fail_again(sender, frozenset(request_groups.assigned), verdict)
+            data = stored.answer(request)
+            self._tracker.forwarder.reply(sender.hop, link, request, stored.result, data)
+            if stored.deleted or stored.result == codes.LIMITED_SUCCESS:
+                self._fail_again(sender, frozenset(request_groups.assigned), stored)
         return True
 
     def _fail_again(self, sender: Endpoint, groups: frozenset[bytes], verdict: Verdict) -> None:
@@ -249,21 +244,43 @@ class Operations:
         fanout.number = self._count
 
     def _run(self, fanout: Fanout) -> Job:
-        yield from fanout.run()
+        try:
+            yield from fanout.run()
+        except Exception as error:
+            self._tracker.node.report_bug(error)
+            fanout.cancelled, fanout.result = True, codes.UNABLE_TO_COMPLY
         self._finish(fanout)
 
-    def _run_coordinated(self, command: PeerCommand, coordinator: Coordinator) -> Job:
-        if not command.permitted:
-            yield from coordinator.permission()
-            if command.permitted:
-                command.begin()
-        if command.permitted:
-            yield from command.run()
+    def _run_coordinated(self, command: PeerCommand, coordinator: Coordinator, begun: bool) -> Job:
+        """Whatever goes wrong, the sender gets an answer."""
+        node, finished = self._tracker.node, False
+        try:
+            if not begun:
+                yield from coordinator.permission()
+                if command.permitted:
+                    command.begin()
+            last = node.now
+            for progress in command.run() if command.permitted else iter(()):
+                last, timeouts = node.now if progress else last, node.config.timeouts
+                if node.now > last + timeouts.group + timeouts.grace + 2 * timeouts.request:
+                    break
+                yield progress
+            else:
+                finished = True
+        except Exception as error:
+            node.report_bug(error)
+        if not finished:
+            yield from command.give_up()
         command.queue.backlogs.remove(command)
         command.ahead = []
-        yield from coordinator.close()
+        try:
+            yield from coordinator.close()
+        except Exception as error:
+            node.report_bug(error)
+            command.conclude(command.group_answer().decide(Report(), Details(incomplete=True)))
         del self.by_origin[key_of(command.sender, command.request)]
         self._finish(command)
+        self._start_waiting()
 
     def _finish(self, fanout: Fanout) -> None:
         node = self._tracker.node
@@ -272,7 +289,7 @@ class Operations:
         fanout.finish()
         outcome = _OUTCOMES.get(fanout.result, "failed")
         if isinstance(fanout, PeerCommand) and fanout.verdict is not None:
-            self.remember(key_of(fanout.sender, fanout.request), fanout.verdict)
+            self.answered.add(key_of(fanout.sender, fanout.request), fanout.verdict)
             node.count("messages_saved", 2 * max(fanout.succeeded - 1, 0))
             outcome = outcome if fanout.permitted else "refused"
         self.outcomes[outcome] = self.outcomes.get(outcome, 0) + 1

@@ -117,6 +117,7 @@ def regroup_now(tracker: Tracker, session: Session) -> bool:
         return False
     before = session.membership
     tracker.wanted.refresh(session, None)
+    tracker.work.offer_again(session)
     groups = session.membership
     aware = session.server.is_aware()
     if aware and membership.offer(groups, tracker.wanted.policy).has_info():

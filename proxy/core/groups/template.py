@@ -20,7 +20,7 @@ class Template:
         self.command = request.command
         self._to_server = not source.is_server
         self._route_record = source.route_record
-        self.personal = profile.personal | profile.reports if self._to_server else profile.personal
+        self._profile = profile
         self._has_class = self._to_server or request.marks & HAS_CLASS != 0
         self._avps = [(key, whole) for key, whole in request.avps() if key not in _NEVER_COPIED]
         if (
@@ -42,7 +42,7 @@ class Template:
     def body(
         self, session: Session, target: Endpoint, hop: Hop, named: bool, number: int, extra: bytes
     ) -> bytes:
-        """The named session alone keeps the personal AVPs. `extra` goes before the Route-Record."""
+        """The named session alone keeps every AVP. `extra` goes before the Route-Record."""
         if named:
             before, after = self._cut(target, hop, True)
         else:
@@ -69,6 +69,12 @@ class Template:
             elif key == codes.CC_REQUEST_NUMBER and self.numbered:
                 before += b"".join(parts)
                 parts = []
-            elif named or key not in self.personal:
+            elif named or self._is_shared(key):
                 parts.append(whole)
         return before, b"".join([*parts, *destination.values()])
+
+    def _is_shared(self, key: int) -> bool:
+        """A server has written its command for the group. A client's is one session's request."""
+        return (
+            key in self._profile.shareable if self._to_server else key not in self._profile.personal
+        )

@@ -1,11 +1,14 @@
 """From what became of the members to the one answer (RFC 9390 §4.4.3)."""
 
+from collections import Counter
 from typing import Final, NamedTuple
 
+from proxy.core.peers.node import Node
 from proxy.wire import GroupAvps, Message, Refusal, answers, avp, codes, group_avps
 from proxy.wire.framing import MAX_MESSAGE_SIZE
 
 _SMALLEST_ID: Final = 12
+_HOSTS_SHOWN: Final = 8
 
 
 class Report(NamedTuple):
@@ -24,6 +27,16 @@ class Report(NamedTuple):
     origin: bytes = b""  # the host that the command addressed, if it is known here
 
 
+class Details(NamedTuple):
+    """More of a report. The two are apart, because the first release reads only `Report`."""
+
+    sent: int = 0  # requests that have left the proxy
+    outsiders: bool = False  # the groups have members beyond the command's scope
+    failed_avp: bytes = b""  # of the common error, if that is common too
+    by_host: tuple[tuple[str, int], ...] = ()  # the failed, if they are many
+    incomplete: bool = False  # it is not known what has become of some members
+
+
 class Verdict(NamedTuple):
     """The answer, which is also kept for retransmissions, and what follows from it."""
 
@@ -34,7 +47,10 @@ class Verdict(NamedTuple):
     experimental: bool = False  # `avps` has the result
     leaving: tuple[bytes, ...] = ()  # these sessions leave the named groups
     deleted: bool = False  # the named groups go
-    offer_again: bool = False
+    failed_leave: bool = False  # those that failed leave them, though the answer does not list them
+
+    def changes_groups(self) -> bool:
+        return self.deleted or self.failed_leave or self.result == codes.LIMITED_SUCCESS
 
     def answer(self, request: Message) -> bytes:
         return answers.answer(
@@ -68,6 +84,18 @@ def combine(reports: list[Report]) -> Report:
     )
 
 
+def combine_details(reports: list[tuple[Report, Details]]) -> Details:
+    parts = [details for _, details in reports]
+    blamed = {details.failed_avp for report, details in reports if report.failed}
+    return Details(
+        sum([details.sent for details in parts]),
+        any(details.outsiders for details in parts),
+        min(blamed) if len(blamed) == 1 else b"",
+        tuple([count for details in parts for count in details.by_host]),
+        any(details.incomplete for details in parts),
+    )
+
+
 class GroupAnswer:
     """Answers one command. `own` are those of its groups that its sender owns."""
 
@@ -77,46 +105,66 @@ class GroupAnswer:
         request_groups: GroupAvps,
         own: frozenset[bytes],
         limit: int,
-        origin: bytes,
+        node: Node,
     ) -> None:
         self._request = request
         self._request_groups = request_groups
         self._own = own
         self._limit = min(limit, MAX_MESSAGE_SIZE)
-        self._origin = origin
+        self._origin = node.origin
+        self._identity = node.identity
 
-    def decide(self, report: Report) -> Verdict:
+    def decide(self, report: Report, details: Details) -> Verdict:
         origin, payload = report.origin or self._origin, report.shared + report.personal
+        if details.incomplete:
+            reason = "the proxy cannot tell which sessions the command has reached"
+            return self.refuse(Refusal(codes.UNABLE_TO_COMPLY, reason))
         if not report.size:
             result = codes.UNABLE_TO_COMPLY if report.named_known else codes.UNKNOWN_SESSION_ID
-            return self.refuse(Refusal(result, "the named groups have no session here"), origin)
+            return self.refuse(Refusal(result, "the named groups have no session here"))
         if not report.failed:
-            return Verdict(origin, codes.SUCCESS, payload + self._echo(False))
+            return Verdict(origin, codes.SUCCESS, payload + self._echo(deleted=False))
+        if not report.succeeded and not details.sent:
+            reason = f"the command could be sent for none of the {report.failed} sessions"
+            return self.refuse(Refusal(report.result, reason))
         if not report.succeeded:
-            misleads = report.result == codes.UNKNOWN_SESSION_ID and report.named_open
-            result = codes.UNABLE_TO_COMPLY if misleads else report.result
-            refusal = Refusal(result, f"the command failed for all {report.failed} sessions")
-            verdict = self.refuse(refusal, origin)
-            avps = report.experimental + verdict.avps
-            return verdict._replace(avps=avps, experimental=bool(report.experimental))
+            return self._all_failed(report, details, origin)
         listed = b"".join([avp.encode(codes.SESSION_ID, session) for session in report.ids])
         if len(report.ids) == report.failed and len(listed) < self._limit:
-            avps = payload + avp.encode(codes.FAILED_AVP, listed) + self._echo(False)
+            avps = payload + avp.encode(codes.FAILED_AVP, listed) + self._echo(deleted=False)
             verdict = Verdict(origin, codes.LIMITED_SUCCESS, avps, leaving=report.ids)
             if len(verdict.answer(self._request)) <= self._limit:
                 return verdict
         # A shortened list would pass off failed sessions as done.
         reason = (
             f"the command failed for {report.failed} of {report.size} sessions,"
-            f" too many to list within largest_message ({self._limit} bytes)"
+            f" too many to list within largest_message ({self._limit} bytes){_by_host(details)}"
         )
-        return self.refuse(Refusal(codes.UNABLE_TO_COMPLY, reason), origin)._replace(
-            offer_again=True
-        )
+        return self._failure(Refusal(codes.UNABLE_TO_COMPLY, reason), origin, deleted=False)
 
-    def refuse(self, refusal: Refusal, origin: bytes) -> Verdict:
-        avps = answers.explain(refusal) + self._echo(True)
-        return Verdict(origin or self._origin, refusal.result, avps, refusal.reason, deleted=True)
+    def refuse(self, refusal: Refusal) -> Verdict:
+        """For a command that was not processed. It is any agent's answer, and changes nothing."""
+        return Verdict(self._origin, refusal.result, answers.explain(refusal), refusal.reason)
+
+    def _all_failed(self, report: Report, details: Details, origin: bytes) -> Verdict:
+        result, experimental = report.result, report.experimental
+        misleads = result == codes.UNKNOWN_SESSION_ID and report.named_open
+        if not experimental and (
+            misleads or (codes.needs_failed_avp(result) and not details.failed_avp)
+        ):
+            result = codes.UNABLE_TO_COMPLY
+        reason = f"the command failed for all {report.failed} sessions"
+        refusal = Refusal(result, reason, details.failed_avp if result == report.result else b"")
+        verdict = self._failure(refusal, origin, deleted=not details.outsiders)
+        return verdict._replace(avps=experimental + verdict.avps, experimental=bool(experimental))
+
+    def _failure(self, refusal: Refusal, origin: bytes, deleted: bool) -> Verdict:
+        avps = answers.explain(refusal) + self._echo(deleted)
+        if origin != self._origin:  # RFC 6733 §7.1
+            avps = avp.encode(codes.ERROR_REPORTING_HOST, self._identity, 0) + avps
+        return Verdict(
+            origin, refusal.result, avps, refusal.reason, deleted=deleted, failed_leave=not deleted
+        )
 
     def _echo(self, deleted: bool) -> bytes:
         """The sender deletes its own groups. For the others, the answer is the notice (§4.3)."""
@@ -126,3 +174,11 @@ class GroupAnswer:
         return group_avps.encode(
             GroupAvps(True, 0, kept, (), gone, extras=self._request_groups.extras)
         )
+
+
+def _by_host(details: Details) -> str:
+    counts: Counter[str] = Counter()
+    for host, count in details.by_host:
+        counts[host] += count
+    shown = [f"{count} at {host}" for host, count in counts.most_common(_HOSTS_SHOWN)]
+    return ": " + ", ".join(shown + ["..."] * (len(counts) > _HOSTS_SHOWN)) if shown else ""

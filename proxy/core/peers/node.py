@@ -7,6 +7,7 @@ from proxy.config.schema import Config
 from proxy.wire import answers
 
 MAX_EVENTS: Final = 10_000
+_MAX_BUGS: Final = 16
 
 
 class Event(NamedTuple):
@@ -33,6 +34,7 @@ class Node:
         self.epoch = wall - now
         self.second = int(wall)  # one object for all the sessions seen in a second
         self.events: list[Event] = []
+        self.bugs: list[Exception] = []  # caught so that other work goes on; the daemon logs them
         self.drops: dict[str, int] = {}
         self.counts: dict[str, int] = {}
         # RFC 6733 §3: the low 12 bits of the time, then 20 random bits.
@@ -64,6 +66,10 @@ class Node:
             self.events.append(Event(level, name, fields))
         else:
             self.drop("log_line")
+
+    def report_bug(self, error: Exception) -> None:
+        if len(self.bugs) < _MAX_BUGS:
+            self.bugs.append(error)
 
     def drop(self, reason: str) -> None:
         self.drops[reason] = self.drops.get(reason, 0) + 1

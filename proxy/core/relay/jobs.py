@@ -3,7 +3,7 @@
 import heapq
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Final
+from typing import Final, TypeVar
 
 from proxy.core.peers.node import Node
 
@@ -11,6 +11,9 @@ SLICE: Final = 256
 """How many sessions a job handles before it lets traffic through."""
 
 _STEPS_PER_ROUND: Final = 8
+_RESTART_DELAY: Final = 1.0
+
+T = TypeVar("T")
 
 Job = Iterator[bool]
 """Yields True if it could go on at once, and False while it waits for a message or the clock."""
@@ -25,6 +28,29 @@ class Jobs:
 
     def start(self, job: Job) -> None:
         self.running.append(job)
+
+    def keep_running(self, make: Callable[[], Job]) -> None:
+        """For a job without an end. After an exception it begins anew, a moment later."""
+
+        def supervised() -> Job:
+            try:
+                yield from make()
+            except Exception as error:
+                self._node.report_bug(error)
+            self.after(_RESTART_DELAY, lambda: self.keep_running(make))
+
+        self.start(supervised())
+
+    def each(self, items: list[T], visit: Callable[[T], object]) -> Job:
+        """Uses up the list. An exception costs only its item."""
+        while items:
+            for item in items[-SLICE:]:
+                try:
+                    visit(item)
+                except Exception as error:
+                    self._node.report_bug(error)
+            del items[-SLICE:]
+            yield True
 
     def after(self, delay: float, callback: Callable[[], None]) -> None:
         self.at(self._node.now + delay, callback)

@@ -3,13 +3,16 @@
 from dataclasses import dataclass
 from typing import Final
 
+from proxy.core.apps.base import Kind
 from proxy.core.peers.node import Node
 from proxy.core.relay import Endpoint
 from proxy.core.sessions import transitions
 from proxy.core.sessions.addresses import Addresses
+from proxy.core.sessions.ended import EndedSessions
 from proxy.core.sessions.membership import EMPTY
 from proxy.core.sessions.session import (
     METERED,
+    OWNED,
     PUSH,
     RELEASE,
     UNREAD,
@@ -42,25 +45,30 @@ class Lifecycle:
     _work: Work
     _usage: Usage
     _addresses: Addresses
+    _ended: EndedSessions
 
     def create(
         self,
-        session_id: bytes,
+        request: Message,
         ends: SessionEnds,
         facts: tuple[bytes, bytes],
         repeated: bytes,
-        adopting: bool,
+        kind: Kind,
     ) -> Session:
+        session_id = request.session_id
         table = self._table
         key = table.free_key(session_id, ends.profile.application)
         session = Session(key, table.cohort(ends, EMPTY), self._node.second, repeated)
         session._shared, session._personal = facts
         session._bits = METERED if ends.profile.metered else 0
-        if adopting:
+        if kind is Kind.UPDATES:
             session._state = State.ADOPTING
         table.add(session, suffixed=key is not session_id)
         if self._addresses.enabled:
             self._addresses.add(session)
+        if self._ended.recent or self._ended.unreported:
+            fresh = kind is Kind.OPENS and not request.flags & codes.RETRANSMITTED
+            self._ended.revive(session, fresh)
         self.reclaim_orphan(session)
         return session
 
@@ -69,10 +77,19 @@ class Lifecycle:
         if row is not None:
             if row.to is not None:
                 self._table.set_state(session, row.to)
-                if self._addresses.enabled and session.is_final():
-                    self._addresses.remove(session)
+                if session.is_final():
+                    self._clean_up(session)
             if row.action is not Action.NONE:
                 self._act(session, row.action)
+
+    def _clean_up(self, session: Session) -> None:
+        if self._addresses.enabled:
+            self._addresses.remove(session)
+        intervened = session._renumbering is not None or session._bits & OWNED
+        if intervened and session.profile.numbered and session.state is not State.MOVED:
+            living = self._table.find(session.wire_id(), session.profile.application)
+            if living is None:  # as there may be for an orphan
+                self._ended.add(session)
 
     def _act(self, session: Session, action: Action) -> None:
         timers, work = self._timers, self._work
@@ -89,6 +106,9 @@ class Lifecycle:
             self._table.regroup(session, EMPTY)
             session._bits |= RELEASE if action is Action.RELEASE else UNREAD
             timers.add(session, 0.0 if action is Action.RELEASE else work.grace)
+        elif action is Action.DISCARD:
+            session._termination = b""
+            timers.add(session, work.grace)
         elif action is Action.WAIT:
             timers.add(session, work.grace)
         elif action is Action.WAIT_FOR_USER:
@@ -133,6 +153,9 @@ class Lifecycle:
         if session.is_owed():
             session._termination = request
             self._table.touch(session)
+
+    def own_termination(self, session: Session) -> None:
+        session._bits |= OWNED
 
     def termination_answered(self, session: Session, result: int, by_server: bool) -> None:
         if session.is_owed() and not (
@@ -186,6 +209,11 @@ class Lifecycle:
             orphan = Session(key, cohort, self._node.second, session.repeated)
             orphan._state, orphan._request_number = State.LOST, session._request_number
             orphan._personal, orphan._opened = session._personal, session._opened
+            if session._renumbering is not None:
+                orphan._renumbering = Renumbering(
+                    session._renumbering.shift, session._renumbering.spent
+                )
+            orphan._bits = session._bits & METERED
             table.add(orphan, suffixed=True)
             table.touch(orphan)
             self._act(orphan, Action.TERMINATE)
@@ -197,7 +225,7 @@ class Lifecycle:
         if orphan is not None:
             if orphan._renumbering is not None:  # its termination has used a number
                 session._request_number = orphan._request_number
-                session._renumbering = Renumbering(spent=orphan._renumbering.spent)
+                session._renumbering = orphan._renumbering
             self.report(orphan, Event.TERMINATION_ANSWERED)
 
 

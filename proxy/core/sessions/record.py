@@ -6,6 +6,7 @@ from proxy.core.sessions import numbering
 from proxy.core.sessions.session import (
     DIRTY,
     OFFERING,
+    OWNED,
     PUSH,
     STORED_BITS,
     SUFFIX,
@@ -106,6 +107,7 @@ def decode(record: SessionRecord, key: bytes, cohort: Cohort, policy: Policy) ->
     session._shared, session._personal = policy.intern(shared), personal
     if session.is_owed():
         session._termination = owed
+        session._bits |= OWNED if owed else 0
     elif owed:
         session._policy, session._bits = owed, session._bits | PUSH
     return session

@@ -35,7 +35,11 @@ OWN_TO_SERVER: Final = 1 << 17
 OVERTAKEN: Final = 1 << 18  # newer policy has reached the client, so that request is not resent
 TIMED_OUT: Final = 1 << 19  # its server did not answer its last request
 DIRTY: Final = 1 << 20
-TRY: Final = 1 << 24  # the bits from here up count the failures of the work that is due
+OWNED: Final = 1 << 21  # its termination is stored, and the client may have been told 2001
+OFFER_AGAIN: Final = 1 << 22  # the groups that a failed command has taken
+REPORTING: Final = 1 << 23  # the server is being told that `_policy` was refused
+TRY: Final = 1 << 24  # three bits count the failures of the work that is due
+REFUSAL: Final = 1 << 27  # and the bits from here up, those that were refusals
 
 
 class SessionEnds:
@@ -167,6 +171,9 @@ class Session:
     def was_terminated(self) -> bool:
         """By its client."""
         return self._state in (State.ENDED, State.HELD, State.CLOSED)
+
+    def owns_termination(self) -> bool:
+        return self._bits & OWNED != 0 and self._state is State.ENDED
 
     def is_metered(self) -> bool:
         return self._bits & METERED != 0

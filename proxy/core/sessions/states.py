@@ -49,6 +49,7 @@ class Event(Enum):
     GROUP_TERMINATION_REFUSED = auto()
     # From the proxy
     UNMERGED = auto()  # no group termination will cover it
+    NOT_STORED = auto()  # the client's termination, which could not be delivered either
     OVER_LIMIT = auto()  # the server has accepted it, with more groups than can be kept
     TIMEOUT = auto()
     TAKEN = auto()  # by another instance

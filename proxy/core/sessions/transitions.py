@@ -22,6 +22,7 @@ class Action(Enum):
     KEEP = auto()  # the client's termination replaces whatever was due
     TERMINATE = auto()  # at the server, now
     TERMINATE_LATER = auto()  # after timeouts.grace, since the client's own may come, with usage
+    DISCARD = auto()  # the client's termination, and terminate later without it
     FORGET_LATER = auto()  # leave the groups, and wait for the client's termination
     RELEASE = auto()  # leave the groups, and tell the client to end it
     CANCEL_RELEASE = auto()
@@ -124,6 +125,9 @@ TRANSITIONS: Final[dict[Event, list[Row]]] = {
     Event.UNMERGED: [
         Row(HELD,                None,            State.ENDED,          Action.TERMINATE),
         Row(PENDING | LIVE | LOST | ENDED | DROPPED)],
+    Event.NOT_STORED: [
+        Row(ENDED | HELD,        None,            State.LOST,           Action.DISCARD),
+        Row(PENDING | LIVE | LOST | DROPPED)],
     Event.OVER_LIMIT: [
         Row(PENDING,             None,            State.LOST,           Action.TERMINATE),
         Row(LIVE | OWED | DROPPED)],

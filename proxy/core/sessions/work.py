@@ -8,9 +8,12 @@ from proxy.core.sessions import membership
 from proxy.core.sessions.session import (
     AUDIT,
     LIST_GROUPS,
+    OFFER_AGAIN,
     OFFERING,
     PUSH,
+    REFUSAL,
     RELEASE,
+    REPORTING,
     RESTATE,
     SYNC,
     TRY,
@@ -21,7 +24,8 @@ from proxy.core.sessions.states import State
 from proxy.core.sessions.table import SessionTable
 from proxy.core.sessions.timers import Timers
 
-_MAX_TRIES: Final = 5
+_MAX_REFUSALS: Final = 5
+_MAX_DOUBLINGS: Final = 7
 
 
 @dataclass
@@ -36,18 +40,23 @@ class Work:
 
     def retry(self, session: Session, refused: bool) -> bool:
         """Look at the session again later, unless its peer has refused too often."""
-        tries = session._bits // TRY
-        if refused and tries + 1 >= _MAX_TRIES:
+        if refused and session._bits // REFUSAL + 1 >= _MAX_REFUSALS:
             self.reset_tries(session)
             self._node.drop("chore_abandoned")
             return False
         if not session.is_final():
-            session._bits += TRY if refused else 0
-            self._timers.add(session, self._node.config.timeouts.reconnect * (1 << tries))
+            tries, timeouts = session._bits % REFUSAL // TRY, self._node.config.timeouts
+            session._bits += (REFUSAL if refused else 0) + (TRY if tries < _MAX_DOUBLINGS else 0)
+            self._timers.add(
+                session, min(timeouts.reconnect * (1 << tries), timeouts.reconnect_max)
+            )
         return True
 
     def was_refused(self, session: Session) -> bool:
-        return session._bits >= TRY
+        return session._bits >= REFUSAL
+
+    def forget_refusals(self, session: Session) -> None:
+        session._bits &= REFUSAL - 1
 
     def reset_tries(self, session: Session) -> None:
         session._bits &= TRY - 1
@@ -83,6 +92,7 @@ class Work:
         prompted = session.profile.reauthorizes and session._bits & LIST_GROUPS
         self._clear(session, AUDIT | SYNC if prompted else AUDIT)
         session._seen = self._node.second
+        self.reset_tries(session)
 
     def alive(self, session: Session) -> None:
         """The client has shown that it has the session."""
@@ -126,17 +136,28 @@ class Work:
     def push_sent(self, session: Session, policy: bytes) -> None:
         """It is kept until it is answered, so that it is sent again after a crash."""
         session._policy = policy
-        self._clear(session, PUSH)
+        self._clear(session, PUSH | REPORTING)
 
     def push_over(self, session: Session, policy: bytes) -> None:
         if session._policy is policy:
             session._policy = b""
             self._table.touch(session)
 
+    def push_reported(self, session: Session, policy: bytes) -> None:
+        """It stays until the server has heard of its failure, or newer policy has passed."""
+        session._policy = policy
+        self._set(session, REPORTING)
+
+    def push_superseded(self, session: Session) -> None:
+        if session._bits & REPORTING:
+            session._policy = b""
+            self._clear(session, REPORTING)
+
     def retry_push(self, session: Session, policy: bytes, refused: bool) -> bool:
         again = self.retry(session, refused)
         if again:
             session._policy = policy
+            session._bits &= ~REPORTING
             self._set(session, PUSH)
         return again
 
@@ -147,6 +168,18 @@ class Work:
 
     def sync(self, session: Session, delay: float = 0.0) -> None:
         self._schedule(session, SYNC, delay)
+
+    def offer_again(self, session: Session) -> None:
+        """The wanted groups that a failed command has taken."""
+        if not session.membership.failed.isdisjoint(session.membership.wanted):
+            self._schedule(session, SYNC | OFFER_AGAIN, 0.0)
+
+    def take_offer_again(self, session: Session) -> None:
+        """A request to the server is being made. The removal goes first, if it has not yet."""
+        if session._bits & OFFER_AGAIN:
+            self._table.regroup(session, membership.offered_again(session.membership))
+            session._bits &= ~OFFER_AGAIN
+            session._bits |= SYNC | OFFER_AGAIN if session.membership.failed else 0
 
     def sync_after_answer(self, session: Session) -> None:
         session._bits |= SYNC

@@ -104,9 +104,7 @@ def _begin(
     ends = table.ends(profile, client, tracker.endpoints.guess(hop, request))
     policy = tracker.wanted.policy
     repeated = policy.intern(request.only(profile.repeated)[:1024]) if profile.repeated else b""
-    return tracker.lifecycle.create(
-        request.session_id, ends, policy.facts(request), repeated, adopting=kind is Kind.UPDATES
-    )
+    return tracker.lifecycle.create(request, ends, policy.facts(request), repeated, kind)
 
 
 def _resume(tracker: Tracker, session: Session, client: Endpoint, kind: Kind) -> None:

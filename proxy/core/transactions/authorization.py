@@ -9,7 +9,8 @@ from proxy.core.relay import Capability, Endpoint, Hop, overload
 from proxy.core.sessions import Event, State, membership, numbering
 from proxy.core.sessions.membership import EMPTY, Groups
 from proxy.core.transactions.client_request import ClientRequest
-from proxy.core.transactions.own_update import settle_update
+from proxy.core.transactions.own_update import push_policy
+from proxy.core.transactions.updates import settle_update
 from proxy.wire import Refusal, codes
 from proxy.wire.group_avps import NONE, GroupAvps
 from proxy.wire.message import HAS_GROUP_AVP, HAS_LIFETIME, Message, scan
@@ -75,6 +76,8 @@ class UpdateRequest(ClientRequest):
         elif codes.is_success(answer.result) and not self.diverted:
             answer_groups = tracker.reader.decode_answer(session.server, answer)
             tracker.server_view.stale_answer(session, answer_groups)
+            if session.profile.proxy_may_update:  # elsewhere the audit brings a new request
+                push_policy(tracker, session, answer)
 
     def repeat_accepted(self, answer: Message, answer_groups: GroupAvps) -> None:
         """It may be a stored answer, whose groups are out of date."""
@@ -181,6 +184,8 @@ class UpdateRequest(ClientRequest):
         """The client may now drop the session without a word (RFC 6733 §8.1)."""
         work = self.tracker.work
         work.audit(self.session, work.grace)
+        if self.session.profile.merges_reauthorization:
+            work.list_groups(self.session)  # so that its next request is not merged
         for member in self.deleted_for:  # it may take the deletion to have failed too
             work.reconfirm(member)
 

@@ -10,9 +10,9 @@ from proxy.core.peers.link import Link
 from proxy.core.relay import Endpoint, Hop, Relayed, addressing, overload
 from proxy.core.sessions import Rank, Session, State, numbering
 from proxy.core.sessions.membership import EMPTY, NO_GROUPS, Groups
-from proxy.core.transactions import own_to_client
+from proxy.core.transactions import own_update
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import Refusal, codes, group_avps
+from proxy.wire import Refusal, answers, codes, group_avps
 from proxy.wire.group_avps import NONE, GroupAvps
 from proxy.wire.message import HAS_GROUP_AVP, HAS_SUB_SESSION, Message, renumber
 
@@ -214,7 +214,7 @@ class ClientRequest(Relayed):
             answer_groups = tracker.reader.take_answer(sender, answer, self._may_be_duplicate())
         refusal = self.settle(hop, answer, answer_groups)
         if refusal is not None:
-            self._refuse(refusal)
+            self.refuse(refusal)
         elif self.opens:
             self._write(hop, answer, answer_groups)
             tracker.to_client.promote(session)  # this answer decides, and no later one
@@ -226,7 +226,7 @@ class ClientRequest(Relayed):
         """Behind whatever the server has sent earlier for the session."""
         queue, session = self.tracker.to_client, self.session
         if session.is_live():
-            own_to_client.make_way(self.tracker, session, answer)
+            own_update.make_way(self.tracker, session, answer)
             if not queue.is_free(session, Rank.ANSWER):
                 queue.submit(session, Rank.ANSWER, lambda: self._write(hop, answer, answer_groups))
                 return
@@ -240,12 +240,19 @@ class ClientRequest(Relayed):
         tracker.offers.unanswered(session, self.pending)
         tracker.deletions.answered(session.server, self._announced, accepted=False)
         self.settle_failure(refusal)
-        self._refuse(refusal)
+        self.refuse(refusal)
         tracker.to_server.advance(session)
 
-    def _refuse(self, refusal: Refusal) -> None:
+    def refuse(self, refusal: Refusal) -> None:
         self.tracker.offers.stop_withholding(self._deleted)
         self.forwarder.refuse(self.source, self.link, self.request, refusal)
+
+    def confirm(self) -> None:
+        """Answer 2001 in the server's name."""
+        self.tracker.offers.stop_withholding(self._deleted)
+        extra = group_avps.CAPABILITY if self.client.is_aware() else b""
+        data = answers.answer(self.request, self.session.server.origin, codes.SUCCESS, extra)
+        self.reply(codes.SUCCESS, data)
 
     def _write(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> None:
         tracker, session, request = self.tracker, self.session, self.request

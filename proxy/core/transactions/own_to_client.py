@@ -1,11 +1,11 @@
-"""What the proxy sends a client in a server's name: audits, releases and policy."""
+"""What the proxy sends a client in a server's name: audits and releases."""
 
 from proxy.core.relay import Hop
 from proxy.core.sessions import Event, Session, State
 from proxy.core.transactions.own_request import AUTHORIZE_ONLY, OwnRequest, envelope, meaning_of
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import avp, codes, group_avps
-from proxy.wire.message import HAS_RELEASE_CAUSE, HAS_RULE_REPORT, Message, scan
+from proxy.wire import codes, group_avps
+from proxy.wire.message import Message
 
 
 class Audit(OwnRequest):
@@ -61,52 +61,3 @@ class Release(OwnRequest):
         if self.is_wanted() and (obeyed or not work.retry(session, refused=answer is not None)):
             work.released(session)
             self.tracker.lifecycle.client_answered(session, result, self.sent, to_release=True)
-
-
-class Push(OwnRequest):
-    """A RAR with the policy from the answer to a request that the client did not send."""
-
-    def __init__(self, tracker: Tracker, session: Session, policy: bytes) -> None:
-        super().__init__(tracker, session, tracker.to_client, codes.RE_AUTH)
-        self._policy = policy
-        tracker.work.push_sent(session, policy)
-
-    def compose(self, hop: Hop) -> bytes:
-        return envelope(self.session, hop) + AUTHORIZE_ONLY + self._policy
-
-    def finished(self, hop: Hop | None, answer: Message | None) -> None:
-        session, tracker, result = self.session, self.tracker, meaning_of(answer)
-        tracker.work.push_over(session, self._policy)
-        releases = scan(self._policy).marks & HAS_RELEASE_CAUSE != 0
-        tracker.lifecycle.client_answered(session, result, self.sent, releases)
-        if not session.is_live():
-            return
-        # Sent again later, unless newer policy has passed it or waits behind it.
-        latest = not self.queue.is_overtaken(session) and session not in self.queue.queues
-        again = latest and codes.is_transient(result)
-        if again and tracker.work.retry_push(session, self._policy, refused=answer is not None):
-            return
-        if not codes.is_success(result) or (answer and answer.marks & HAS_RULE_REPORT):
-            tracker.node.drop("policy_not_applied")
-            name = avp.printable(session.wire_id())
-            tracker.node.log("warning", "policy not applied", result=result, session=name)
-
-
-def push_policy(tracker: Tracker, session: Session, answer: Message) -> None:
-    if session.is_live() and codes.is_success(answer.result):
-        policy = answer.without(session.profile.not_policy)
-        if policy:
-            make_way(tracker, session, answer)
-            Push(tracker, session, policy).submit()
-
-
-def resume_push(tracker: Tracker, session: Session) -> None:
-    if session.needs_push():
-        Push(tracker, session, tracker.work.unsent_policy(session)).submit()
-
-
-def make_way(tracker: Tracker, session: Session, message: Message) -> None:
-    """Put everything that the server sent earlier for this session ahead of this message."""
-    resume_push(tracker, session)
-    if tracker.to_client.backlogs:
-        tracker.to_client.promote(session, supersedes=session.profile.has_policy(message))

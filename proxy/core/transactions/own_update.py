@@ -1,15 +1,29 @@
-"""The proxy's own CCR-U, and what the answer to any update does to the session."""
+"""The proxy's own CCR-U on Gx, and the RAR that takes its answer's policy to the client.
+
+If the client refuses that RAR, another CCR-U tells the server.
+"""
+
+from typing import Final
 
 from proxy.core.apps.base import Kind
 from proxy.core.assignment import offers
 from proxy.core.assignment.offers import PendingOffer
 from proxy.core.relay import Hop
-from proxy.core.sessions import NO_GROUPS, Event, Session, membership
-from proxy.core.transactions.own_request import OwnRequest, in_clients_name
-from proxy.core.transactions.own_to_client import push_policy
+from proxy.core.sessions import NO_GROUPS, Session
+from proxy.core.transactions.own_request import (
+    AUTHORIZE_ONLY,
+    OwnRequest,
+    envelope,
+    in_clients_name,
+    meaning_of,
+)
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import Message, codes
-from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.core.transactions.updates import settle_own_update
+from proxy.wire import Message, avp, codes
+from proxy.wire.group_avps import NONE
+from proxy.wire.message import HAS_RELEASE_CAUSE, scan
+
+_MAX_ROUNDS: Final = 8  # some servers answer each report with the same policy
 
 
 class OwnUpdate(OwnRequest):
@@ -18,6 +32,7 @@ class OwnUpdate(OwnRequest):
     def __init__(self, tracker: Tracker, session: Session) -> None:
         super().__init__(tracker, session, tracker.to_server, codes.CREDIT_CONTROL)
         self.pending: PendingOffer | None = None
+        self.round = 0  # how many refused pushes have led to it
         self._announced = NO_GROUPS
 
     def compose(self, hop: Hop) -> bytes:
@@ -34,38 +49,96 @@ class OwnUpdate(OwnRequest):
         if hop is not None and answer is not None:
             settle_own_update(tracker, session, hop, answer, self.pending)
             tracker.to_client.promote(session)  # this answer decides, and no later one
-            push_policy(tracker, session, answer)
+            push_policy(tracker, session, answer, self.round)
         else:
             tracker.offers.unanswered(session, self.pending)
         if self.pending is None and not accepted and session.is_live():
             tracker.work.retry_sync(session, refused=answer is not None)
 
-
-def settle_own_update(
-    tracker: Tracker, session: Session, hop: Hop, answer: Message, pending: PendingOffer | None
-) -> None:
-    """For an answer that the client does not get."""
-    answer_groups = tracker.reader.take_answer(session.server, answer)
-    if answer.meaning == codes.UNKNOWN_SESSION_ID:
-        tracker.lifecycle.report(session, Event.SERVER_LOST)
-    settle_update(tracker, session, hop, answer, answer_groups, pending, NONE)
+    def late(self, hop: Hop, answer: Message) -> None:
+        super().late(hop, answer)
+        push_policy(self.tracker, self.session, answer, self.round)
 
 
-def settle_update(
-    tracker: Tracker,
-    session: Session,
-    hop: Hop,
-    answer: Message,
-    answer_groups: GroupAvps,
-    pending: PendingOffer | None,
-    client_groups: GroupAvps,
-) -> None:
-    server = tracker.endpoints.answerer(session.server, hop, answer)
-    if not codes.is_success(answer.result) or session.is_final():
-        tracker.offers.refused(session, pending, answer.result != codes.UNABLE_TO_DELIVER)
-        return
-    if server is not session.server or session.membership.restart:
-        groups = membership.unmarked(session.membership, membership.SERVER_SUSPECTED)
-        tracker.table.rebind(session, session.client, server, groups)
-    tracker.lifecycle.note_terms(session, answer)
-    tracker.offers.updated(session, pending, client_groups, answer_groups)
+class RuleReport(OwnUpdate):
+    """Tells the server what has become of the rules in a push (TS 29.212 §4.5.12)."""
+
+    def __init__(self, push: "Push", reports: bytes) -> None:
+        super().__init__(push.tracker, push.session)
+        self.round = push.round + 1
+        self._policy = push.policy
+        self._reports = reports
+
+    def compose(self, hop: Hop) -> bytes:
+        return super().compose(hop) + self._reports
+
+    def finished(self, hop: Hop | None, answer: Message | None) -> None:
+        session, work = self.session, self.tracker.work
+        # If the server has not heard, the push is tried again, and so brings the report again.
+        unheard = (
+            codes.is_transient(meaning_of(answer)) and work.unsent_policy(session) is self._policy
+        )
+        if not (unheard and work.retry_push(session, self._policy, refused=answer is not None)):
+            work.push_over(session, self._policy)
+        super().finished(hop, answer)
+
+
+class Push(OwnRequest):
+    """A RAR with the policy from an answer that the client does not get."""
+
+    def __init__(self, tracker: Tracker, session: Session, policy: bytes, round: int = 0) -> None:
+        super().__init__(tracker, session, tracker.to_client, codes.RE_AUTH)
+        self.policy = policy
+        self.round = round
+        tracker.work.push_sent(session, policy)
+
+    def compose(self, hop: Hop) -> bytes:
+        return envelope(self.session, hop) + AUTHORIZE_ONLY + self.policy
+
+    def finished(self, hop: Hop | None, answer: Message | None) -> None:
+        session, tracker, result = self.session, self.tracker, meaning_of(answer)
+        tracker.work.push_over(session, self.policy)
+        releases = scan(self.policy).marks & HAS_RELEASE_CAUSE != 0
+        tracker.lifecycle.client_answered(session, result, self.sent, releases)
+        if not session.is_live():
+            return
+        profile = session.profile
+        reports = b"" if answer is None else answer.only(profile.rule_reports)
+        # Sent again later, unless newer policy has passed it or waits behind it.
+        latest = not self.queue.is_overtaken(session) and session not in self.queue.queues
+        again = latest and not reports and codes.is_transient(result)
+        if again and tracker.work.retry_push(session, self.policy, refused=answer is not None):
+            return
+        if reports or not codes.is_success(result):
+            tracker.node.drop("policy_not_applied")
+            name, shown = avp.printable(session.wire_id()), answer.result if answer else result
+            tracker.node.log("warning", "policy not applied", result=shown, session=name)
+            reports = reports or (b"" if answer is None else profile.report_failure(self.policy))
+        if reports and self.round < _MAX_ROUNDS:
+            if latest:
+                tracker.work.push_reported(session, self.policy)
+            RuleReport(self, reports).submit()
+
+
+def push_policy(tracker: Tracker, session: Session, answer: Message, round: int = 0) -> None:
+    if session.is_live() and codes.is_success(answer.result):
+        tracker.lifecycle.note_terms(session, answer)
+        policy = session.profile.for_push(answer)
+        if policy:
+            make_way(tracker, session, answer)
+            Push(tracker, session, policy, round).submit()
+
+
+def resume_push(tracker: Tracker, session: Session) -> None:
+    if session.needs_push():
+        Push(tracker, session, tracker.work.unsent_policy(session)).submit()
+
+
+def make_way(tracker: Tracker, session: Session, message: Message) -> None:
+    """Put everything that the server sent earlier for this session ahead of this message."""
+    if tracker.work.unsent_policy(session):
+        resume_push(tracker, session)
+        if session.profile.has_policy(message):
+            tracker.work.push_superseded(session)
+    if tracker.to_client.backlogs:
+        tracker.to_client.promote(session, supersedes=session.profile.has_policy(message))

@@ -4,8 +4,8 @@ from typing import Final
 
 from proxy.core.relay import SLICE, Endpoint, Job
 from proxy.core.sessions import Event, Session, State, membership
-from proxy.core.transactions.own_to_client import Audit, Release, resume_push
-from proxy.core.transactions.own_update import OwnUpdate
+from proxy.core.transactions.own_to_client import Audit, Release
+from proxy.core.transactions.own_update import OwnUpdate, resume_push
 from proxy.core.transactions.termination import OwnTermination
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import codes
@@ -22,8 +22,8 @@ class Reconciler:
     def run(self) -> Job:
         while True:
             due = None if self.paused else self._tracker.timers.take(SLICE)
-            for session in due or ():
-                self._queue(session)
+            if due:
+                next(self._tracker.jobs.each(due, self._queue))
             sent = bool(self.waiting) and not self.paused and self._send()
             yield sent or due is not None
 
@@ -72,12 +72,11 @@ class Reconciler:
                 session = sessions.popitem()[0]
                 room -= 1
                 budget -= 1
-                if self._target(session) is not target:
-                    self._queue(session)
-                elif removed and endpoints.route(target) is None:
-                    self._abandon(session, target)
-                else:
-                    self._do(session, target)
+                try:
+                    self._do(session, target, removed)
+                except Exception as error:
+                    self._tracker.node.report_bug(error)
+                    self._tracker.work.retry(session, refused=True)
             del self.waiting[target]
             if sessions:
                 self.waiting[target] = sessions  # to the back
@@ -85,9 +84,13 @@ class Reconciler:
                 break
         return budget < SLICE
 
-    def _do(self, session: Session, target: Endpoint) -> None:
+    def _do(self, session: Session, target: Endpoint, removed: bool) -> None:
         tracker = self._tracker
-        if session.is_owed():
+        if self._target(session) is not target:
+            self._queue(session)
+        elif removed and tracker.endpoints.route(target) is None:
+            self._abandon(session, target)
+        elif session.is_owed():
             OwnTermination(tracker, session).submit()
         elif target.hop.is_server:
             OwnUpdate(tracker, session).submit()

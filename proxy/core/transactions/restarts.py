@@ -101,7 +101,7 @@ class Restarts:
                 inquiry = self.inquiries[host] = Inquiry(self, host, ask)
                 self.tracker.jobs.after(0.0, inquiry.go_on)
             elif _ends_sessions(host):  # only its clients can ask, each for its own session
-                self.tracker.jobs.start(walk(own, self.tracker.work.sync))
+                self.tracker.jobs.start(walk(self.tracker.jobs, own, self.tracker.work.sync))
 
     def _end(self, cohorts: Iterable[Cohort]) -> None:
         def end(session: Session) -> None:
@@ -113,7 +113,7 @@ class Restarts:
         ending = [
             c for c in cohorts if c.membership.restart & (CLIENT_RESTARTED | SERVER_RESTARTED)
         ]
-        self.tracker.jobs.start(walk(ending, end))
+        self.tracker.jobs.start(walk(self.tracker.jobs, ending, end))
 
 
 class Inquiry:

@@ -3,7 +3,7 @@
 from proxy.core.peers.link import Link
 from proxy.core.relay import Endpoint, Hop, Relayed, addressing
 from proxy.core.sessions import Event, Membership, Rank, Session, State, membership
-from proxy.core.transactions import own_to_client
+from proxy.core.transactions import own_update
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import Message, Refusal, answers, codes, group_avps
 from proxy.wire.group_avps import NONE, GroupAvps
@@ -60,7 +60,7 @@ class ServerRequest(Relayed):
             self._echo = tracker.server_view.told(session, sender, self._request_groups, repeated)
         elif self._request_groups.has_info() and session.is_pending():
             tracker.server_view.told_early(session, self._request_groups)
-        own_to_client.make_way(tracker, session, self.request)
+        own_update.make_way(tracker, session, self.request)
         tracker.to_client.submit(session, Rank.RELAYED, self.start)
 
     def start(self) -> None:
@@ -102,6 +102,8 @@ class ServerRequest(Relayed):
         self._learn(result, profile.releases(self.request))
         if not codes.is_success(result):
             self._doubt_deletion()
+        elif session.membership.failed and not profile.reauthorizes:  # or its follow-up does it
+            tracker.work.offer_again(session)
         if self._untold is not None and self.flags & codes.RETRANSMITTED:
             tracker.work.reconfirm(session)  # as a duplicate, it has told the client nothing
         if self._untold is not None and session.is_live():

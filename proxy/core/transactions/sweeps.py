@@ -4,27 +4,17 @@ from collections.abc import Callable, Iterable
 from typing import Final
 
 from proxy.core.relay import SLICE, Hop, Job
+from proxy.core.relay.jobs import Jobs
 from proxy.core.sessions import Cohort, Session
 from proxy.core.transactions.tracker import Tracker
 
 _CHECKS_PER_SECOND: Final = 20_000
 
 
-def walk(cohorts: Iterable[Cohort], visit: Callable[[Session], object]) -> Job:
-    """Visit the sessions that these cohorts have now."""
-    return visit_each([session for cohort in cohorts for session in cohort.sessions], visit)
-
-
-def visit_each(
-    sessions: list[Session], visit: Callable[[Session], object], ended_too: bool = False
-) -> Job:
-    """Uses up the list. Sessions that have left the table are visited only with `ended_too`."""
-    while sessions:
-        for session in sessions[-SLICE:]:
-            if ended_too or not session.is_final():
-                visit(session)
-        del sessions[-SLICE:]
-        yield True
+def walk(jobs: Jobs, cohorts: Iterable[Cohort], visit: Callable[[Session], object]) -> Job:
+    """Visit the sessions that these cohorts have now, unless they have ended by their turn."""
+    sessions = [session for cohort in cohorts for session in cohort.sessions]
+    return jobs.each(sessions, lambda session: session.is_final() or visit(session))
 
 
 class Sweeps:
@@ -38,11 +28,21 @@ class Sweeps:
             self._tracker.jobs.start(self._reconfirm_unread(hop))
         self._lost_since.setdefault(hop, int(self._tracker.node.epoch + last_heard))
 
+    def client_returned(self, hop: Hop) -> None:
+        """What a command took from its sessions while it was away is offered again."""
+        own = [
+            c for c in self._cohorts() if c.membership.failed and c.ends.client.accepts_client(hop)
+        ]
+        if own:
+            self._tracker.jobs.start(walk(self._tracker.jobs, own, self._tracker.work.offer_again))
+
     def index_addresses(self, enabled: bool) -> None:
         addresses = self._tracker.addresses
         if enabled != addresses.enabled:
             addresses.enabled, addresses.holders = enabled, {}
-            self._tracker.jobs.start(walk(self._cohorts() if enabled else [], addresses.add))
+            self._tracker.jobs.start(
+                walk(self._tracker.jobs, self._cohorts() if enabled else [], addresses.add)
+            )
 
     def audit_idle(self) -> Job:
         """Audit the sessions that have been silent too long, or that should have expired."""
@@ -91,7 +91,9 @@ class Sweeps:
             if work.may_be_unread(session, since):
                 work.reconfirm(session)
 
-        yield from walk([c for c in self._cohorts() if c.ends.client.hop is hop], visit)
+        yield from walk(
+            self._tracker.jobs, [c for c in self._cohorts() if c.ends.client.hop is hop], visit
+        )
 
     def _cohorts(self) -> list[Cohort]:
         return list(self._tracker.table.cohorts.values())

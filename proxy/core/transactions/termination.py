@@ -12,8 +12,14 @@ from proxy.wire.message import Message, renumber, with_end_to_end
 
 
 class TerminationRequest(ClientRequest):
-    """The session keeps it, usage and all, until the server has answered."""
+    """The session keeps it, usage and all, until the server has taken or rejected it.
 
+    A usage report has one owner. If the server cannot take it now, it is the proxy's if it is
+    stored, and the client gets 2001. Otherwise it is the client's again, and is never delivered.
+    """
+
+    _batch = 0  # that stores it, if the session keeps it
+    _by_server = False
     _early = False  # it has left before the session's first answer came
 
     def goes_where_named(self, own: Hop) -> bool:
@@ -26,25 +32,36 @@ class TerminationRequest(ClientRequest):
         return False
 
     def submit(self) -> None:
-        queue = self.tracker.to_server
-        if queue.is_free(self.session, Rank.RELAYED):
-            self.start()
+        tracker, session, queue = self.tracker, self.session, self.tracker.to_server
+        kept = session.termination
+        if kept and Message(kept).request_number != self.request.request_number:
+            pass  # it has a report of its own, which must not take the place of the first
+        elif session.owns_termination():
+            tracker.timers.add(session, 0.0)
+            self.confirm()
+            return
         else:
-            queue.submit(self.session, Rank.RELAYED, self.start)
-
-    def start(self) -> None:
-        tracker, session = self.tracker, self.session
-        self._early = session.is_pending() and tracker.to_server.outstanding(session) > 0
-        tracker.lifecycle.report(session, Event.TERMINATION)
-        tracker.lifecycle.keep_termination(session, self.request.data)
-        if tracker.offers.in_flight and not tracker.to_server.outstanding(session):
+            self._early = session.is_pending() and queue.outstanding(session) > 0
+            tracker.lifecycle.report(session, Event.TERMINATION)
+            tracker.lifecycle.keep_termination(session, self.request.data)
+            self._batch = tracker.commits.current
+        if tracker.offers.in_flight and not queue.outstanding(session):
             tracker.offers.in_flight.pop(session, None)  # from before a crash
         self.take_number()
-        super().start()
+        if queue.is_free(session, Rank.RELAYED):
+            self.start()
+        else:
+            queue.submit(session, Rank.RELAYED, self.start)
 
     def settle(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> Refusal | None:
         tracker, session = self.tracker, self.session
-        self._over(answer.result, by_server=True)
+        if not self._is_kept():
+            self._note_usage(answer.result)
+        elif codes.is_transient(answer.meaning):
+            self._by_server = True
+            return Refusal(codes.UNABLE_TO_DELIVER, f"the server has answered {answer.result}")
+        else:
+            tracker.lifecycle.give_up_termination(session, answer.result)
         # Its own server may have the session all the same, or have opened it only since.
         answered = self._early and not tracker.to_server.outstanding(session)
         if answer.meaning == codes.UNKNOWN_SESSION_ID and (self.diverted or answered):
@@ -52,17 +69,42 @@ class TerminationRequest(ClientRequest):
         return None
 
     def settle_failure(self, refusal: Refusal) -> None:
-        self._over(refusal.result, by_server=False)
+        """`refuse` settles it."""
+
+    def refuse(self, refusal: Refusal) -> None:
+        if self._is_kept():
+            self.tracker.to_server.begin(self.session)  # nothing is sent until that is decided
+            self.tracker.commits.when_decided(self._batch, lambda ok: self._decided(refusal, ok))
+        elif self._batch and self.session.state is State.CLOSED:
+            self.confirm()  # another copy of it has been delivered, or logged
+        else:
+            self._note_usage(refusal.result)
+            super().refuse(refusal)
 
     def late(self, hop: Hop, answer: Message) -> None:
         if codes.is_success(answer.result):
             self.tracker.lifecycle.report(self.session, Event.TERMINATION_ANSWERED)
 
-    def _over(self, result: int, by_server: bool) -> None:
-        if self.session.is_owed():
-            self.tracker.lifecycle.termination_answered(self.session, result, by_server)
-        elif not self.repeat:
+    def _is_kept(self) -> bool:
+        return self._batch > 0 and self.session.state is State.ENDED
+
+    def _note_usage(self, result: int) -> None:
+        if not (self._batch and self.session.state is State.CLOSED):
             self.tracker.usage.note(self.request, result)
+
+    def _decided(self, refusal: Refusal, stored: bool) -> None:
+        tracker, session = self.tracker, self.session
+        tracker.to_server.end(session)
+        if stored or session.owns_termination():
+            tracker.lifecycle.own_termination(session)
+            tracker.lifecycle.termination_answered(session, refusal.result, self._by_server)
+            self.confirm()
+        else:
+            tracker.usage.note(self.request, codes.UNABLE_TO_DELIVER)
+            tracker.lifecycle.report(session, Event.NOT_STORED)
+            reason = f"{refusal.reason}, and the state store is failing"
+            super().refuse(Refusal(codes.UNABLE_TO_DELIVER, reason))
+        tracker.to_server.advance(session)
 
 
 class OwnTermination(OwnRequest):
@@ -89,7 +131,10 @@ class OwnTermination(OwnRequest):
         body, number = request.plain_body(), numbering.note_request(session, request)
         if number != request.request_number:
             body = renumber(body, number)
-        return addressing.readdress(tracker.forwarder, request, body, self.target, hop)
+        return (
+            addressing.readdress(tracker.forwarder, request, body, self.target, hop)
+            + session.client.hop.route_record
+        )
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
         tracker, session = self.tracker, self.session
@@ -106,7 +151,7 @@ class OwnTermination(OwnRequest):
             tracker.lifecycle.keep_termination(
                 session, with_end_to_end(self._kept, self.end_to_end)
             )
-            tracker.work.reset_tries(session)
+            tracker.work.forget_refusals(session)
         if (
             answer is not None
             and session.termination is not self._kept

@@ -12,6 +12,8 @@ from proxy.core.relay.forwarder import Forwarder
 from proxy.core.relay.jobs import Jobs
 from proxy.core.sessions import Lifecycle, SessionTable, Work
 from proxy.core.sessions.addresses import Addresses
+from proxy.core.sessions.commits import Commits
+from proxy.core.sessions.ended import EndedSessions
 from proxy.core.sessions.send_queue import SendQueue
 from proxy.core.sessions.timers import Timers
 from proxy.core.sessions.usage import Usage
@@ -34,7 +36,11 @@ class Tracker:
         self.work = work = Work(node, table, self.timers)
         self.usage = Usage(node)
         self.addresses = Addresses()
-        self.lifecycle = Lifecycle(node, table, self.timers, work, self.usage, self.addresses)
+        self.ended = EndedSessions(node, self.entries)
+        self.commits = Commits()
+        self.lifecycle = Lifecycle(
+            node, table, self.timers, work, self.usage, self.addresses, self.ended
+        )
         self.to_client = SendQueue(node, self.jobs, to_server=False)
         self.to_server = SendQueue(node, self.jobs, to_server=True)
 

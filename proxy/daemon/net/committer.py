@@ -69,6 +69,8 @@ class Committer:
                 self._fail(batch, error)
         if output:
             self._write(output)
+        if batch is not None and core.committed(stored=not self.problem):
+            self.flush()
 
     async def run(self) -> None:
         while True:
@@ -88,6 +90,7 @@ class Committer:
                 self._done.set()
                 self._done = trio.Event()
                 self._write(output)
+                self._core.committed(stored=not self.problem)
                 self.flush()
             else:
                 self.usage_log.write(self._core.node.config.fsync)

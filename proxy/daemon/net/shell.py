@@ -92,6 +92,11 @@ class Shell:
         except Exception:
             self.report_bug()
         self.committer.flush()
+        while core.node.bugs:
+            try:
+                raise core.node.bugs.pop()
+            except Exception:
+                self.report_bug()
         if core.node.events:
             events, core.node.events = core.node.events, []
             for event in events:

@@ -2,7 +2,6 @@
 
 import pytest
 
-from proxy.config.schema import Limits
 from proxy.wire import codes as c
 from tests.core.groups.scene import (
     ALL,
@@ -15,7 +14,7 @@ from tests.core.groups.scene import (
     servers,
 )
 from tests.support.messages import CAPABLE, DELETE, JOIN, LEAVE, avp, experimental, info, usage
-from tests.support.rig import BY_APN, INTERNET, PGW2
+from tests.support.rig import INTERNET
 
 REPORT = avp(c.CHARGING_RULE_REPORT, [avp(c.CHARGING_RULE_NAME, "slow")])
 
@@ -87,17 +86,6 @@ def test_outside_gx_the_removal_rides_on_a_prompted_request():
     assert scene.trip(scene.update("s1"))[0].infos[INTERNET] == LEAVE
 
 
-def test_a_failed_member_can_be_retried_singly_and_rejoins_with_its_next_request():
-    scene = Scene()
-    scene.fan_out(scene.group_rar(SLOW), s1=c.UNABLE_TO_COMPLY)
-    scene.rig.advance(1)
-    scene.serve()
-    assert scene.push(scene.rar("s1", SLOW))[1].result == c.SUCCESS
-    assert scene.is_quiet()
-    assert scene.trip(scene.update("s1"))[0].infos == {INTERNET: JOIN}
-    assert scene.reached(INTERNET) == scene.sessions
-
-
 @pytest.mark.parametrize(
     ("first", "second", "result"),
     [
@@ -131,13 +119,6 @@ def test_all_failed_deletes_the_named_groups_and_keeps_the_sessions():
     assert scene.trip(scene.update("s0"))[0].infos == {INTERNET: JOIN, SILVER: JOIN}
 
 
-def test_a_group_is_deleted_whole_even_outside_the_commands_scope():
-    scene = Scene(1)
-    scene.open("t0", client=scene.rig.connect(PGW2))
-    scene.fan_out(scene.group_rar(SLOW, host=scene.client.identity), s0=c.UNABLE_TO_COMPLY)
-    assert scene.rig.groups("t0") == set()
-
-
 def test_deletion_concerns_only_the_view_shared_with_the_sender():
     scene = Scene(1)
     scene.open("t0", server=scene.rig.connect("pcrf2.example.net"))
@@ -166,22 +147,6 @@ def test_an_unknown_group_beside_a_known_one_is_no_failure():
     assert scene.fan_out(scene.group_rar(SLOW, groups=[INTERNET, GOLD]))[1].result == c.SUCCESS
 
 
-def test_a_command_without_permission_is_5003_as_if_all_failed():
-    scene = Scene(policy=f'{BY_APN}\n[[permit]]\npeers = "*"\nterminate = false')
-    answer = scene.server.ask(scene.group_release())
-    assert (answer.result, answer.infos) == (c.AUTHORIZATION_REJECTED, {INTERNET: DELETE})
-    assert scene.is_quiet() and scene.rig.groups("s1") == set()
-
-
-def test_a_command_over_the_limit_is_3004_as_if_all_failed():
-    scene = Scene(limits=Limits(group_commands=1), assigns=[info(GOLD)])
-    scene.server.send(scene.group_rar(SLOW, groups=[GOLD]))
-    answer = scene.server.ask(scene.group_rar(SLOW))
-    assert (answer.result, answer.flags & c.ERROR) == (c.TOO_BUSY, c.ERROR)
-    assert ids(scene.client.answer_all()) == scene.sessions
-    assert scene.rig.groups("s1") == {GOLD}
-
-
 def test_the_list_of_failures_is_whole_or_absent_and_the_answer_always_fits():
     results = set()
     for count in range(60, 76):
@@ -192,18 +157,6 @@ def test_the_list_of_failures_is_whole_or_absent_and_the_answer_always_fits():
         assert answer.failed_sessions == (failed.keys() if answer.result == 2002 else set())
         results.add(answer.result)
     assert results == {c.LIMITED_SUCCESS, c.UNABLE_TO_COMPLY}
-
-
-def test_too_many_failures_to_list_is_as_if_all_failed_and_all_are_offered_again():
-    scene = Scene(100, server=servers(largest_message=1024, window=10))
-    failed = dict.fromkeys(scene.sessions[:90], c.RESOURCES_EXCEEDED)
-    _, answer = scene.fan_out(scene.group_rar(SLOW), **failed)
-    assert (answer.result, answer.infos) == (c.UNABLE_TO_COMPLY, {INTERNET: DELETE})
-    assert "largest_message" in answer.error and answer.get(c.FAILED_AVP) is None
-    scene.rig.advance(1)
-    assert len(scene.server.inbox) == 10
-    assert [update.infos for update in scene.serve()] == [{INTERNET: JOIN}] * 100
-    assert scene.reached(INTERNET) == sorted(scene.sessions)
 
 
 def test_a_member_that_the_client_has_lost_is_ended_at_the_server():

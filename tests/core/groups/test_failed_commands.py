@@ -2,6 +2,7 @@
 
 from proxy.wire import codes as c
 from tests.core.exchanges import GOLD, INVITE, A, B, linked, quiet, told, update
+from tests.support.faults import crash
 from tests.support.messages import (
     DELETE,
     JOIN,
@@ -23,8 +24,8 @@ def test_the_answer_to_a_failed_command_survives_a_crash():
     rig, pgw, pcrf = linked()
     rig.open(pgw, pcrf, A)
     command = fail_for_all(pgw, pcrf)
-    rig.restart()
-    rig, pgw, pcrf = linked(rig)
+    pgw, pcrf = crash(rig)
+    quiet(rig, pgw, pcrf)
     rig.open(pgw, pcrf, B)
     pcrf.send(command.retransmitted())
     assert pgw.take() == []

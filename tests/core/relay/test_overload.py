@@ -224,17 +224,6 @@ def test_the_policy_makes_no_group_past_limits_groups_and_the_session_opens():
     assert "limits.groups" in str(rig.log)
 
 
-def test_limits_group_commands():
-    rig, pgw, pcrf = start(limits=Limits(group_commands=2))
-    for number in range(3):
-        rig.open(pgw, pcrf, f"{PGW};{number}", apn=str(number))
-        pgw.take()
-    pcrf.send(*[pcrf.rar(S, rule("x"), *command_for(f"proxy.example.net;{n}")) for n in range(3)])
-    answer = pcrf.one()
-    assert answer.result == c.TOO_BUSY and "limits.group_commands (2)" in answer.error
-    assert len(pgw.answer_all()) == 2
-
-
 def test_limits_hosts():
     rig, pgw, pcrf = start(limits=Limits(hosts=4), client=(Client(identity=PGW, agent=True),))
     shed = fill(pgw, (new(Host(f"gw{number}.example.net")) for number in range(5)))

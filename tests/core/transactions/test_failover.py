@@ -223,10 +223,10 @@ def test_a_late_first_answer_is_dropped_and_its_session_ended_at_the_server(dela
     request = pcrf.one()
     rig.advance(delay)
     assert pgw.one().result == c.UNABLE_TO_DELIVER
-    pcrf.answer_all(c.UNKNOWN_SESSION_ID)  # a termination may overtake the slow request
+    early = pcrf.answer_all(c.UNKNOWN_SESSION_ID)  # a termination may overtake the slow request
     pcrf.send(pcrf.accept(request))
     rig.advance(1)
-    assert [kind(ccr) for ccr in pcrf.answer_all()] == [(S, TERMINATION, 1)]
+    assert [kind(ccr) for ccr in pcrf.answer_all()] == [(S, TERMINATION, 1 + len(early))]
     assert rig.core.node.drops == {"late_answer": 1}
     assert_nothing_left(rig, pgw, pcrf)
 
@@ -242,12 +242,12 @@ def test_a_late_5002_ends_the_session_at_the_client():
     assert RELEASE in pgw.one().avps
 
 
-def test_a_late_answer_to_a_termination_settles_the_debt():
+def test_a_late_answer_to_a_termination_ends_the_session():
     rig, pgw, pcrf = start()
     rig.open(pgw, pcrf, S)
     pgw.send(pgw.ccr(S, TERMINATION, 1, usage(7)))
     rig.advance(REQUEST + 0.2)
-    assert pgw.one().result == c.UNABLE_TO_DELIVER
+    assert pgw.one().result == c.SUCCESS
     pcrf.answer_all()
     assert_nothing_left(rig, pgw, pcrf)
 

@@ -43,7 +43,8 @@ def test_a_second_try_at_a_termination_is_retransmitted_if_it_times_out():
 def test_usage_that_a_second_try_delivered_is_not_logged():
     rig, pgw, pcrf, request, second = refused_termination()
     pgw.send(request.retransmitted())
-    pcrf.send(pcrf.answer(second), pcrf.answer(pcrf.one(), c.TOO_BUSY))
+    assert pgw.take()[-1].result == c.SUCCESS
+    pcrf.send(pcrf.answer(second))
     rig.advance(10)
     assert pcrf.take() == rig.rejected_usage == []
 

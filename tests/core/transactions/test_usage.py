@@ -81,7 +81,7 @@ def test_usage_in_an_update_that_cannot_be_delivered_is_logged(fault):
 def test_a_termination_waits_for_its_server_however_long_and_across_a_crash(known):
     rig, pgw, pcrf = metered() if known else start()
     pcrf.drop()
-    assert pgw.ask(pgw.ccr(S, TERMINATION, 1, usage(500))).result == c.UNABLE_TO_DELIVER
+    assert pgw.ask(pgw.ccr(S, TERMINATION, 1, usage(500))).result == c.SUCCESS
     rig.advance(3600, step=10)
     rig.restart()
     pcrf = connect(rig, pcrf.identity)
@@ -110,7 +110,7 @@ def test_a_termination_that_is_turned_away_for_good_is_logged_once():
     for _ in range(120):
         pcrf.answer_all(c.TOO_BUSY)
         rig.advance(0.5, step=0.5)
-    assert pgw.one().result == c.TOO_BUSY and logged_usage(rig) == [(c.TOO_BUSY, request)]
+    assert pgw.one().result == c.SUCCESS and logged_usage(rig) == [(c.TOO_BUSY, request)]
     assert_nothing_left(rig, pgw, pcrf)
 
 

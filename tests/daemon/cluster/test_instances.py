@@ -136,7 +136,7 @@ def test_members_that_cannot_be_read_fail_the_whole_command():
     scene.reached(0, 1)
     scene.fleet.advance(0.2)
     answer = scene.pcrfs[0].take()[0]
-    assert (answer.result, "cannot be read" in answer.error) == (c.UNABLE_TO_COMPLY, True)
+    assert (answer.result, "cannot tell" in answer.error, answer.infos) == (5012, True, {})
 
 
 def test_a_lost_note_is_repeated():

@@ -1,0 +1,120 @@
+"""Policy in an answer that the gateway does not get reaches it in a RAR, or the server hears."""
+
+from itertools import pairwise
+
+import pytest
+
+from proxy.wire import codes as c
+from tests.support.faults import REQUEST, UPDATE, S, crash, start
+from tests.support.messages import avp, experimental, parse, rule
+from tests.support.rig import PGW
+
+VIDEO = rule("video")
+REPORT = avp(
+    c.CHARGING_RULE_REPORT, [avp(c.CHARGING_RULE_NAME, "video"), avp(c.PCC_RULE_STATUS, 1)]
+)
+
+
+def prompted():
+    """Returns the proxy's own CCR-U too."""
+    rig, pgw, pcrf = start()
+    rig.open(pgw, pcrf, S)
+    rig.advance(60, step=1)
+    pcrf.send(pcrf.rar(S, host=PGW))
+    pgw.answer_all()
+    rig.advance(0.2)
+    return rig, pgw, pcrf, pcrf.take()[-1]
+
+
+@pytest.mark.parametrize("sender", ["proxy", "client"])
+def test_policy_in_a_late_answer_is_pushed(sender):
+    rig, pgw, pcrf, update = prompted()
+    if sender == "client":
+        pcrf.send(pcrf.accept(update))
+        pgw.send(pgw.ccr(S, UPDATE, 1))
+        update = pcrf.one()
+    rig.advance(REQUEST + 0.2)
+    pgw.take()
+    pcrf.send(pcrf.accept(update, VIDEO))
+    push = pgw.one()
+    assert (push.command, VIDEO in push.avps) == (c.RE_AUTH, True)
+
+
+@pytest.mark.parametrize(
+    "key", [418, c.LOAD, c.REDIRECT_HOST, *[c.TGPP | n for n in (618, 1000, 2822)]]
+)
+def test_a_push_has_only_what_a_rar_may_hold(key):
+    _, pgw, pcrf, update = prompted()
+    vendors = avp(9 << 32 | 131250, "a vendor's own policy")
+    pcrf.send(pcrf.accept(update, avp(key, 1), VIDEO, vendors))
+    assert pgw.one().avps[-3:] == [avp(c.RE_AUTH_REQUEST_TYPE, 0), VIDEO, vendors]
+
+
+@pytest.mark.parametrize(
+    "result", [[c.SUCCESS], [None, experimental(5142)], [None, experimental(4141)]]
+)
+def test_a_rule_report_in_the_raa_goes_to_the_server(result):
+    _, pgw, pcrf, update = prompted()
+    pcrf.send(pcrf.accept(update, VIDEO))
+    pgw.answer_all(*result, REPORT)
+    report = pcrf.one()
+    assert REPORT in report.avps and report.number(c.CC_REQUEST_NUMBER) == 2
+
+
+def test_a_refusal_without_a_report_reaches_the_server_as_one():
+    _, pgw, pcrf, update = prompted()
+    defined = avp(c.CHARGING_RULE_DEFINITION, [avp(c.CHARGING_RULE_NAME, "defined")])
+    pcrf.send(pcrf.accept(update, VIDEO, avp(c.CHARGING_RULE_INSTALL, [defined])))
+    pgw.answer_all(c.UNABLE_TO_COMPLY)
+    assert parse(pcrf.one().get(c.CHARGING_RULE_REPORT)) == [
+        avp(c.CHARGING_RULE_NAME, "video"),
+        avp(c.CHARGING_RULE_NAME, "defined"),
+        avp(c.PCC_RULE_STATUS, 1),
+        avp(c.RULE_FAILURE_CODE, 4),
+    ]
+
+
+@pytest.mark.parametrize("fault", ["crash", "silence"])
+def test_a_report_that_is_lost_is_brought_about_again(fault):
+    rig, pgw, pcrf, update = prompted()
+    pcrf.send(pcrf.accept(update, VIDEO))
+    pgw.answer_all(c.UNABLE_TO_COMPLY, REPORT)
+    pcrf.take()
+    if fault == "crash":
+        pgw, pcrf = crash(rig)
+    reports = []
+    for _ in range(30):
+        rig.advance(1)
+        pgw.answer_all(c.UNABLE_TO_COMPLY, REPORT)
+        reports += [ccr for ccr in pcrf.answer_all() if REPORT in ccr.avps]
+    assert len(reports) == 1
+
+
+def test_a_refused_push_is_not_tried_again_after_newer_policy():
+    rig, pgw, pcrf, update = prompted()
+    pcrf.send(pcrf.accept(update, VIDEO))
+    pgw.answer_all(c.UNABLE_TO_COMPLY)
+    pcrf.send(pcrf.rar(S, rule("newer"), host=PGW))
+    pgw.answer_all()
+    pgw, pcrf = crash(rig)
+    rig.advance(30, step=1)
+    assert not [rar for rar in pgw.take() if VIDEO in rar.avps]
+
+
+def test_a_server_that_answers_each_report_with_the_same_policy_starts_no_endless_loop():
+    _, pgw, pcrf, update = prompted()
+    pcrf.inbox.append(update)
+    rounds = 0
+    while pcrf.answer_all(c.SUCCESS, VIDEO) and rounds < 100:
+        rounds += len(pgw.answer_all(c.UNABLE_TO_COMPLY))
+    assert rounds == 9
+
+
+def test_an_unanswered_update_backs_off_and_is_never_given_up():
+    rig, _, pcrf, _ = prompted()
+    times = [rig.now]
+    while len(times) < 9:
+        rig.advance(0.5)
+        times += [rig.now for _ in pcrf.take()]
+    waits = [round(later - earlier - REQUEST - 0.3) for earlier, later in pairwise(times)]
+    assert waits == [1, 2, 4, 8, 16, 30, 30, 30] and rig.sessions() == {S}
