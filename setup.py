@@ -5,6 +5,7 @@ made with DGPROXY_PURE=1.
 """
 
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -12,23 +13,7 @@ from setuptools import setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import BaseError, CCompilerError
 
-CORE = [
-    "core/*.py",
-    "wire/avp.py",
-    "wire/answers.py",
-    "wire/codes.py",
-    "wire/framing.py",
-    "wire/group_avps.py",
-    "wire/message.py",
-    "policy/facts.py",
-    "policy/fields.py",
-    "policy/index.py",
-    "policy/lookup.py",
-    "policy/matchers.py",
-    "policy/policy.py",
-    "policy/rules.py",
-    "core/[!c]*/*.py",
-]
+PACKAGES = ["core", "policy", "wire"]
 
 
 class AllOrNothing(build_ext):
@@ -42,13 +27,19 @@ class AllOrNothing(build_ext):
             self.extensions = []
 
 
+def compiles(path):
+    """A msgspec Struct decodes by its annotations, which mypyc erases: it would build, and fail."""
+    defines_struct = re.search(r"^\s*class \w+\([^)]*\bStruct\b", path.read_text("utf-8"), re.M)
+    return path.name != "__init__.py" and not defines_struct
+
+
 def extensions():
     if "bdist_wheel" not in sys.argv or os.environ.get("DGPROXY_PURE") == "1":
         return []
     from mypyc.build import mypycify
 
-    found = [path for pattern in CORE for path in sorted(Path("proxy").glob(pattern))]
-    paths = [str(path) for path in found if path.name != "__init__.py"]
+    found = [path for name in PACKAGES for path in sorted(Path("proxy", name).rglob("*.py"))]
+    paths = [str(path) for path in found if compiles(path)]
     # Only the core is checked here: the other modules' dependencies are not installed yet.
     options = ["--config-file=", "--follow-imports=silent", "--ignore-missing-imports"]
     return mypycify([*options, *paths], opt_level="2", debug_level="0", group_name="proxy.native")
