@@ -189,7 +189,7 @@ def test_the_caches_are_bounded():
     for n in range(facts.TABLE_SIZE + 10):
         shared = policy.intern(avp.encode(codes.CALLED_STATION_ID, b"%d" % n))
         assert short(policy.groups(CONTEXT, SESSION, shared, b"")) == {str(n)}
-    tables = policy._keeper.interned, policy._lookup._plans, policy._lookup._outcomes
+    tables = policy.keeper.interned, policy._lookup._plans, policy._lookup._outcomes
     assert all(len(table) <= facts.TABLE_SIZE for table in tables)
 
 
