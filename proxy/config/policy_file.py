@@ -12,6 +12,7 @@ from proxy.config.document import Document
 from proxy.config.errors import ConfigError, shown
 from proxy.config.schema import Section
 from proxy.policy.fields import SHORTHANDS, Field
+from proxy.policy.matchers import Globs
 from proxy.policy.permits import Permit
 from proxy.policy.policy import Policy
 from proxy.policy.rules import Rule
@@ -113,11 +114,11 @@ class _Reader:
         if table.per and not table.max_commands:
             self._report(table, "per", "has no effect without max_commands")
         return Permit(
-            table.peers,
-            table.applications,
-            table.commands,
+            Globs(peer.lower() for peer in table.peers),
+            sorted(set(table.applications)),
+            sorted(set(table.commands)),
             table.terminate,
-            table.groups,
+            GroupPatterns(table.groups or ["*"]),
             table.max_sessions or 0,
             table.max_commands or 0,
             table.per or 60.0,

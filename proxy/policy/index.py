@@ -46,11 +46,9 @@ class Index:
         found: list[Rule] = []
         for index in self._fields.values():
             for value in subject.values(index.field):
-                rules = index.exact.get(value)
-                if rules is not None:
+                if (rules := index.exact.get(value)) is not None:
                     found += rules
                 for length in index.lengths:
-                    rules = index.prefixes.get(value[:length])
-                    if rules is not None:
+                    if (rules := index.prefixes.get(value[:length])) is not None:
                         found += rules
         return found

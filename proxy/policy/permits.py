@@ -1,44 +1,35 @@
 """Who may send which group commands, to which groups, how large and how often (RFC 9390 §10)."""
 
 from collections import deque
-from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Final
 
 from proxy.policy.matchers import Globs
 from proxy.policy.translation import GroupPatterns
-from proxy.wire import codes, dictionary
-from proxy.wire.avp import Refusal, printable
+from proxy.wire import dictionary
+from proxy.wire.avp import printable
 
 MAX_SENDERS: Final = 4096
 """For each permit, the senders whose recent commands are remembered."""
 
 
+@dataclass
 class Permit:
-    """An empty list or a limit of 0 restricts nothing."""
+    """An empty list of applications or commands, or a limit of 0, restricts nothing."""
 
-    def __init__(
-        self,
-        peers: Iterable[str],
-        applications: Iterable[int] = (),
-        commands: Iterable[int] = (),
-        terminate: bool = True,
-        groups: Iterable[str] = (),
-        max_sessions: int = 0,
-        max_commands: int = 0,
-        per: float = 60.0,
-    ) -> None:
-        self.peers = Globs([peer.lower() for peer in peers])
-        self.applications = sorted(set(applications))
-        self.commands = sorted(set(commands))
-        self.terminate = terminate
-        self.groups = GroupPatterns(list(groups) or ["*"])
-        self.max_sessions = max_sessions
-        self.max_commands = max_commands
-        self.per = per
-        self.scope = repr(
-            (self.peers.patterns, self.applications, self.commands, terminate, self.groups.patterns)
-        )
-        self.meaning = repr((self.scope, max_sessions, max_commands, per))
+    peers: Globs  # in lower case
+    applications: list[int]
+    commands: list[int]
+    terminate: bool
+    groups: GroupPatterns
+    max_sessions: int
+    max_commands: int
+    per: float
+
+    def __post_init__(self) -> None:
+        peers, groups = self.peers.patterns, self.groups.patterns
+        self.scope = repr((peers, self.applications, self.commands, self.terminate, groups))
+        self.meaning = repr((self.scope, self.max_sessions, self.max_commands, self.per))
         self.recent: dict[bytes, deque[float]] = {}
 
     def objection(
@@ -73,36 +64,3 @@ class Permit:
             return False
         times.append(now)
         return True
-
-
-def decide(
-    permits: Sequence[Permit],
-    sender: bytes,
-    application: int,
-    command: int,
-    ends: bool,
-    groups: tuple[bytes, ...],
-    sessions: int,
-    now: float,
-) -> Refusal | None:
-    """The first permit that covers the whole command decides, by its limits."""
-    if not permits:
-        return None
-    sender = sender.lower()
-    who = printable(sender)
-    nearest = (-1, "send group commands")
-    for permit in permits:
-        if not permit.peers.match(sender):
-            continue
-        objection = permit.objection(application, command, ends, groups)
-        if objection is not None:
-            nearest = objection if objection[0] > nearest[0] else nearest
-        elif 0 < permit.max_sessions < sessions:
-            reason = f"the command covers {sessions} sessions; {who} may command at most"
-            return Refusal(codes.AUTHORIZATION_REJECTED, f"{reason} {permit.max_sessions}")
-        elif not permit.spend(sender, now):
-            reason = f"{who} may send at most {permit.max_commands} such group commands"
-            return Refusal(codes.TOO_BUSY, f"{reason} in {permit.per:g} s")
-        else:
-            return None
-    return Refusal(codes.AUTHORIZATION_REJECTED, f"{who} may not {nearest[1]}")

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from proxy.policy.facts import Keeper
 from proxy.policy.fields import Context
 from proxy.policy.lookup import Lookup
-from proxy.policy.permits import Permit, decide
+from proxy.policy.permits import Permit
 from proxy.policy.rules import Rule
 from proxy.policy.translation import Translation, Translator
-from proxy.wire.avp import Refusal
+from proxy.wire import Message, Refusal, codes
+from proxy.wire.avp import printable
 from proxy.wire.dictionary import Definition
-from proxy.wire.message import Message
 
 __all__ = ["Context", "Policy"]
 
@@ -82,7 +82,26 @@ class Policy:
         now: float,
     ) -> Refusal | None:
         """Why a group command may not run, if so. One that may counts towards the rate."""
-        return decide(self.permits, sender, application, command, ends, groups, sessions, now)
+        if not self.permits:
+            return None
+        sender = sender.lower()
+        who = printable(sender)
+        nearest = (-1, "send group commands")
+        for permit in self.permits:  # the first that covers the whole command decides
+            if not permit.peers.match(sender):
+                continue
+            objection = permit.objection(application, command, ends, groups)
+            if objection is not None:
+                nearest = objection if objection[0] > nearest[0] else nearest
+            elif 0 < permit.max_sessions < sessions:
+                reason = f"the command covers {sessions} sessions; {who} may command at most"
+                return Refusal(codes.AUTHORIZATION_REJECTED, f"{reason} {permit.max_sessions}")
+            elif not permit.spend(sender, now):
+                reason = f"{who} may send at most {permit.max_commands} such group commands"
+                return Refusal(codes.TOO_BUSY, f"{reason} in {permit.per:g} s")
+            else:
+                return None
+        return Refusal(codes.AUTHORIZATION_REJECTED, f"{who} may not {nearest[1]}")
 
     def inherit(self, old: "Policy") -> None:
         """A reload resets no rate limit, as long as its permit covers the same commands."""

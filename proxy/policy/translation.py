@@ -43,11 +43,6 @@ class Translator:
         if found is None:
             if len(self._known) >= TABLE_SIZE:
                 self._known.clear()
-            found = self._known[group] = self._search(group)
+            matching = (ids for groups, ids in self._table if groups.match(group))
+            found = self._known[group] = next(matching, frozenset((group,)))
         return found
-
-    def _search(self, group: bytes) -> frozenset[bytes]:
-        for groups, ids in self._table:
-            if groups.match(group):
-                return ids
-        return frozenset((group,))
