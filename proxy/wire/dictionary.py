@@ -11,7 +11,7 @@ import struct
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime, timedelta
 from types import MappingProxyType
-from typing import Final, Literal, NamedTuple
+from typing import Final, Literal, NamedTuple, get_args
 
 from proxy.wire import avp, codes
 from proxy.wire.codes import TGPP
@@ -157,23 +157,6 @@ RAT_TYPE: Final = Definition(  # TS 29.212 §5.3.31
 )
 _OWN: Final = (
     RAT_TYPE,
-    Definition(  # TS 29.212 §5.3.27
-        codes.IP_CAN_TYPE,
-        "IP-CAN-Type",
-        "Enumerated",
-        {
-            0: "3GPP-GPRS",
-            1: "DOCSIS",
-            2: "xDSL",
-            3: "WiMAX",
-            4: "3GPP2",
-            5: "3GPP-EPS",
-            6: "Non-3GPP-EPS",
-            7: "FBA",
-            8: "3GPP-5GS",
-            9: "Non-3GPP-5GS",
-        },
-    ),
     Definition(50, "Acct-Multi-Session-Id", "UTF8String"),
     Definition(68, "Acct-Tunnel-Connection", "OctetString"),
     Definition(codes.SESSION_GROUP_INFO, "Session-Group-Info", "Grouped"),
@@ -204,24 +187,14 @@ _SPELLINGS: Final = {
     454: "TOTAL-OCTETS, INPUT-OCTETS, OUTPUT-OCTETS, SERVICE-SPECIFIC-UNITS",
     TGPP | 3: "IPv4, IPv6, IPv4v6",
     TGPP | 1024: "NETWORK_REQUEST NOT SUPPORTED, NETWORK_REQUEST SUPPORTED",
+    TGPP | 1027: "3GPP-GPRS, xDSL, WiMAX, 3GPP-EPS, Non-3GPP-EPS, 3GPP-5GS, Non-3GPP-5GS",
     TGPP | 1029: "NO_QoS_NEGOTIATION, QoS_NEGOTIATION_SUPPORTED",
     TGPP | 1030: "QoS_UPGRADE_NOT_SUPPORTED, QoS_UPGRADE_SUPPORTED",
     TGPP | 1047: "PRE-EMPTION_CAPABILITY_ENABLED, PRE-EMPTION_CAPABILITY_DISABLED",
     TGPP | 1048: "PRE-EMPTION_VULNERABILITY_ENABLED, PRE-EMPTION_VULNERABILITY_DISABLED",
     TGPP | 2829: "3GPP-GPRS, xDSL, WiMAX, 3GPP-EPS, Non-3GPP-EPS",
 }
-_LIBRARY_TYPES: Final[dict[str, Type]] = {
-    "AvpAddress": "Address",
-    "AvpFloat32": "Float32",
-    "AvpFloat64": "Float64",
-    "AvpGrouped": "Grouped",
-    "AvpInteger32": "Integer32",
-    "AvpInteger64": "Integer64",
-    "AvpTime": "Time",
-    "AvpUnsigned32": "Unsigned32",
-    "AvpUnsigned64": "Unsigned64",
-    "AvpUtf8String": "UTF8String",
-}
+_LIBRARY_TYPES: Final[dict[str, Type]] = {f"avp{kind.lower()}": kind for kind in get_args(Type)}
 
 
 @functools.cache
@@ -234,7 +207,7 @@ def standard() -> Dictionary:
     tables = {**library.AVP_VENDOR_DICTIONARY, 0: library.AVP_DICTIONARY}
     vendors = sorted(tables, key=lambda vendor: (vendor == 0, vendor == codes.VENDOR_3GPP))
     entries = {
-        vendor << 32 | code: (entry["name"], entry["type"].__name__)
+        vendor << 32 | code: (entry["name"], entry["type"].__name__.lower())
         for vendor in vendors
         for code, entry in tables[vendor].items()
     }
