@@ -12,13 +12,8 @@ from proxy.config.document import Document, Key
 from proxy.config.errors import nearest, shown
 from proxy.config.schema import Address, Config, Listen, PeerSettings, Redis
 
-REDIS_SCHEMES: Final = (
-    "redis",
-    "rediss",
-    "redis+sentinel",
-    "rediss+sentinel",
-    "redis+cluster",
-    "rediss+cluster",
+REDIS_SCHEMES: Final = tuple(
+    base + kind for kind in ("", "+sentinel", "+cluster") for base in ("redis", "rediss")
 )
 MIN_WATCHDOG: Final = 6  # RFC 3539 §3.4.1
 
@@ -123,9 +118,8 @@ class Checker:
         listeners, metrics = self._config.listen, self._config.metrics
         for position, listen in enumerate(listeners):
             for earlier in listeners[:position]:
-                if earlier.transport == listen.transport and _clash(
-                    earlier.address, listen.address
-                ):
+                alike = earlier.transport == listen.transport
+                if alike and _clash(earlier.address, listen.address):
                     line = self._document.line(self._key(earlier))
                     cause = f"{listen.address} is taken by the listener on line {line}"
                     self._report(listen, "address", cause)

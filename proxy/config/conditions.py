@@ -33,8 +33,7 @@ class ConditionReader:
 
     def placeholder(self, name: str) -> Field:
         """The field that {name} stands for. Raises ValueError."""
-        shorthand = SHORTHANDS.get(dictionary.fold(name))
-        if shorthand:
+        if shorthand := SHORTHANDS.get(dictionary.fold(name)):
             return shorthand
         path: tuple[Definition, ...] = ()
         for step in name.split("."):
@@ -48,8 +47,7 @@ class ConditionReader:
         conditions = []
         for name, test in self._nested(table, key).items():
             try:
-                shorthand = SHORTHANDS.get(dictionary.fold(name))
-                if shorthand:
+                if shorthand := SHORTHANDS.get(dictionary.fold(name)):
                     matcher = self._matcher(shorthand, test, (*key, name))
                     conditions.append(Condition(shorthand, matcher, _wording(test)))
                 else:
@@ -144,9 +142,7 @@ class ConditionReader:
             raise ValueError(f"needs text, but {field.name} is {kind}{hint}")
         if name == "prefix":
             return matchers.Prefix(_each(operand, lambda value: _text(field, value)))
-        return matchers.Glob(
-            _each(operand, lambda p: field.normal(values.text(p).encode()).decode())
-        )
+        return matchers.Glob(field.normal(p.encode()).decode() for p in _each(operand, values.text))
 
 
 def _each(operand: object, parse: Callable[[object], T]) -> list[T]:

@@ -72,9 +72,8 @@ class Converter:
             if name in known:
                 found[known[name].name] = self._convert(known[name].type, value, (*key, name))
             elif key and name in fields(self._root):
-                self._document.report(
-                    (*key, name), "unknown key here; it belongs above the first [table]"
-                )
+                cause = "unknown key here; it belongs above the first [table]"
+                self._document.report((*key, name), cause)
             else:
                 self._document.report((*key, name), f"unknown key{nearest(name, known)}")
         for name, field in known.items():
@@ -95,11 +94,9 @@ class Converter:
         if origin in (Union, UnionType):
             return self._parse(next(a for a in arguments if a is not NoneType), value, key)
         if origin is Annotated:
-            meta = arguments[1]
+            inner, meta = arguments[:2]
             parser = _PARSERS.get(meta.title)
-            return _bounded(
-                parser(value) if parser else self._parse(arguments[0], value, key), meta
-            )
+            return _bounded(parser(value) if parser else self._parse(inner, value, key), meta)
         if origin is Literal:
             return _choice(value, arguments)
         if origin is tuple:

@@ -1,6 +1,7 @@
 """A TOML file as people save it, and the line on which each of its keys stands."""
 
 import codecs
+import functools
 import re
 import tomllib
 from pathlib import Path
@@ -53,7 +54,6 @@ class Document:
         self.name = name
         self.text = text or ""
         self._problems: list[tuple[int, str]] = []
-        self._lines: dict[Key, int] | None = None
         self.data = None if text is None else self._parse()
 
     @classmethod
@@ -82,11 +82,32 @@ class Document:
 
     def line(self, key: Key) -> int:
         """The line of the key, or else of the nearest table around it. 0 if there is none."""
-        if self._lines is None:
-            self._lines = _locate(self.text)
         while key and key not in self._lines:
             key = key[:-1]
         return self._lines.get(key, 0)
+
+    @functools.cached_property
+    def _lines(self) -> dict[Key, int]:
+        """tomllib keeps no positions, so find the headers and keys again, line by line."""
+        lines: dict[Key, int] = {}
+        last: dict[Key, int] = {}  # for each array of tables, its current position
+        table: Key = ()
+        for number, line in enumerate(self.text.split("\n"), 1):
+            if header := _HEADER.match(line):
+                table = ()
+                for name in _names(header[2]):
+                    table = (*table, last[table], name) if table in last else (*table, name)
+                if header[1] == "[[":
+                    last[table] = last.get(table, -1) + 1
+                    table = (*table, last[table])
+                key = table
+            elif assignment := _ASSIGNMENT.match(line):
+                key = (*table, *_names(assignment[1]))
+            else:
+                continue
+            for length in range(1, len(key) + 1):
+                lines.setdefault(key[:length], number)
+        return lines
 
     def _add(self, line: int, text: str) -> None:
         where = f"{self.name}:{line}" if line else self.name
@@ -139,26 +160,3 @@ def _printable(text: str) -> str:
 
 def _names(dotted: str) -> list[str]:
     return [name.strip("\"'") for name in re.findall(_NAME, dotted)]
-
-
-def _locate(text: str) -> dict[Key, int]:
-    """tomllib keeps no positions, so find the headers and keys again, line by line."""
-    lines: dict[Key, int] = {}
-    last: dict[Key, int] = {}  # for each array of tables, its current position
-    table: Key = ()
-    for number, line in enumerate(text.split("\n"), 1):
-        if header := _HEADER.match(line):
-            table = ()
-            for name in _names(header[2]):
-                table = (*table, last[table], name) if table in last else (*table, name)
-            if header[1] == "[[":
-                last[table] = last.get(table, -1) + 1
-                table = (*table, last[table])
-            key = table
-        elif assignment := _ASSIGNMENT.match(line):
-            key = (*table, *_names(assignment[1]))
-        else:
-            continue
-        for length in range(1, len(key) + 1):
-            lines.setdefault(key[:length], number)
-    return lines

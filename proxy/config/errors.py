@@ -37,5 +37,10 @@ def shown(value: object) -> str:
         return str(value)
     scheme, mark, _ = value.partition("://")
     text = scheme + "://..." if mark else value
-    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:80])
-    return f'"{text}"'
+    return f'"{escaped(text[:80])}"'
+
+
+def escaped(text: str) -> str:
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -22,12 +22,10 @@ def load(path: Path) -> tuple[Config, Policy]:
     config = converter.root(Config)
     checks.Checker(config, document, converter.key).run()
     owner = checks.group_owner(config)
-    policy = Policy(owner)
-    if config.policy:
-        try:
-            policy = policy_file.load(config.policy, owner)
-        except ConfigError as error:
-            raise ConfigError(*document.problems, *error.problems) from None
+    try:
+        policy = policy_file.load(config.policy, owner) if config.policy else Policy(owner)
+    except ConfigError as error:
+        raise ConfigError(*document.problems, *error.problems) from None
     if document.problems:
         raise ConfigError(*document.problems)
     return _absolute(config, folder), policy
