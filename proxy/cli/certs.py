@@ -12,23 +12,16 @@ from proxy.config.errors import shown
 from proxy.daemon.net import certificates
 from proxy.daemon.net.certificates import Issued
 
+_HOST_NAME = re.compile(r"[a-z0-9_-]+(\.[a-z0-9_-]+)*")
 
-@click.command()
+
+@click.command(context_settings={"show_default": True})
 @click.argument("identities", metavar="IDENTITY...", nargs=-1, required=True)
 @click.option(
-    "--dir",
-    "folder",
-    type=click.Path(path_type=Path),
-    default="certs",
-    show_default=True,
-    help="Where the files go.",
+    "--dir", "folder", type=click.Path(path_type=Path), default="certs", help="Where the files go."
 )
 @click.option(
-    "--days",
-    type=click.IntRange(1, 3650),
-    default=365,
-    show_default=True,
-    help="How long the certificates last.",
+    "--days", type=click.IntRange(1, 3650), default=365, help="How long the certificates last."
 )
 @click.option("--force", is_flag=True, help="Replace these peers' files. The CA is never replaced.")
 def certs(identities: tuple[str, ...], folder: Path, days: int, force: bool) -> None:
@@ -43,11 +36,7 @@ def certs(identities: tuple[str, ...], folder: Path, days: int, force: bool) -> 
     """
     names = list(dict.fromkeys(identity.lower() for identity in identities))
     for name in names:
-        if (
-            name == "ca"
-            or len(name) > 250
-            or not re.fullmatch(r"[a-z0-9_-]+(\.[a-z0-9_-]+)*", name)
-        ):
+        if name == "ca" or len(name) > 250 or not _HOST_NAME.fullmatch(name):
             raise click.UsageError(f"{shown(name)} cannot be a peer's host name")
     taken = [path for name in names for path in _files(folder, name) if os.path.lexists(path)]
     if taken and not force:

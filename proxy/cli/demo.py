@@ -55,6 +55,14 @@ name = "apn-{Called-Station-Id}"
 [[group]]
 name = "rat-{RAT-Type}"
 """
+_HINTS: Final = """
+Still running, with light traffic. Ctrl-C stops it. In another terminal, try:
+
+  export DGPROXY_CONFIG={config}
+  dgproxy status
+  dgproxy groups
+  dgproxy sessions
+  curl http://{metrics}/metrics"""
 _FILES: Final = ("dgproxy.toml", "policy.toml", "dgproxy.log", "state")
 
 Task = Callable[[], Awaitable[object]]
@@ -70,17 +78,13 @@ def _reachable(address: Address) -> Address:
 
 
 def _is_ready(metrics: Address) -> bool:
+    host, port = _reachable(metrics)
     try:
-        with contextlib.closing(http.client.HTTPConnection(*metrics, timeout=1)) as connection:
+        with contextlib.closing(http.client.HTTPConnection(host, port, timeout=1)) as connection:
             connection.request("GET", "/readyz")
             return connection.getresponse().status == http.HTTPStatus.OK
     except (OSError, http.client.HTTPException):
         return False
-
-
-async def _wait_ready(metrics: Address) -> None:
-    while not await trio.to_thread.run_sync(_is_ready, metrics):  # noqa: ASYNC110 - it polls
-        await trio.sleep(0.05)
 
 
 def _fail_with_log(problem: str, log: Path) -> NoReturn:
@@ -89,12 +93,7 @@ def _fail_with_log(problem: str, log: Path) -> NoReturn:
 
 
 async def _with_own_proxy(
-    folder: Path,
-    count: int,
-    port: int | None,
-    metrics: Address | None,
-    keep_running: bool,
-    stopped: Task,
+    folder: Path, count: int, port: int | None, metrics: Address | None, stay: bool, stopped: Task
 ) -> bool:
     """False if a signal cut the story short."""
     pcef, pcrf = Pcef(), Pcrf(assign=traffic.tariff)
@@ -111,11 +110,9 @@ async def _with_own_proxy(
     config.write_text(_CONFIG.format(metrics=metrics, listen=listen, server=server))
     (folder / "policy.toml").write_text(_POLICY)
     with log.open("wb") as output:
+        command = [sys.executable, "-m", "proxy", "run", "--config", str(config)]
         process = await trio.lowlevel.open_process(
-            [sys.executable, "-m", "proxy", "run", "--config", str(config)],
-            stdin=subprocess.DEVNULL,
-            stdout=output,
-            stderr=output,
+            command, stdin=subprocess.DEVNULL, stdout=output, stderr=output
         )
 
     told = False
@@ -124,15 +121,16 @@ async def _with_own_proxy(
         nonlocal told
         with trio.move_on_after(START_TIMEOUT) as starting:
             await pcrf.wait_open()
-            await _wait_ready(_reachable(metrics))
+            while not await trio.to_thread.run_sync(_is_ready, metrics):  # noqa: ASYNC110 - polls
+                await trio.sleep(0.05)
             simulators.start_soon(pcef.dial, *listen)
             await pcef.wait_open()
         if starting.cancelled_caught:
             _fail_with_log(f"the proxy was not ready within {START_TIMEOUT:.0f} s", log)
         await Story(pcef, pcrf, lambda command: list(client.call(control, command))).tell(count)
         told = True
-        if keep_running:
-            _print_hints(config, _reachable(metrics))
+        if stay:
+            click.echo(_HINTS.format(config=shlex.quote(str(config)), metrics=_reachable(metrics)))
             await traffic.light(pcef, pcrf, len(pcef.sessions), first=count)
 
     async def watch() -> None:
@@ -172,19 +170,6 @@ async def _with_another_proxy(proxy: Address, count: int, stopped: Task) -> bool
         lambda: traffic.light(pcef, pcrf, count),
     )
     return True
-
-
-def _print_hints(config: Path, metrics: Address) -> None:
-    click.echo(
-        f"""
-Still running, with light traffic. Ctrl-C stops it. In another terminal, try:
-
-  export DGPROXY_CONFIG={shlex.quote(str(config))}
-  dgproxy status
-  dgproxy groups
-  dgproxy sessions
-  curl http://{metrics}/metrics"""
-    )
 
 
 async def _first_of(*tasks: Task) -> None:
@@ -245,10 +230,6 @@ def _address(context: click.Context, option: click.Parameter, text: str | None) 
     if not address.port:
         raise click.BadParameter("port 0 cannot be dialled")
     return address
-
-
-def _first_leaf(error: BaseException) -> BaseException:
-    return _first_leaf(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
 
 
 @click.command()
@@ -316,7 +297,9 @@ def demo(
     try:
         finished = trio.run(_until_signal, run)
     except Exception as error:
-        cause = _first_leaf(error)
+        cause = error
+        while isinstance(cause, ExceptionGroup):
+            cause = cause.exceptions[0]
         if isinstance(cause, Failure | ControlError | OSError):
             fail([str(cause)])
         raise

@@ -11,8 +11,11 @@ from typing import Final
 import click
 from rich.cells import cell_len
 
+from proxy.config.errors import escaped
+
 Cell = str | int | None
 
+_UNITS: Final = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 _MEASURED: Final = 500  # rows that set the widths; later ones are printed as they come
 _WIDEST: Final = 64  # one long id must not push every row off the screen
 
@@ -75,11 +78,7 @@ def counted(number: int, noun: str) -> str:
 
 def duration(seconds: float) -> str:
     whole = max(int(seconds), 0)
-    for large, size, small, part in (
-        ("d", 86400, "h", 3600),
-        ("h", 3600, "m", 60),
-        ("m", 60, "s", 1),
-    ):
+    for (large, size), (small, part) in itertools.pairwise(_UNITS.items()):
         if whole >= size:
             return f"{whole // size}{large}{whole % size // part:02}{small}"
     return f"{whole}s"
@@ -121,8 +120,4 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
 def _shown(cell: Cell) -> str:
     if isinstance(cell, int):
         return f"{cell:,}"
-    if not cell:
-        return "-"
-    if cell.isprintable():
-        return cell
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in cell)
+    return escaped(cell) if cell else "-"

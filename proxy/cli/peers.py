@@ -5,7 +5,6 @@ import time
 import click
 
 from proxy.cli import output
-from proxy.cli.output import Cell
 from proxy.cli.remote import Remote, complete_peer, default_to, remote_command
 from proxy.daemon.handler import Item
 
@@ -79,7 +78,7 @@ def _switch(remote: Remote, peer: str, *, enabled: bool) -> None:
     remote.report(result, f"{result['identity']} is {'enabled' if enabled else 'disabled'}.")
 
 
-def _row(peer: Item) -> list[Cell]:
+def _row(peer: Item) -> list[output.Cell]:
     return [
         peer["identity"],
         peer["role"],

@@ -13,7 +13,6 @@ from click.core import ParameterSource
 from proxy.cli import output
 from proxy.cli.common import config_option, control_path, fail
 from proxy.daemon.control import client
-from proxy.daemon.control.client import NotRunning
 from proxy.daemon.handler import ControlError, Item
 
 
@@ -38,7 +37,7 @@ class Remote:
                 if item["gap"] not in self.warned:
                     self.warned.add(item["gap"])
                     output.warn(f"{item['gap']} is left out: {item['reason']}")
-        except NotRunning as error:
+        except client.NotRunning as error:
             if self.config_path.is_file():
                 raise
             advice = f"{self.config_path}: no such file; name one with --config or DGPROXY_CONFIG"
@@ -66,16 +65,14 @@ def remote_command(function: Callable[..., None]) -> Callable[..., None]:
     @config_option
     @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
     @functools.wraps(function)
-    def command(
-        config_path: Path, as_json: bool, local: bool = False, **parameters: object
-    ) -> None:
+    def command(config_path: Path, as_json: bool, local: bool = False, **options: object) -> None:
         context = click.get_current_context()
         if outer := context.find_object(Remote):
             as_json, local = as_json or outer.as_json, local or outer.local
             if context.get_parameter_source("config_path") is not ParameterSource.COMMANDLINE:
                 config_path = outer.config_path
         context.obj = Remote(config_path, as_json=as_json, local=local)
-        function(context.obj, **parameters)
+        function(context.obj, **options)
 
     return command
 

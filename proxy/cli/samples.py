@@ -1,5 +1,6 @@
 """Diameter messages from a file of hex, of raw bytes, or of captured packets."""
 
+import contextlib
 import io
 import re
 import struct
@@ -39,10 +40,8 @@ def messages(data: bytes) -> list[bytes]:
     if data[:4] in _PCAP or (data[:4] == _PCAPNG and b"\x2b" in data[8:12]):
         return _captured(data)
     stream = data if data[:1] == b"\1" else _unhex(data)
-    framer = Framer(_LARGEST_MESSAGE)
-    found = framer.feed(stream)
-    rest = stream[sum(map(len, found)) :]
-    if rest:
+    found = Framer(_LARGEST_MESSAGE).feed(stream)
+    if rest := stream[sum(map(len, found)) :]:
         cause = "does not begin with a Diameter header"
         if _begins_a_message(rest):
             cause = f"is cut short: it has {len(rest)} of {_length(rest)} bytes"
@@ -101,16 +100,11 @@ def _ip_packets(data: bytes) -> Iterator[Any]:
     link = reader.datalink()
     if link not in _LINK_LAYERS and link not in _BEFORE_IP:
         raise SampleError(f"link type {link} is not supported; give the message as hex")
-    try:
+    with contextlib.suppress(*damaged):  # a capture stopped in mid-packet is good up to there
         for _, frame in reader:
-            try:
-                ip = _ip(link, frame)
-            except damaged:
-                continue
-            if isinstance(ip, dpkt.ip.IP | dpkt.ip6.IP6):
-                yield ip
-    except damaged:
-        return  # a capture that was stopped in mid-packet is good up to there
+            with contextlib.suppress(*damaged):
+                if isinstance(ip := _ip(link, frame), dpkt.ip.IP | dpkt.ip6.IP6):
+                    yield ip
 
 
 def _ip(link: int, frame: bytes) -> object:

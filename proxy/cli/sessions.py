@@ -8,7 +8,6 @@ import click
 
 from proxy.cli import output
 from proxy.cli.common import fail
-from proxy.cli.output import Cell
 from proxy.cli.remote import Remote, cluster_command, complete_group
 from proxy.daemon.handler import Item
 
@@ -59,7 +58,7 @@ def sessions(remote: Remote, group: str | None, limit: int | None, **sought: str
         fail(["no session matches"])
 
 
-def _row(session: Item, own: str) -> list[Cell]:
+def _row(session: Item, own: str) -> list[output.Cell]:
     who = session["subscriber"]
     groups = {group.removeprefix(own) for view in session["groups"].values() for group in view}
     return [
@@ -84,12 +83,9 @@ def _print_each(found: Iterable[Item]) -> None:
             **{title: session["subscriber"].get(key) for key, title in _SUBSCRIBER.items()},
             "Policy wants": session["groups"]["wanted"] or "no group",
         }
+        numbers = session["request_numbers"]
         for side in "client", "server":
-            host, hop, numbers = (
-                session[side],
-                session["next_hops"][side],
-                session["request_numbers"],
-            )
+            host, hop = session[side], session["next_hops"][side]
             fields[side.capitalize()] = [
                 host if hop == host.lower() else f"{host}, through {hop}",
                 *([f"  CC-Request-Number {numbers[side]}"] if numbers else []),

@@ -42,8 +42,7 @@ def export(file: Path, config_path: Path) -> None:
       dgproxy state export backup.dgstate
     """
     config, _ = load_or_exit(config_path)
-    sessions = _from_proxy(config, file)
-    if sessions is None:
+    if (sessions := _from_proxy(config, file)) is None:
         sessions = trio.run(_from_store, config, file)
     click.echo(f"exported {counted(sessions, 'session')} to {file}")
 

@@ -3,7 +3,6 @@
 import click
 
 from proxy.cli import output
-from proxy.cli.output import Cell
 from proxy.cli.remote import Remote, cluster_command
 from proxy.daemon.handler import Item
 
@@ -24,7 +23,6 @@ def status(remote: Remote) -> None:
     if remote.as_json:
         output.print_json(found)
         return
-    restart = ", ".join(found["needs_restart"])
     output.print_fields(
         {
             "Identity": found["identity"],
@@ -34,7 +32,7 @@ def status(remote: Remote) -> None:
             "Ready": [f"no: {problem}" for problem in found["problems"]] or "yes",
             "Configuration": f"{found['config']}, read {output.ago(found['reloaded'])}",
             "Reload failed": found["reload_problems"],
-            "Needs a restart": restart or None,
+            "Needs a restart": ", ".join(found["needs_restart"]) or None,
             "Policy digest": found["policy"],
             **(_serving(found) if "sessions" in found else {}),
         }
@@ -54,7 +52,7 @@ def _cluster(found: Item) -> str:
     return f"{found['cluster']}: {sessions}, {alive} of {len(instances)} instances alive"
 
 
-def _instance(instance: Item) -> list[Cell]:
+def _instance(instance: Item) -> list[output.Cell]:
     policy, problems = instance["policy"], "; ".join(instance["problems"])
     return [
         *[instance[key] for key in ("identity", "state", "sessions", "version")],
@@ -65,11 +63,11 @@ def _instance(instance: Item) -> list[Cell]:
 
 def _serving(found: Item) -> Item:
     work = found["regrouping"]
-    return {
-        **{
-            role.capitalize(): f"{peers['open']:,} of {peers['known']:,} open"
-            for role, peers in found["peers"].items()
-        },
+    fields = {
+        role.capitalize(): f"{peers['open']:,} of {peers['known']:,} open"
+        for role, peers in found["peers"].items()
+    }
+    return fields | {
         "Sessions": f"{found['sessions']:,} open, {found['ending']:,} ending",
         "Groups": found["groups"],
         "Pending": output.counted(found["pending"], "request"),
