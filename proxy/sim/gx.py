@@ -2,9 +2,8 @@
 
 from typing import Final, NamedTuple
 
-from proxy.wire import avp, codes
+from proxy.wire import Message, avp, codes
 from proxy.wire.codes import TGPP
-from proxy.wire.message import Message
 
 UTRAN: Final = 1000  # RAT-Type
 EUTRAN: Final = 1004
@@ -33,12 +32,12 @@ _END_USER_IMSI: Final = 1
 _USER_LOCATION_CHANGE: Final = 13  # Event-Trigger
 _EPS: Final = 5  # IP-CAN-Type
 
+_VENDOR: Final = avp.unsigned(codes.VENDOR_ID, codes.VENDOR_3GPP)
 APPLICATION: Final = avp.unsigned(codes.AUTH_APPLICATION_ID, codes.GX)
 RELEASE: Final = avp.unsigned(codes.SESSION_RELEASE_CAUSE, 0)
 BEARER_FAILURE: Final = avp.encode(
     codes.EXPERIMENTAL_RESULT,
-    avp.unsigned(codes.VENDOR_ID, codes.VENDOR_3GPP)
-    + avp.unsigned(codes.EXPERIMENTAL_RESULT_CODE, PCC_BEARER_EVENT),
+    _VENDOR + avp.unsigned(codes.EXPERIMENTAL_RESULT_CODE, PCC_BEARER_EVENT),
 )
 
 
@@ -104,46 +103,34 @@ def _subscription(kind: int, data: bytes) -> bytes:
 
 # A tracking area and a cell of network 001-01 (TS 29.061 §16.4.7.2).
 _LOCATION: Final = avp.encode(_USER_LOCATION_INFO, bytes.fromhex("8200f110000700f1100001a20b"))
+_RETENTION: Final = (
+    avp.unsigned(_PRIORITY_LEVEL, 8, 0)
+    + avp.unsigned(_PRE_EMPTION_CAPABILITY, 1, 0)
+    + avp.unsigned(_PRE_EMPTION_VULNERABILITY, 0, 0)
+)
 _BEARER: Final = avp.encode(
     _DEFAULT_EPS_BEARER_QOS,
     avp.unsigned(_QOS_CLASS_IDENTIFIER, 9)
-    + avp.encode(
-        _ALLOCATION_RETENTION_PRIORITY,
-        avp.unsigned(_PRIORITY_LEVEL, 8, 0)
-        + avp.unsigned(_PRE_EMPTION_CAPABILITY, 1, 0)
-        + avp.unsigned(_PRE_EMPTION_VULNERABILITY, 0, 0),
-        0,
-    ),
+    + avp.encode(_ALLOCATION_RETENTION_PRIORITY, _RETENTION, 0),
     0,
 )
-_ACCESS: Final = b"".join(
-    [
-        avp.encode(
-            _SUPPORTED_FEATURES,
-            avp.unsigned(codes.VENDOR_ID, codes.VENDOR_3GPP)
-            + avp.unsigned(_FEATURE_LIST_ID, 1, 0)
-            + avp.unsigned(_FEATURE_LIST, 0x0B, 0),
-            0,
-        ),
-        avp.unsigned(_NETWORK_REQUEST_SUPPORT, 1),
-        avp.unsigned(codes.IP_CAN_TYPE, _EPS),
-        avp.encode(
-            codes.USER_EQUIPMENT_INFO,
-            avp.unsigned(_USER_EQUIPMENT_INFO_TYPE, 0, 0)
-            + avp.encode(_USER_EQUIPMENT_INFO_VALUE, b"0044556677889901", 0),
-            0,
-        ),
-        qos(100_000_000),
-        _BEARER,
-        avp.encode(_AN_GW_ADDRESS, b"\0\1" + bytes((192, 0, 2, 1)), 0),
-        avp.encode(codes.TGPP_SGSN_MCC_MNC, b"00101"),
-        avp.encode(_SELECTION_MODE, b"0"),
-        avp.encode(_CHARGING_CHARACTERISTICS, b"0800"),
-        _LOCATION,
-        avp.encode(_MS_TIMEZONE, b"\x40\0"),
-    ]
+_FEATURES: Final = avp.unsigned(_FEATURE_LIST_ID, 1, 0) + avp.unsigned(_FEATURE_LIST, 0x0B, 0)
+_IMEISV: Final = avp.encode(_USER_EQUIPMENT_INFO_VALUE, b"0044556677889901", 0)
+_EQUIPMENT: Final = avp.unsigned(_USER_EQUIPMENT_INFO_TYPE, 0, 0) + _IMEISV
+_ACCESS: Final = (
+    avp.encode(_SUPPORTED_FEATURES, _VENDOR + _FEATURES, 0)
+    + avp.unsigned(_NETWORK_REQUEST_SUPPORT, 1)
+    + avp.unsigned(codes.IP_CAN_TYPE, _EPS)
+    + avp.encode(codes.USER_EQUIPMENT_INFO, _EQUIPMENT, 0)
+    + qos(100_000_000)
+    + _BEARER
+    + avp.encode(_AN_GW_ADDRESS, b"\0\1" + bytes((192, 0, 2, 1)), 0)
+    + avp.encode(codes.TGPP_SGSN_MCC_MNC, b"00101")
+    + avp.encode(_SELECTION_MODE, b"0")
+    + avp.encode(_CHARGING_CHARACTERISTICS, b"0800")
+    + _LOCATION
+    + avp.encode(_MS_TIMEZONE, b"\x40\0")
 )
-
 MOVED: Final = avp.unsigned(codes.EVENT_TRIGGER, _USER_LOCATION_CHANGE) + _LOCATION
 """What a CCR-U reports."""
 
@@ -169,11 +156,10 @@ def initial_policy(bitrate: int) -> bytes:
 
 def capabilities(address: str) -> bytes:
     """What follows the origin in a CER or CEA."""
-    vendor = avp.unsigned(codes.VENDOR_ID, codes.VENDOR_3GPP)
     return (
         avp.address(codes.HOST_IP_ADDRESS, address)
         + avp.unsigned(codes.VENDOR_ID, 0)
         + avp.encode(codes.PRODUCT_NAME, b"dgproxy simulator", 0)
         + avp.unsigned(codes.SUPPORTED_VENDOR_ID, codes.VENDOR_3GPP)
-        + avp.encode(codes.VENDOR_SPECIFIC_APPLICATION_ID, vendor + APPLICATION)
+        + avp.encode(codes.VENDOR_SPECIFIC_APPLICATION_ID, _VENDOR + APPLICATION)
     )

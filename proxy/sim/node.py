@@ -132,9 +132,8 @@ class Node:
                 link = _Link(stream)
                 number = next(self._ids) & 0xFFFFFFFF
                 body = self.origin + gx.capabilities(link.address)
-                link.send(
-                    build(codes.REQUEST, codes.CAPABILITIES_EXCHANGE, 0, number, number, body)
-                )
+                cer = build(codes.REQUEST, codes.CAPABILITIES_EXCHANGE, 0, number, number, body)
+                link.send(cer)
                 await self._converse(link)
             await trio.sleep(REDIAL)
 

@@ -6,9 +6,7 @@ from typing import Final, NamedTuple
 
 from proxy.sim import gx
 from proxy.sim.node import Node, for_each
-from proxy.wire import answers, avp, codes, group_avps
-from proxy.wire.avp import Refusal
-from proxy.wire.group_avps import GroupAvps
+from proxy.wire import GroupAvps, Refusal, answers, avp, codes, group_avps
 from proxy.wire.message import HAS_GROUP_AVP, Message
 
 INITIAL_BITRATE: Final = 50_000_000

@@ -23,10 +23,6 @@ class Failure(Exception):
     """The three nodes did not do what the demo set out to show."""
 
 
-def _group(name: str) -> bytes:
-    return f"proxy.example.net;{name}".encode()
-
-
 class Story:
     """The demo's steps. After each, the three nodes must agree."""
 
@@ -58,7 +54,7 @@ class Story:
     async def _command(self, verb: str, name: str, bitrate: int | None, failing: int = 0) -> None:
         """A group RAR that sets this bitrate, or without one ends the sessions."""
         pcef, pcrf = self.pcef, self.pcrf
-        groups = [_group(name)]
+        groups = [f"proxy.example.net;{name}".encode()]
         members = pcrf.members(groups)
         failing = min(failing, len(members) // 2)
         pcef.refuse_once = set(sorted(members)[:failing])
