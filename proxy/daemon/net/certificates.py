@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Final, NamedTuple
 
 from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from proxy.config.errors import ConfigError
@@ -25,18 +26,18 @@ def problems(config: Config) -> list[str]:
     if config.tls is None:
         return []
     try:
-        material = pem.read(config.tls)
+        chain, authorities = pem.read(config.tls)
         contexts = tls.load(config.tls)
     except ConfigError as error:
         return error.problems
     own = f"tls.certificate: {config.tls.certificate}"
-    found = [f"{own} {fault}" for c in material.chain if (fault := out_of_date(c))]
-    faults = [out_of_date(authority) for authority in material.authorities]
+    found = [f"{own} {fault}" for c in chain if (fault := out_of_date(c))]
+    faults = [out_of_date(authority) for authority in authorities]
     if all(faults):
         found.append(f"tls.ca: {config.tls.ca} {faults[0]}")
     if not found and (fault := _handshake(contexts)):
         found.append(f"{own} does not verify against {config.tls.ca}: {fault}")
-    names = tls.names(material.chain[0].public_bytes(serialization.Encoding.DER))
+    names = tls.names(chain[0].public_bytes(Encoding.DER))
     if config.identity.lower().encode() not in names:
         named = b", ".join(names).decode() or "no host"
         found.append(f"{own} names {named}, not the identity {config.identity}")
@@ -105,14 +106,9 @@ class Issued(NamedTuple):
 
     def save(self, certificate_path: Path, key_path: Path, replace: bool = False) -> None:
         """Raises FileExistsError, unless told to replace."""
-        encoding = serialization.Encoding.PEM
-        key = self.key.private_bytes(
-            encoding, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-        )
-        for path, mode, data in (
-            (key_path, 0o600, key),
-            (certificate_path, 0o644, self.certificate.public_bytes(encoding)),
-        ):
+        key = self.key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+        certificate = self.certificate.public_bytes(Encoding.PEM)
+        for path, mode, data in (key_path, 0o600, key), (certificate_path, 0o644, certificate):
             if replace:
                 path.unlink(missing_ok=True)
             with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
@@ -125,52 +121,42 @@ def authority(
     not_after: datetime | None = None,
 ) -> Issued:
     """A self-signed CA, by default for ten years."""
-    key = ec.generate_private_key(ec.SECP256R1())
-    builder = (
-        _builder(name, key, not_before, not_after or datetime.now(UTC) + timedelta(days=3650))
-        .issuer_name(_subject(name))
-        .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
-        .add_extension(_usage(signs_certificates=True), critical=True)
-    )
-    return Issued(builder.sign(key, hashes.SHA256()), key)
+    return _certify(name, None, not_before, not_after or datetime.now(UTC) + timedelta(days=3650))
 
 
 def issue(
     ca: Issued, identity: str, not_before: datetime | None = None, not_after: datetime | None = None
 ) -> Issued:
     """A certificate that serves a peer as TLS client and server, by default for a year."""
+    return _certify(identity, ca, not_before, not_after or datetime.now(UTC) + timedelta(days=365))
+
+
+def _certify(name: str, ca: Issued | None, start: datetime | None, end: datetime) -> Issued:
+    """A new key and its certificate. With no `ca`, it is a CA and signs its own."""
+    is_ca = ca is None
     key = ec.generate_private_key(ec.SECP256R1())
-    roles = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
+    subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name[:64])])  # RFC 5280's bound
     builder = (
-        _builder(identity, key, not_before, not_after or datetime.now(UTC) + timedelta(days=365))
-        .issuer_name(ca.certificate.subject)
-        .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
-        .add_extension(_usage(signs_certificates=False), critical=True)
-        .add_extension(x509.ExtendedKeyUsage(roles), critical=False)
-        .add_extension(x509.SubjectAlternativeName([x509.DNSName(identity)]), critical=False)
-        .add_extension(
-            x509.AuthorityKeyIdentifier.from_issuer_public_key(ca.key.public_key()), critical=False
-        )
-    )
-    return Issued(builder.sign(ca.key, hashes.SHA256()), key)
-
-
-def _subject(name: str) -> x509.Name:
-    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name[:64])])  # RFC 5280's bound
-
-
-def _builder(
-    name: str, key: ec.EllipticCurvePrivateKey, not_before: datetime | None, not_after: datetime
-) -> x509.CertificateBuilder:
-    return (
         x509.CertificateBuilder()
-        .subject_name(_subject(name))
+        .subject_name(subject)
+        .issuer_name(ca.certificate.subject if ca else subject)
         .public_key(key.public_key())
         .serial_number(x509.random_serial_number())
-        .not_valid_before(not_before or min(datetime.now(UTC), not_after) - _CLOCK_SKEW)
-        .not_valid_after(not_after)
+        .not_valid_before(start or min(datetime.now(UTC), end) - _CLOCK_SKEW)
+        .not_valid_after(end)
         .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
+        .add_extension(
+            x509.BasicConstraints(is_ca, path_length=0 if is_ca else None), critical=True
+        )
+        .add_extension(_usage(signs_certificates=is_ca), critical=True)
     )
+    if ca:
+        roles = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
+        signer = x509.AuthorityKeyIdentifier.from_issuer_public_key(ca.key.public_key())
+        names = x509.SubjectAlternativeName([x509.DNSName(name)])
+        for extension in x509.ExtendedKeyUsage(roles), names, signer:
+            builder = builder.add_extension(extension, critical=False)
+    return Issued(builder.sign(ca.key if ca else key, hashes.SHA256()), key)
 
 
 def _usage(signs_certificates: bool) -> x509.KeyUsage:

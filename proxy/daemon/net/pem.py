@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Final, NamedTuple, TypeVar
+from typing import Final, TypeVar
 
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -23,14 +23,11 @@ UNREADABLE: Final = (
 )
 
 
-class Material(NamedTuple):
-    chain: list[x509.Certificate]  # the proxy's own certificate comes first
-    key: PrivateKeyTypes
-    authorities: list[x509.Certificate]
+def read(tls: Tls) -> tuple[list[x509.Certificate], list[x509.Certificate]]:
+    """The chain, own certificate first, and the CAs.
 
-
-def read(tls: Tls) -> Material:
-    """Raises ConfigError with the problems of all three files."""
+    Raises ConfigError with the problems of all three files.
+    """
     problems: list[str] = []
 
     def attempt(name: str, reader: Callable[[Path], T]) -> T | None:
@@ -47,7 +44,7 @@ def read(tls: Tls) -> Material:
         problems.append(f"tls.key: {tls.key} is not the key of {tls.certificate}")
     if problems or not (chain and key and authorities):
         raise ConfigError(*problems)
-    return Material(chain, key, authorities)
+    return chain, authorities
 
 
 def certificates(path: Path) -> list[x509.Certificate]:
