@@ -8,6 +8,8 @@ import trio
 from proxy.config.errors import OperatorError
 from proxy.core.sessions.record import Batch, SessionRecord, key_of
 
+Rewrite = Callable[[], Awaitable[None]]
+
 
 class StoreError(OperatorError):
     """Why the store cannot be opened, read or written."""
@@ -52,9 +54,7 @@ class Store(ABC):
         """Commit if that needs no waiting. Otherwise return False, having done nothing."""
         return False
 
-    async def maintain(
-        self, live: Callable[[], int], rewrite: Callable[[], Awaitable[None]]
-    ) -> None:
+    async def maintain(self, live: Callable[[], int], rewrite: Rewrite) -> None:
         """Background upkeep. `rewrite` commits each of the `live` sessions again, in slices."""
         return
 

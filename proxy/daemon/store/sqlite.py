@@ -11,7 +11,7 @@ import os
 import sqlite3
 import threading
 import zlib
-from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
+from collections.abc import AsyncGenerator, Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Final, TypeVar
@@ -20,7 +20,7 @@ import msgspec
 import trio
 
 from proxy.core.sessions.record import FORMAT, Batch, SessionRecord, key_of
-from proxy.daemon.store.base import Store, StoreError
+from proxy.daemon.store.base import Rewrite, Store, StoreError
 
 T = TypeVar("T")
 
@@ -92,16 +92,14 @@ class SqliteStore(Store):
     async def commit(self, batch: Batch) -> None:
         await self._call(partial(self._write, batch))
 
-    async def maintain(
-        self, live: Callable[[], int], rewrite: Callable[[], Awaitable[None]]
-    ) -> None:
+    async def maintain(self, live: Callable[[], int], rewrite: Rewrite) -> None:
         while True:
             await trio.sleep(0.5)
             if self._records > _RECORDS_PER_SESSION * live() + _SLACK:
                 with contextlib.suppress(StoreError):  # the commits report it
                     await self.compact(rewrite)
 
-    async def compact(self, rewrite: Callable[[], Awaitable[None]]) -> None:
+    async def compact(self, rewrite: Rewrite) -> None:
         last, outdated = await self._call(lambda: (self._last_row(), self._records))
         await rewrite()
         while not await self._call(partial(self._trim, last)):
@@ -181,11 +179,10 @@ class SqliteStore(Store):
         try:
             if batch.entries:
                 db.execute("BEGIN")
-                changed = [
-                    (k, zlib.crc32(k + v), v) for k, v in batch.entries.items() if v is not None
-                ]
+                entries = batch.entries.items()
+                changed = [(k, zlib.crc32(k + v), v) for k, v in entries if v is not None]
                 db.executemany("REPLACE INTO entries VALUES (?, ?, ?)", changed)
-                deleted = [(key,) for key, value in batch.entries.items() if value is None]
+                deleted = [(key,) for key, value in entries if value is None]
                 db.executemany("DELETE FROM entries WHERE key = ?", deleted)
             if batch.sessions or batch.ended:
                 row = _encode((batch.ended, batch.sessions))

@@ -1,9 +1,9 @@
 """Reads or replaces the whole of a store that no proxy is serving from."""
 
-import contextlib
 import os
 import shutil
 from collections.abc import AsyncGenerator, Iterable
+from contextlib import aclosing
 from pathlib import Path
 
 from proxy.config.checks import is_url
@@ -17,22 +17,20 @@ from proxy.daemon.store.sqlite import FILE_NAME, SqliteStore
 async def read(config: Config) -> AsyncGenerator[Batch, None]:
     """Raises StoreError, also if there is no state: an empty backup would hide a wrong path."""
     if not is_url(config.state):
-        if not (Path(config.state) / FILE_NAME).exists():
+        folder = Path(config.state)
+        if not (folder / FILE_NAME).exists():
             raise StoreError(f"there is no state in {config.state}")
-        async with (
-            contextlib.aclosing(SqliteStore(Path(config.state))) as folder,
-            contextlib.aclosing(folder.load()) as batches,
-        ):
+        async with aclosing(SqliteStore(folder)) as local, aclosing(local.load()) as batches:
             async for batch in batches:
                 yield batch
         return
-    async with contextlib.aclosing(open_redis(config, _ignore)) as store:
+    async with aclosing(open_redis(config, _ignore)) as store:
         from proxy.daemon.store.redis import reading
 
         if not (await reading.look(store.channel, store.keys)).epoch:
             raise StoreError(f"there is no state for {config.identity} in {store.channel.url}")
         try:
-            async with contextlib.aclosing(store.load()) as batches:
+            async with aclosing(store.load()) as batches:
                 async for batch in batches:
                     yield batch
         except reading.Changed as error:
@@ -42,20 +40,20 @@ async def read(config: Config) -> AsyncGenerator[Batch, None]:
 async def replace(config: Config, batches: Iterable[Batch], overwrite: bool) -> None:
     """All or nothing. Raises StoreError."""
     if is_url(config.state):
-        async with contextlib.aclosing(open_redis(config, _ignore)) as store:
+        async with aclosing(open_redis(config, _ignore)) as store:
             await store.replace(batches, overwrite)
         return
     folder = Path(config.state)
     if not overwrite and (folder / FILE_NAME).exists():
-        async with contextlib.aclosing(read(config)) as stored:
+        async with aclosing(read(config)) as stored:
             async for batch in stored:
                 if batch.sessions:
                     raise StoreError(f"{folder} is not empty; --replace discards its state")
-    async with contextlib.aclosing(SqliteStore(folder)):  # for its lock
+    async with aclosing(SqliteStore(folder)):  # for its lock
         draft = folder / "import"
         shutil.rmtree(draft, ignore_errors=True)
         try:
-            async with contextlib.aclosing(SqliteStore(draft, fsync=True)) as new:
+            async with aclosing(SqliteStore(draft, fsync=True)) as new:
                 async for _ in new.load():
                     pass
                 for batch in batches:

@@ -34,8 +34,8 @@ logging.getLogger("coredis").addHandler(logging.NullHandler())
 
 
 class Script:
-    def __init__(self, source: str) -> None:
-        self.source = source.encode()
+    def __init__(self, *parts: str) -> None:
+        self.source = "".join(parts).encode()
         self.sha = hashlib.sha1(self.source, usedforsecurity=False).hexdigest()
 
 
@@ -157,9 +157,8 @@ class Channel:
         try:
             primary = await self._open_primary(self._seeds[-1])
         except exceptions.MovedError as moved:
-            primary = await self._open_primary(
-                Address(moved.host or self._seeds[-1].host, moved.port)
-            )
+            host = moved.host or self._seeds[-1].host
+            primary = await self._open_primary(Address(host, moved.port))
         self._seeds.rotate(1)
         return primary
 

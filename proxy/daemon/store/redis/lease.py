@@ -63,11 +63,8 @@ class Monitor:
         if lost or self._channel.connections != self._connections:
             # After a restart or a failover the holder needs time to find Redis again, and even a
             # release may be old news.
-            self._connections, self._grace, self._silence = (
-                self._channel.connections,
-                2 * duration,
-                0.0,
-            )
+            self._connections = self._channel.connections
+            self._grace, self._silence = 2 * duration, 0.0
         elif same:
             self._grace, self._silence = self._grace - watched, self._silence + watched
         else:

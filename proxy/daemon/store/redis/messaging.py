@@ -14,13 +14,11 @@ _ENTRIES_READ: Final = 64
 _MAX_MESSAGES: Final = 1024
 _MESSAGE_AGE: Final = 30  # seconds
 
-_DELIVER: Final = Script(
-    f"""
+_DELIVER: Final = Script(f"""
 redis.call('RPUSH', KEYS[1], ARGV[1])
 redis.call('LTRIM', KEYS[1], -{_MAX_MESSAGES}, -1)
 redis.call('EXPIRE', KEYS[1], {_MESSAGE_AGE})
-"""
-)
+""")
 
 
 class Stream:

@@ -1,6 +1,6 @@
 """Reads an identity's state. It needs no lease, and changes nothing."""
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, AsyncIterator
 from operator import itemgetter
 from typing import Final, NamedTuple
 
@@ -84,9 +84,7 @@ def cohort_number(name: bytes) -> int | None:
     return int(name[7:]) if name[:7] == b"cohort:" and name[7:].isdigit() else None
 
 
-async def entries(
-    channel: Channel, keys: Keys, page: int
-) -> AsyncGenerator[dict[bytes, bytes], None]:
+async def entries(channel: Channel, keys: Keys, page: int) -> AsyncIterator[dict[bytes, bytes]]:
     cursor = None
     while cursor != b"0":
         cursor, flat = await channel.call(b"HSCAN", keys.entries, cursor or 0, b"COUNT", page)
@@ -125,9 +123,7 @@ async def read(channel: Channel, keys: Keys) -> AsyncGenerator[Batch, None]:
         if not cohorts.issuperset(map(itemgetter(1), found)):
             await check_unchanged()
             raise damaged(channel, keys, "a session's cohort is missing")
-        new = {
-            key_of(record): record for record in found if key_of(record) not in seen
-        }  # HSCAN may repeat
+        new = {key_of(r): r for r in found if key_of(r) not in seen}  # HSCAN may repeat
         batch.sessions = list(new.values())
         seen.update(new)
         yield batch

@@ -3,6 +3,7 @@
 A row is `slot beat lease sessions stopped policy`, with Redis's own time in milliseconds.
 """
 
+from functools import partial
 from typing import Final, NamedTuple
 
 from proxy.daemon.store.base import StoreError
@@ -21,10 +22,9 @@ local function fields(row)
     return tonumber(slot), now - (beat or 0) >= tonumber(lease or 0), sessions, stopped == '1'
 end
 """
+_script: Final = partial(Script, _ROWS)
 
-_HEARTBEAT: Final = Script(
-    _ROWS
-    + """
+_HEARTBEAT: Final = _script("""
 local me, slot, slots, rest, note_age = unpack(ARGV)
 slot, slots = tonumber(slot), tonumber(slots)
 local rows, used, new = redis.call('HGETALL', instances), {}, 1
@@ -48,19 +48,15 @@ redis.call('HSET', instances, me, string.format('%d %.0f %s', slot, now, rest))
 redis.call('XTRIM', notes, 'MINID', string.format('%.0f', now - note_age))
 -- One string is far quicker to receive than hundreds.
 return {now, new, table.concat(redis.call('HGETALL', instances), '\\n')}
-"""
-)
+""")
 
-_FORGET: Final = Script(
-    _ROWS
-    + """
+_FORGET: Final = _script("""
 local row = redis.call('HGET', instances, ARGV[1])
 if not row then return 1 end
 local _, silent, _, stopped = fields(row)
 if not stopped and (not silent or ARGV[2] == 'stopped') then return 0 end
 return redis.call('HDEL', instances, ARGV[1])
-"""
-)
+""")
 
 
 class Row(NamedTuple):

@@ -1,5 +1,6 @@
 """The Lua that runs in Redis. KEYS is always a `Keys`. Each script is safe to repeat."""
 
+from functools import partial
 from typing import Final
 
 from proxy.core.sessions.record import FORMAT
@@ -9,10 +10,9 @@ _KEYS: Final = f"""
 local FORMAT = {FORMAT}
 local meta, sessions, entries, new_sessions, new_entries = unpack(KEYS)
 """
+_script: Final = partial(Script, _KEYS)
 
-LOOK: Final = Script(
-    _KEYS
-    + """
+LOOK: Final = _script("""
 local function size(key)
     local kind = redis.call('TYPE', key).ok
     if kind ~= 'hash' and kind ~= 'none' then return -1 end
@@ -20,12 +20,9 @@ local function size(key)
 end
 local fields = size(meta) > 0 and redis.call('HGETALL', meta) or {}
 return {size(meta), size(sessions), size(entries), fields}
-"""
-)
+""")
 
-ACQUIRE: Final = Script(
-    _KEYS
-    + """
+ACQUIRE: Final = _script("""
 local me, epoch, beat, lease = unpack(ARGV)
 local held = redis.call('HMGET', meta, 'epoch', 'beat')
 if (held[1] or '0') ~= epoch or (held[2] or '0') ~= beat then return 0 end
@@ -38,12 +35,9 @@ redis.call('HSETNX', meta, 'format', FORMAT)
 redis.call('HDEL', meta, 'sessions:new', 'entries:new')
 redis.call('UNLINK', new_sessions, new_entries)
 return 1
-"""
-)
+""")
 
-FENCED: Final = Script(
-    _KEYS
-    + """
+FENCED: Final = _script("""
 local action, me, epoch, confirmed, number, data = unpack(ARGV)
 local holder, held_epoch, batch, old_sessions, old_entries, rewritten_sessions, rewritten_entries =
     unpack(redis.call('HMGET', meta, 'holder', 'epoch', 'batch', 'sessions', 'entries',
@@ -108,19 +102,15 @@ elseif action == 'finish' then
     redis.call('HSET', meta, 'batch', number, 'sessions', session_count, 'entries', entry_count)
 end
 return {'done'}
-"""
-)
+""")
 
-PAGE: Final = Script(
-    _KEYS
-    + """
+PAGE: Final = _script("""
 local cursor, found = unpack(redis.call('HSCAN', sessions, ARGV[1], 'COUNT', ARGV[2]))
 local records = {}
 for i = 2, #found, 2 do records[i / 2] = found[i] end
 -- One string is far quicker to receive than thousands, and this is quicker than table.concat.
 return {cursor, cmsgpack.pack(records)}
-"""
-)
+""")
 
 _IDS: Final = """
 local function ids(data)
@@ -133,11 +123,9 @@ local function ids(data)
     end
 end
 """
+_script_with_ids: Final = partial(Script, _KEYS, _IDS)
 
-FETCH: Final = Script(
-    _KEYS
-    + _IDS
-    + """
+FETCH: Final = _script_with_ids("""
 if tonumber(redis.call('HGET', meta, 'format') or FORMAT) ~= FORMAT then return {} end
 local rewriting = redis.call('HEXISTS', meta, 'sessions:new') == 1
 local records, cohorts = {}, {}
@@ -156,13 +144,9 @@ for id in ids(ARGV[1]) do
     if not (rewriting and find(id, new_sessions, new_entries)) then find(id, sessions, entries) end
 end
 return {cmsgpack.pack(records), cmsgpack.pack(cohorts)}
-"""
-)
+""")
 
-ERASE: Final = Script(
-    _KEYS
-    + _IDS
-    + """
+ERASE: Final = _script_with_ids("""
 local epoch, beat, count = unpack(redis.call('HMGET', meta, 'epoch', 'beat', 'sessions'))
 if (epoch or '0') ~= ARGV[1] or (beat or '0') ~= ARGV[2] then return -1 end
 if not count then return 0 end
@@ -171,5 +155,4 @@ local erased = 0
 for id in ids(ARGV[3]) do erased = erased + redis.call('HDEL', sessions, id) end
 redis.call('HSET', meta, 'sessions', count - erased)
 return count - erased
-"""
-)
+""")

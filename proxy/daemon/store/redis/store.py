@@ -5,7 +5,7 @@ again from memory under new keys, which replace the old ones once they are compl
 """
 
 import contextlib
-from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
+from collections.abc import AsyncGenerator, Callable, Iterable
 from typing import Final
 
 import trio
@@ -13,7 +13,7 @@ import trio
 from proxy.config.redis_url import RedisUrl
 from proxy.config.schema import Redis
 from proxy.core.sessions.record import Batch
-from proxy.daemon.store.base import Store, StoreError, Unreachable
+from proxy.daemon.store.base import Rewrite, Store, StoreError, Unreachable
 from proxy.daemon.store.redis import keys, lease, packing, reading, scripts
 from proxy.daemon.store.redis.channel import Argument, Channel
 
@@ -61,10 +61,8 @@ class RedisStore(Store):
         await self._take(watch, lambda error: waiting(str(error)))
 
     async def _take(self, watch: lease.Watcher, unreachable: Callable[[Unreachable], None]) -> None:
-        duration = self._settings.lease
-        self._epoch = await lease.take(
-            self.channel, self.keys, self._me, duration, watch, unreachable
-        )
+        channel, duration = self.channel, self._settings.lease
+        self._epoch = await lease.take(channel, self.keys, self._me, duration, watch, unreachable)
         self._fence = lease.Fence(duration)
 
     async def hold(self) -> str:
@@ -102,10 +100,8 @@ class RedisStore(Store):
         """Gives up the lease, so that a standby need not wait for it."""
         self._fence.close()
         if self._epoch and not self._lease_lost:
-            with (
-                trio.move_on_after(self.channel.timeout, shield=True),
-                contextlib.suppress(StoreError),
-            ):
+            timeout = self.channel.timeout
+            with trio.move_on_after(timeout, shield=True), contextlib.suppress(StoreError):
                 await self._run("release")
         self.channel.close()
 
@@ -133,9 +129,7 @@ class RedisStore(Store):
             finally:
                 self._lock.release()
 
-    async def maintain(
-        self, live: Callable[[], int], rewrite: Callable[[], Awaitable[None]]
-    ) -> None:
+    async def maintain(self, live: Callable[[], int], rewrite: Rewrite) -> None:
         while True:
             await trio.sleep(0.1)
             if self._repaired != self._losses:
@@ -172,7 +166,7 @@ class RedisStore(Store):
             else:
                 self._entries[key] = value
 
-    async def _repair(self, rewrite: Callable[[], Awaitable[None]]) -> None:
+    async def _repair(self, rewrite: Rewrite) -> None:
         losses = self._losses
         names = list(self._entries)
         for at in range(0, len(names), packing.PART_RECORDS):
