@@ -9,8 +9,8 @@ import traceback
 from collections import deque
 from typing import Any, Final
 
-import structlog
 import trio
+from structlog import BoundLogger, ReturnLogger, dev, processors, wrap_logger
 
 from proxy.config.schema import Log
 
@@ -34,17 +34,13 @@ class Logger:
 
     def configure(self, settings: Log) -> None:
         self._settings = settings
-        render: Any = structlog.processors.JSONRenderer()
+        render: Any = processors.JSONRenderer()
         if settings.format == "text":
             # Values are shown with repr, so that text from a peer cannot forge a field or a line.
             colors = sys.stderr.isatty()
-            render = structlog.dev.ConsoleRenderer(
-                colors=colors, sort_keys=False, repr_native_str=True
-            )
-        processors = [structlog.processors.TimeStamper(fmt="iso", utc=True), render]
-        self._renderer = structlog.wrap_logger(
-            structlog.ReturnLogger(), processors, structlog.BoundLogger
-        )
+            render = dev.ConsoleRenderer(colors=colors, sort_keys=False, repr_native_str=True)
+        chain = [processors.TimeStamper(fmt="iso", utc=True), render]
+        self._renderer = wrap_logger(ReturnLogger(), chain, BoundLogger)
 
     def log(self, level: str, event: str, /, **fields: object) -> None:
         """An audit line is written at any level and rate. `session` identifies a subscriber."""

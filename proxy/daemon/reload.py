@@ -4,6 +4,7 @@ import contextlib
 import signal
 import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Final
 
 import trio
@@ -12,7 +13,6 @@ from proxy.config.errors import ConfigError
 from proxy.daemon import settings, systemd
 from proxy.daemon.handler import ControlError, Item
 from proxy.daemon.running import Running
-from proxy.daemon.settings import Settings
 
 _READ_TIMEOUT: Final = 60.0  # a file may be on a mount that hangs
 
@@ -57,14 +57,12 @@ class Reloader:
             running.logger.log("warning", "doubtful setting", reason=warning)
         return report
 
-    async def read(self) -> Settings:
+    async def read(self) -> settings.Settings:
         running = self._running
-        arguments = running.config_path, running.config, running.certificates
+        read = partial(settings.read, running.config_path, running.config, running.certificates)
         try:
             with trio.fail_after(_READ_TIMEOUT):
-                return await trio.to_thread.run_sync(
-                    settings.read, *arguments, abandon_on_cancel=True
-                )
+                return await trio.to_thread.run_sync(read, abandon_on_cancel=True)
         except ConfigError as error:
             raise ControlError(*error.problems) from None
         except trio.TooSlowError:
@@ -73,7 +71,7 @@ class Reloader:
             running.logger.internal_error()
             raise ControlError(f"internal error: {error!r}") from None
 
-    def report(self, new: Settings) -> Item:
+    def report(self, new: settings.Settings) -> Item:
         running = self._running
         return {
             "config": running.config_name,

@@ -67,11 +67,9 @@ class Member:
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._repeat, self._write)
-            nursery.start_soon(self._repeat, self._read)
-            nursery.start_soon(self._repeat, self.rpc.send)
-            nursery.start_soon(self._repeat, partial(self.rpc.receive, nursery))
-            nursery.start_soon(self._repeat, self._follow)
+            receive = partial(self.rpc.receive, nursery)
+            for step in self._write, self._read, self.rpc.send, receive, self._follow:
+                nursery.start_soon(self._repeat, step)
             nursery.start_soon(self.store_requests.run)
             with self._heartbeats:
                 await self._repeat(self._next_heartbeat)

@@ -159,9 +159,8 @@ class Rpc:
             try:
                 slices = self._handlers[opened.command](**opened.arguments)
             except (LookupError, TypeError):
-                raise ControlError(
-                    "it does not know this command; is it another version?"
-                ) from None
+                cause = "it does not know this command; is it another version?"
+                raise ControlError(cause) from None
             async with contextlib.aclosing(_pages(slices)) as found:
                 wanted = await reply([])
                 while wanted:

@@ -12,6 +12,8 @@ from proxy.daemon.store.base import StoreError
 if TYPE_CHECKING:  # it needs the optional Redis client
     from proxy.daemon.cluster.member import Member
 
+Replies = AsyncGenerator[tuple[str, Items], None]  # each page with the instance that sent it
+
 
 class ScatterGather:
     def __init__(self, member: "Member") -> None:
@@ -54,19 +56,14 @@ class ScatterGather:
                     found[instance] = items[0]
         return found
 
-    def stream(
-        self, command: str, /, **arguments: object
-    ) -> AsyncGenerator[tuple[str, Items], None]:
+    def stream(self, command: str, /, **arguments: object) -> Replies:
         return self.each(command, dict.fromkeys(self.instances, arguments))
 
-    async def each(
-        self, command: str, arguments: Mapping[str, dict[str, Any]]
-    ) -> AsyncGenerator[tuple[str, Items], None]:
+    async def each(self, command: str, arguments: Mapping[str, dict[str, Any]]) -> Replies:
         """Pages from these instances in turn. If all fail, raises this one's ControlError."""
         asked = [name for name in arguments if name not in self.unreached]
-        left = {
-            name: self._member.rpc.call(name.encode(), command, arguments[name]) for name in asked
-        }
+        rpc = self._member.rpc
+        left = {name: rpc.call(name.encode(), command, arguments[name]) for name in asked}
         errors: dict[str, ControlError] = {}
         received: dict[str, Items] = {}
 

@@ -52,9 +52,8 @@ class StoreRequests:
             place = instance if self._url.scheme.endswith("+cluster") else b""
             if place not in self.channels:
                 self.channels[place] = Channel(self._url, self._settings, keys.of(identity).meta)
-            self._stores[instance] = RemoteStore(
-                self.channels[place], identity, self._settings.lease
-            )
+            channel = self.channels[place]
+            self._stores[instance] = RemoteStore(channel, identity, self._settings.lease)
         return self._stores[instance]
 
     async def run(self) -> None:

@@ -43,15 +43,13 @@ def call(socket_path: Path, command: str, /, **arguments: object) -> Generator[I
             with short_path(socket_path) as name:
                 sock.connect(name)
         except (FileNotFoundError, ConnectionRefusedError):
-            raise NotRunning(
-                f"the proxy is not running (nothing listens on {socket_path})"
-            ) from None
-        except PermissionError:
-            raise ControlError(
-                f"cannot open {socket_path}: only root and the proxy's own user may"
-            ) from None
+            cause = f"the proxy is not running (nothing listens on {socket_path})"
+            raise NotRunning(cause) from None
         except OSError as error:
-            raise ControlError(f"cannot open {socket_path}: {error.strerror or error}") from None
+            cause = error.strerror or str(error)
+            if isinstance(error, PermissionError):
+                cause = "only root and the proxy's own user may"
+            raise ControlError(f"cannot open {socket_path}: {cause}") from None
         try:
             with contextlib.suppress(BrokenPipeError):  # it may have refused already, and says why
                 request = {"command": command, "arguments": arguments}

@@ -1,7 +1,9 @@
 """The commands of the control socket."""
 
+from functools import partial
+
 from proxy.daemon.control.cluster_wide import ClusterWide
-from proxy.daemon.control.export import Export
+from proxy.daemon.control.export import export
 from proxy.daemon.control.operations import Operations
 from proxy.daemon.control.reloading import Reloading
 from proxy.daemon.control.trace import Tracer
@@ -29,6 +31,6 @@ class Commands:
             "cancel": operations.cancel,
             "enable": operations.enable,
             "trace": Tracer(running).trace,
-            "export": Export(running).export,
+            "export": partial(export, running),
         }
         self.handlers |= ClusterWide(running, self.handlers).handlers

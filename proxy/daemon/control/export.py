@@ -1,43 +1,38 @@
 """The control command behind `dgproxy state export`: the live state, a slice at a time."""
 
-from collections.abc import AsyncGenerator
 from typing import Final
 
 from proxy.core.persistence import stored_cohort
 from proxy.core.sessions.record import FORMAT, Batch
-from proxy.daemon.handler import ControlError, Items
+from proxy.daemon.handler import ControlError, Reply
 from proxy.daemon.running import Running
 from proxy.daemon.store import archive
 
 _SLICE: Final = 1000
 
 
-class Export:
-    def __init__(self, running: Running) -> None:
-        self._running = running
-
-    async def export(self) -> AsyncGenerator[Items, None]:
-        """Each session that lives throughout comes once, as it was at some moment on the way."""
-        shell = self._running.serving()
-        core = shell.core
-        yield [{"format": FORMAT, "identity": core.node.config.identity}]
-        sessions = list(core.tracker.table.sessions.values())
-        cohorts: dict[int, bytes] = {}
-        while sessions:
-            batch = Batch()
-            current: dict[int, bytes] = {}
-            for session in sessions[-_SLICE:]:
-                if session.is_final():
-                    continue
-                batch.add(session)
-                if session.cohort.number not in current:
-                    current[session.cohort.number] = stored_cohort(session.cohort)
-            del sessions[-_SLICE:]
-            batch.entries = {b"cohort:%d" % n: v for n, v in current.items() if cohorts.get(n) != v}
-            cohorts.update(current)
-            yield [{"batch": archive.encode(batch)}]
-            if self._running.shell is not shell:
-                raise ControlError("the proxy stopped serving during the export")
+async def export(running: Running, /) -> Reply:
+    """Each session that lives throughout comes once, as it was at some moment on the way."""
+    shell = running.serving()
+    core = shell.core
+    yield [{"format": FORMAT, "identity": core.node.config.identity}]
+    sessions = list(core.tracker.table.sessions.values())
+    cohorts: dict[int, bytes] = {}
+    while sessions:
         batch = Batch()
-        batch.entries.update(core.persistence.other_entries())
+        current: dict[int, bytes] = {}
+        for session in sessions[-_SLICE:]:
+            if session.is_final():
+                continue
+            batch.add(session)
+            if session.cohort.number not in current:
+                current[session.cohort.number] = stored_cohort(session.cohort)
+        del sessions[-_SLICE:]
+        batch.entries = {b"cohort:%d" % n: v for n, v in current.items() if cohorts.get(n) != v}
+        cohorts.update(current)
         yield [{"batch": archive.encode(batch)}]
+        if running.shell is not shell:
+            raise ControlError("the proxy stopped serving during the export")
+    batch = Batch()
+    batch.entries.update(core.persistence.other_entries())
+    yield [{"batch": archive.encode(batch)}]

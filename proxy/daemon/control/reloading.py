@@ -5,7 +5,6 @@ from typing import Final
 import trio
 
 from proxy.daemon.control import regroup
-from proxy.daemon.control.regroup import Regrouping
 from proxy.daemon.control.slices import slices
 from proxy.daemon.handler import Item, Reply
 from proxy.daemon.reload import Reloader
@@ -18,7 +17,7 @@ class Reloading:
     def __init__(self, running: Running) -> None:
         self._running = running
         self._reloader = Reloader(running)
-        self._regrouping: Regrouping | None = None
+        self._regrouping: regroup.Regrouping | None = None
         self._nursery: trio.Nursery | None = None
 
     async def run(self) -> None:
@@ -38,7 +37,7 @@ class Reloading:
             return
         if self._regrouping is not None:
             self._regrouping.replace()
-        work = self._regrouping = Regrouping(self._running, rate)
+        work = self._regrouping = regroup.Regrouping(self._running, rate)
         self._nursery.start_soon(work.run)
         yield [report]
         while work.state == "running":

@@ -114,9 +114,8 @@ class _Caller:
             request = json.loads(line)
             return handlers[request["command"]](**request["arguments"])
         except (ValueError, LookupError, TypeError, RecursionError):
-            raise ControlError(
-                "the running proxy does not know this command; is it an older version?"
-            ) from None
+            cause = "the running proxy does not know this command; is it an older version?"
+            raise ControlError(cause) from None
 
     async def _watch(self) -> None:
         with contextlib.suppress(trio.BrokenResourceError):

@@ -1,7 +1,7 @@
 """Copies the messages of a session, a group or a peer to `dgproxy trace`, which decodes them."""
 
 from collections import OrderedDict, deque
-from collections.abc import AsyncGenerator, Iterator
+from collections.abc import Iterator
 from fnmatch import fnmatchcase
 from typing import Final
 
@@ -9,16 +9,13 @@ import trio
 
 from proxy.core.entrance import Core
 from proxy.core.peers.link import Link
-from proxy.core.sessions import membership
-from proxy.core.sessions.membership import NO_GROUPS, Groups
+from proxy.core.sessions import NO_GROUPS, Groups, membership
 from proxy.daemon.control import names
 from proxy.daemon.control.slices import slices
-from proxy.daemon.handler import ControlError, Item, Items
+from proxy.daemon.handler import ControlError, Item, Reply
 from proxy.daemon.running import Running
 from proxy.policy.policy import Context
-from proxy.wire import group_avps
-from proxy.wire.avp import Refusal
-from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire import GroupAvps, Refusal, group_avps
 from proxy.wire.message import HAS_GROUP_AVP, Message
 
 MAX_TRACES: Final = 8
@@ -115,11 +112,11 @@ class Trace:
 
 def _group_avps(message: Message) -> GroupAvps:
     if not message.marks & HAS_GROUP_AVP:
-        return NONE
+        return group_avps.NONE
     try:
         return group_avps.decode(message.only(group_avps.KEYS))
     except Refusal:
-        return NONE
+        return group_avps.NONE
 
 
 class Tracer:
@@ -131,7 +128,7 @@ class Tracer:
 
     async def trace(
         self, session: str | None = None, group: str | None = None, peer: str | None = None
-    ) -> AsyncGenerator[Items, None]:
+    ) -> Reply:
         """The AVPs that the policy declares, and then messages until the caller goes away."""
         running = self._running
         shell = running.serving()

@@ -10,10 +10,8 @@ from proxy import build
 from proxy.core.entrance import Core
 from proxy.core.groups.operations import summary
 from proxy.core.peers.peer import Peer
-from proxy.core.relay.endpoints import Capability, Endpoint
-from proxy.core.relay.jobs import SLICE
-from proxy.core.sessions import membership, numbering, states
-from proxy.core.sessions.session import Cohort, Session
+from proxy.core.relay import SLICE, Capability, Endpoint
+from proxy.core.sessions import Session, membership, numbering, states
 from proxy.daemon.control import names
 from proxy.daemon.control.names import text
 from proxy.daemon.control.slices import slices, snapshot
@@ -172,9 +170,7 @@ def _peer(core: Core, peer: Peer) -> Item:
 
 def _group(core: Core, group: bytes, detailed: bool = False) -> Iterator[Item | None]:
     counts = dict.fromkeys(("sessions", "wanted", "agreed", "agreed_with_client"), 0)
-    spread: dict[str, Counter[str]] = {
-        key: Counter() for key in ("applications", "clients", "servers")
-    }
+    spread = {key: Counter[str]() for key in ("applications", "clients", "servers")}
     for cohort in snapshot(core.tracker.table.groups.get(group, ())):
         known, ends, size = cohort.membership, cohort.ends, len(cohort.sessions)
         if size and group in membership.current(known):
@@ -192,6 +188,7 @@ def _group(core: Core, group: bytes, detailed: bool = False) -> Iterator[Item | 
 
 
 def _session(session: Session) -> Item:
+    ends, groups = session.cohort.ends, session.cohort.membership
     numbers = None
     if session.profile.numbered and (last := numbering.last_request(session)) >= 0:
         numbers = {"client": last, "server": numbering.last_at_server(session)}
@@ -201,20 +198,10 @@ def _session(session: Session) -> Item:
         "subscriber": subscriber.describe(*session.facts),
         "request_numbers": numbers,
         "seen": session.seen,
-        **_ends(session.cohort),
-    }
-
-
-def _ends(cohort: Cohort) -> Item:
-    ends, groups = cohort.ends, cohort.membership
-    return {
         "application": names.application(ends.profile.application),
         "client": text(ends.client.host),
         "server": text(ends.server.host),
-        "next_hops": {
-            "client": ends.client.hop.peer.label,
-            "server": ends.server.hop.peer.label,
-        },
+        "next_hops": {"client": ends.client.hop.peer.label, "server": ends.server.hop.peer.label},
         "groups": {
             "wanted": sorted(map(text, groups.wanted)),
             "server": sorted(map(text, groups.server)),

@@ -49,9 +49,8 @@ def problem() -> str | None:
     try:
         socket.socket(socket.AF_INET, socket.SOCK_STREAM, PROTOCOL).close()
     except OSError as error:
-        return (
-            f"this kernel has no SCTP ({error.strerror}): load it with `modprobe sctp`, or use TCP"
-        )
+        advice = "load it with `modprobe sctp`, or use TCP"
+        return f"this kernel has no SCTP ({error.strerror}): {advice}"
     return None
 
 

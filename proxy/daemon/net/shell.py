@@ -29,16 +29,11 @@ _GC_THRESHOLDS: Final = (10_000, 10, 100)
 
 class Shell:
     def __init__(
-        self,
-        core: Core,
-        store: Store,
-        usage_log: UsageLog,
-        logger: Logger,
-        contexts: Contexts | None,
+        self, core: Core, store: Store, usage_log: UsageLog, logger: Logger, tls: Contexts | None
     ) -> None:
         self.core = core
         self.logger = logger
-        self.contexts = contexts  # a reload replaces them; open links keep theirs
+        self.contexts = tls  # a reload replaces them; open links keep theirs
         self.committer = Committer(core, store, usage_log, logger, self._write)
         self.lag = Histogram(LATENCY_BOUNDS)
         self.to_cluster: Callable[[bytes], None] | None = None  # for the link to other instances
@@ -68,21 +63,22 @@ class Shell:
 
     async def drain(self) -> None:
         """Finish what is in flight, say goodbye, and store it all, within timeouts.drain."""
-        core = self.core
+        core, operations = self.core, self.core.operations
         limit = core.node.config.timeouts.drain
         started = trio.current_time()
+
+        async def until(share: float, condition: Callable[[], bool]) -> None:
+            with trio.move_on_at(started + share * limit):
+                while not condition():  # noqa: ASYNC110 - the core has no events to wait on
+                    await trio.sleep(TICK / 2)
+
         core.tracker.closed = "the proxy is stopping"
-        operations = core.operations
-        await _until(
-            lambda: not operations.running and not operations.followups.held, started + 0.5 * limit
-        )
+        await until(0.5, lambda: not operations.running and not operations.followups.held)
         core.wind_down()
-        await _until(
-            lambda: not core.forwarder.pending() and not operations.running, started + 0.8 * limit
-        )
+        await until(0.8, lambda: not core.forwarder.pending() and not operations.running)
         quiet = not core.forwarder.pending()
         self.drive(core.stop)
-        await _until(lambda: not self._connections, started + 0.95 * limit)
+        await until(0.95, lambda: not self._connections)
         core.persistence.save_node(stopped=quiet and not self._connections)
 
     def _settle(self) -> bool:
@@ -119,9 +115,7 @@ class Shell:
             await trio.sleep_until(due)
             self.lag.observe(trio.current_time() - due)
 
-    async def _accept(
-        self, nursery: trio.Nursery, settings: Listen, listener: socket.socket
-    ) -> None:
+    async def _accept(self, nursery: trio.Nursery, listen: Listen, listener: socket.socket) -> None:
         while True:
             await trio.lowlevel.wait_readable(listener)
             try:
@@ -137,7 +131,7 @@ class Shell:
             link.remote_address = sockets.host_of(address)
             connection = self._connections[link] = Connection(link)
             connection.attach(sock)
-            nursery.start_soon(self._answer, connection, settings, sock)
+            nursery.start_soon(self._answer, connection, listen, sock)
             self._settle()
 
     async def _answer(self, connection: Connection, settings: Listen, sock: socket.socket) -> None:
@@ -159,9 +153,8 @@ class Shell:
             connection.attach(sock)
             link.transport = settings.transport
             link.remote_address = sockets.host_of(sock.getpeername())
-            link.local_addresses = settings.local_addresses or (
-                sockets.host_of(sock.getsockname()),
-            )
+            local = sockets.host_of(sock.getsockname())
+            link.local_addresses = settings.local_addresses or (local,)
             if settings.tls:
                 assert self.contexts is not None
                 await connection.start_tls(self.contexts.client, name=settings.identity)
@@ -198,9 +191,3 @@ class Shell:
     def report_bug(self) -> None:
         self.core.node.drop("internal_error")
         self.logger.internal_error()
-
-
-async def _until(condition: Callable[[], bool], deadline: float) -> None:
-    with trio.move_on_at(deadline):
-        while not condition():  # noqa: ASYNC110 - the core has no events to wait on
-            await trio.sleep(TICK / 2)
