@@ -1,0 +1,186 @@
+"""Signs that a session has ended, which are no proof of it."""
+
+import pytest
+
+from proxy.wire import codes as c
+from tests.core.groups.scene import GOLD, SLOW, Scene, answer_each, ids, take_answer
+from tests.support.messages import RELEASE, avp, experimental, info, rule, usage
+from tests.support.rig import INTERNET
+
+APPLICATIONS = pytest.mark.parametrize("application", [c.GX, c.GY, c.NASREQ])
+VENDORS_5002 = experimental(c.UNKNOWN_SESSION_ID)
+SUB = avp(c.CC_SUB_SESSION_ID, (1).to_bytes(8))
+
+
+def go_on(scene, seconds=30, **results):
+    """Both peers answer what they are asked. Returns the terminations that the server got."""
+    seen = []
+    for _ in range(seconds):
+        scene.rig.advance(1, step=0.25)
+        answer_each(scene.client, **results)
+        scene.server.inbox = [message for message in scene.server.inbox if message.is_request]
+        seen += scene.serve()
+    return ids(r for r in seen if c.is_termination(r.command, r.number(c.CC_REQUEST_TYPE)))
+
+
+def denied_early(build, application=c.GX):
+    """The client has answered 5002 to the first request after the session's first answer."""
+    scene = Scene(1, application, settle=0.2)
+    scene.server.send(build(scene))
+    scene.rig.advance(0.3)
+    scene.client.send(scene.client.answer(scene.client.one(), c.UNKNOWN_SESSION_ID))
+    return scene
+
+
+def single(scene):
+    return scene.rar("s0", SLOW)
+
+
+def group(scene):
+    return scene.group_rar(SLOW)
+
+
+@APPLICATIONS
+@pytest.mark.parametrize("build", [single, group])
+@pytest.mark.parametrize(("again", "ended"), [(c.SUCCESS, []), (c.UNKNOWN_SESSION_ID, ["s0"])])
+def test_after_an_early_5002_the_second_look_decides(again, ended, build, application):
+    scene = denied_early(build, application)
+    assert scene.rig.sessions() == {"s0"}
+    assert go_on(scene, s0=again) == ended and scene.rig.sessions() == {"s0"} - set(ended)
+
+
+def test_a_copy_that_was_denied_early_is_sent_again_as_a_new_request():
+    scene = denied_early(group)
+    scene.rig.advance(1)
+    [copy] = scene.client.answer_all()
+    assert SLOW in copy.avps and not copy.flags & c.RETRANSMITTED
+    assert (scene.server.one().result, scene.rig.groups("s0")) == (c.SUCCESS, {INTERNET})
+
+
+def test_a_5002_is_early_by_the_time_of_the_question():
+    scene = Scene(1, settle=0.2)
+    scene.server.send(single(scene))
+    scene.rig.advance(3)
+    scene.client.send(scene.client.answer(scene.client.one(), c.UNKNOWN_SESSION_ID))
+    assert go_on(scene) == [] and scene.rig.sessions() == {"s0"}
+
+
+@pytest.mark.xfail(strict=True, reason="with its retry overtaken, the early 5002 is taken as proof")
+def test_an_early_5002_ends_nothing_when_newer_policy_overtakes_the_second_look():
+    scene = denied_early(group)
+    scene.trip(scene.update("s0"), rule("newer"))
+    assert go_on(scene) == [] and scene.rig.sessions() == {"s0"}
+
+
+@pytest.mark.parametrize("build", [single, group])
+def test_a_5002_for_a_settled_session_needs_no_second_look(build):
+    scene = Scene(1, settle=0.2)
+    scene.rig.advance(2)
+    scene.server.send(build(scene))
+    scene.client.answer_all(c.UNKNOWN_SESSION_ID)
+    assert scene.rig.sessions() == set()
+
+
+@APPLICATIONS
+@pytest.mark.parametrize("build", [single, group])
+def test_a_vendors_5002_from_the_client_ends_nothing(build, application):
+    scene = Scene(1, application)
+    scene.server.send(build(scene))
+    scene.client.answer_all(None, VENDORS_5002)
+    assert VENDORS_5002 in take_answer(scene.server).avps
+    assert go_on(scene, s0=[None, VENDORS_5002]) == [] and scene.rig.sessions() == {"s0"}
+
+
+@APPLICATIONS
+def test_a_vendors_5002_from_the_server_ends_nothing(application):
+    scene = Scene(1, application)
+    _, answer = scene.trip(scene.update("s0"), result=None, says=[VENDORS_5002])
+    assert VENDORS_5002 in answer.avps
+    assert go_on(scene) == [] and scene.reached(INTERNET) == ["s0"]
+
+
+@pytest.mark.parametrize(
+    "says",
+    [[None, VENDORS_5002], [c.AUTHORIZATION_REJECTED], [c.UNABLE_TO_COMPLY], [c.USER_UNKNOWN]],
+)
+def test_an_error_to_the_proxys_own_update_releases_nobody(says):
+    scene = Scene(1, assigns=[info(GOLD)])
+    scene.push(scene.rar("s0"))
+    for _ in range(60):
+        scene.rig.advance(1, step=0.5)
+        scene.server.answer_all(*says)
+        assert not any(RELEASE in request.avps for request in scene.client.answer_all())
+    assert scene.rig.sessions() == {"s0"}
+
+
+@APPLICATIONS
+@pytest.mark.parametrize(
+    "error", [c.UNKNOWN_SESSION_ID, c.AUTHORIZATION_REJECTED, c.UNABLE_TO_COMPLY, c.TOO_BUSY, 4012]
+)
+def test_a_later_success_outweighs_an_error(error, application):
+    scene = Scene(2, application)
+    assert scene.trip(scene.update("s0"), result=error)[1].result == error
+    scene.client.send(scene.update("s0"))
+    scene.serve()
+    assert take_answer(scene.client).result == c.SUCCESS
+    assert go_on(scene) == []
+    scene.trip(scene.update("s0"))
+    assert scene.reached(INTERNET) == scene.sessions
+
+
+def test_a_success_outweighs_the_error_to_a_request_that_was_in_flight_with_it():
+    scene = Scene(1)
+    scene.client.send(scene.update("s0"), scene.update("s0"))
+    first, second = scene.server.take()
+    scene.server.send(scene.server.answer(first, c.UNKNOWN_SESSION_ID), scene.server.accept(second))
+    assert go_on(scene) == [] and scene.rig.groups("s0") == {INTERNET}
+
+
+@pytest.mark.parametrize("application", [c.GX, c.GY])
+def test_sub_sessions_open_and_end_within_their_session(application):
+    scene = Scene(2, application)
+    for build in scene.opening, scene.update, scene.termination:
+        request = build("s0", SUB, usage(1))
+        forwarded, answer = scene.trip(request)
+        assert forwarded.end_to_end == request.end_to_end and answer.result == c.SUCCESS
+    assert go_on(scene) == [] and scene.reached(INTERNET) == scene.sessions
+    scene.trip(scene.termination("s0"))
+    assert scene.rig.sessions() == {"s1"}
+
+
+def test_a_session_that_went_with_its_only_sub_session_is_found_out():
+    scene = Scene(0, c.GY)
+    scene.open("s0", SUB)
+    scene.trip(scene.termination("s0", SUB))
+    go_on(scene, s0=c.UNKNOWN_SESSION_ID)
+    assert scene.is_empty()
+
+
+@pytest.mark.parametrize("build", [Scene.update, Scene.termination])
+def test_a_servers_5002_for_a_sub_session_leaves_the_session(build):
+    scene = Scene(1, c.GY)
+    scene.trip(build(scene, "s0", SUB), result=c.UNKNOWN_SESSION_ID)
+    assert go_on(scene) == [] and scene.reached(INTERNET) == ["s0"]
+
+
+@pytest.mark.parametrize("result", [c.SUCCESS, c.UNKNOWN_SESSION_ID])
+@pytest.mark.parametrize("build", [Scene.rar, Scene.asr])
+def test_a_clients_answer_about_a_sub_session_leaves_the_session(build, result):
+    scene = Scene(1, c.GY)
+    assert scene.push(build(scene, "s0", SUB), result=result)[1].result == result
+    assert go_on(scene) == [] and scene.rig.sessions() == {"s0"}
+    assert not scene.rig.events("release ignored")
+
+
+@pytest.mark.parametrize("order", [1, -1], ids=["in order", "reversed"])
+@pytest.mark.parametrize("result", [c.SUCCESS, c.UNKNOWN_SESSION_ID])
+@APPLICATIONS
+def test_a_termination_before_the_first_answer_leaves_nothing(application, result, order):
+    scene = Scene(0, application)
+    scene.client.send(scene.opening("s"), scene.termination("s"))
+    opening, ending = scene.server.take()
+    scene.server.send(*[scene.server.accept(opening), scene.server.answer(ending, result)][::order])
+    assert len(scene.client.take()) == 2
+    ended_again = go_on(scene)
+    assert ended_again == ["s"] or result == c.SUCCESS  # a server that denied it has it now
+    assert scene.is_empty()
