@@ -10,6 +10,8 @@ from click.testing import CliRunner
 
 from proxy.cli.common import control_path
 from proxy.cli.main import main
+from proxy.config import reader
+from proxy.wire import codes as c
 
 
 @pytest.fixture(autouse=True)
@@ -43,6 +45,23 @@ def test_the_settings_that_init_comments_out_work_too():
     assert "cannot read" in run("check", 1)
     run("certs proxy.example.net")
     assert run("check").endswith("3 group rules, 1 permit\n")
+
+
+def test_init_for_open5gs_writes_safe_settings_and_says_what_to_change_in_it():
+    smf, _, pcrf = run("init --for Open5GS").partition("In pcrf.conf")
+    assert "is valid" in run("check") and "warning" not in run("check")
+    config = reader.load(Path("dgproxy.toml"))[0]
+    host = config.listen[0].address.host
+    line = f'ConnectPeer = "{config.identity}" {{ ConnectTo = "{host}"; No_TLS; }};'
+    assert "In smf.conf" in smf and line in smf and line in pcrf and "AppServThreads = 1;" in smf
+    client, [server] = config.client[0], config.server
+    assert (client.identity, client.window) == ("smf.localdomain", 1)
+    assert server.applications == (c.GX, c.RX) and server.spare_reused_addresses
+    assert client.connect and server.connect
+
+
+def test_init_for_another_core_names_the_known_ones_and_writes_nothing():
+    assert "open5gs" in run("init --for other", 2) and not list(Path().iterdir())
 
 
 def test_init_overwrites_nothing():
