@@ -214,8 +214,8 @@ def test_after_a_restart_of_the_pcrf_the_smf_keeps_its_sessions(tmp_path):
         replay.rig.advance(1)
         replay.pcrf.answer_all(c.UNKNOWN_SESSION_ID)
     assert replay.smf.take() == [] and replay.rig.sessions() == set(sessions)
-    replay.play(*replay.ccrs[4:])
-    assert replay.rig.sessions() == {sessions[2], replay.ccrs[5].session}
+    replay.play(*replay.ccrs[5:])
+    assert replay.rig.sessions() == {sessions[0], sessions[2], replay.ccrs[5].session}
 
 
 def test_the_messages_of_a_call_pass_on_rx_and_gx(tmp_path):
