@@ -164,7 +164,7 @@ class Core(Observer):
             self.cluster.peer_opened(peer)
         if state_changed:
             self.node.count("peer_restarts")
-            self.operations.answered.forget(peer.name)
+            self.operations.answered.doubt(peer.name)
             self.restarts.peer_changed(hop)
 
     def failback(self, peer: Peer) -> None:

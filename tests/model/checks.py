@@ -6,11 +6,14 @@ from proxy.wire import codes as c
 from tests.model import applications as apps
 from tests.model import excuses
 from tests.model.server import PROMPT
+from tests.model.steps import APNS
 from tests.model.transcript import require
 from tests.model.world import ORIGINALS
 from tests.support.messages import Msg
+from tests.support.rig import PROXY
 
 DUPLICATE_WINDOW = 240  # RFC 6733 §3
+LATE_USAGE_WINDOW = 86_400
 _OF_PEERS = b"node", b"peer:", b"serves:", b"ids:"  # entries of the store that outlive the sessions
 
 
@@ -21,6 +24,7 @@ def check_at_rest(world):
     _check_answers(world)
     _check_sessions(world)
     _check_groups(world)
+    _check_wanted_groups(world)
     _check_commands(world)
     _check_policy(world)
     world.operator.check()
@@ -37,6 +41,8 @@ def check_at_rest(world):
     if not world.ledger.commands:
         world.direct.check_usage(world.ledger)
     world.wait(DUPLICATE_WINDOW)
+    if world.rig.core.tracker.ended.unreported:
+        world.wait(LATE_USAGE_WINDOW)
     _check_nothing_left(world)
 
 
@@ -83,6 +89,14 @@ def _check_groups(world):
                 detail = f"{node} has {session.id} in {own}, the proxy in {proxy}"
                 excused = excuses.unheard_changes(world.ledger, session) if view == "server" else ()
                 require((set(own) ^ set(proxy)).issubset(excused), "same groups", detail)
+
+
+def _check_wanted_groups(world):
+    for client in world.clients:
+        for session in client.sessions.values():
+            wrong = {f"{PROXY};{apn}" for apn in APNS if apn != session.apn}
+            wrong &= world.rig.groups(session.id, "wanted")
+            require(not wrong, "same groups", f"the policy wants {session.id} in {wrong}")
 
 
 def _check_commands(world):

@@ -26,6 +26,8 @@ from tests.support.rig import PGW
 @dataclass(eq=False)
 class Session:
     id: str
+    apn: str
+    begun: float
     server: str | None = None  # known from the first answer
     reused: bool = False  # an earlier session had its id
     number: int = 0  # the next CC-Request-Number
@@ -37,7 +39,6 @@ class Session:
     ending: bool = False
     due: int | None = None  # UPDATE or END, to send as soon as it may
     leaving: list = field(default_factory=list)  # §4.4.3 removals that it has yet to signal
-    singly: bool = False  # a group command may or may not reach it
     retry: bool = False  # a re-authorization could not be delivered
 
 
@@ -80,9 +81,9 @@ class Client(Node):
 
     def open(self, apn, rat, server, infos):
         subscriber = self.world.number()
-        session = Session(f"{self.identity};{subscriber}")
+        session = Session(f"{self.identity};{subscriber}", apn, self.world.rig.now)
         if self._old_ids:
-            session = Session(self._old_ids.pop(), reused=True)
+            session = Session(self._old_ids.pop(), apn, self.world.rig.now, reused=True)
         self.sessions[session.id] = session
         self.world.ledger.apns.add((session.id, apn))
         facts = avp(c.CALLED_STATION_ID, apn), avp(c.RAT_TYPE, rat)
@@ -98,6 +99,12 @@ class Client(Node):
         session.ending = True
         self._request(session, END, {}, host=session.server)
 
+    def end_early(self, session):
+        """It gives its first request up, and so neither repeats it nor acts on its answer."""
+        for key in [k for k, t in self.pending.items() if t.request.session == session.id]:
+            del self.pending[key]
+        self.end(session)
+
     def drop(self, session):
         """As a gateway that keeps terminations on its disk, and replays them."""
         self.lose(session)
@@ -105,7 +112,12 @@ class Client(Node):
 
     def account(self, session):
         request = self._build(session, ACCOUNT, self._octets(session), host=session.server)
-        self.ask(request, lambda answer: self.world.ledger.accounted(request, answer))
+
+        def answered(answer):
+            self.world.ledger.accounted(request, answer)
+            self.apply(session, answer.infos)
+
+        self.ask(request, answered)
 
     def _octets(self, session):
         return avp(apps.INPUT_OCTETS, self.world.ledger.record(session.id).to_bytes(8))
@@ -128,13 +140,11 @@ class Client(Node):
         return self.app.request(self, kind, session.id, number, *avps, host=host)
 
     def _answered(self, session, kind, request, answer):
-        if session.ending and kind == OPEN:
-            return
         session.busy = False
         if self.sessions.get(session.id) is not session:
             return
         if apps.succeeded(answer) and kind != END:
-            self.world.direct.opened.add(session.id)
+            self.world.direct.accepted(session.id, self.world.rig.now - session.begun)
             session.server = session.server or answer.text(c.ORIGIN_HOST)
             self.apply(session, answer.infos, own=request.infos)
             self._take_policy(session, answer)

@@ -7,14 +7,20 @@ So this follows what the peers decide for themselves, and nothing that the proxy
 from tests.model import applications as apps
 from tests.model.transcript import require
 
+TX = 10  # seconds, after which a client gives a request up (RFC 8506 §13)
+
 
 class Direct:
     def __init__(self):
-        self.opened = set()  # the sessions whose client has had a first success
+        self.opened = set()  # the sessions whose client has had a first success within TX
         self.given_up = set()  # by a node of its own accord, or by the operator
         self.unbillable = set()  # sessions that a server has dropped before their last report
         self.refused = set()  # reports that a server has turned down of its own accord
         self.timed_out = set()  # reports in an update that its server was away or silent for
+
+    def accepted(self, session, waited):
+        if waited < TX:
+            self.opened.add(session)
 
     def server_drops(self, session):
         self.given_up.add(session)

@@ -1,22 +1,20 @@
-"""The cases in which a check cannot hold, whatever the proxy does. Each is one function."""
+"""The cases in which a check cannot hold. Each says why no proxy could do better."""
 
 from proxy.wire import codes as c
 from tests.model import applications as apps
 from tests.support.messages import DELETE, JOIN
 
 
-def answer_was_lost(ledger, request):
-    """The proxy never had this request's answer in time, so it cannot know what was in it."""
-    return not any(exchange.in_time for exchange in ledger.copies_of(request))
-
-
-def was_given_up(ledger, request):
-    """The proxy had to answer 3002, and the server took this or another copy all the same."""
-    return ledger.key_of(request) in ledger.undeliverable or answer_was_lost(ledger, request)
+def _never_answered(ledger, request):
+    return not any(exchange.answer for exchange in ledger.copies_of(request))
 
 
 def a_copy_went_unanswered(ledger, number):
-    """The proxy had to log one copy of this report, though the server took that or another."""
+    """The proxy had to log one copy of this report, though the server took that or another.
+
+    It owes the client an answer in bounded time, and a server that is silent may or may not have
+    the report. Not to log it would lose it whenever the server has not.
+    """
     return any(
         ledger.key_of(exchange.request) in ledger.undeliverable or not exchange.in_time
         for exchange in ledger.exchanges.values()
@@ -24,32 +22,61 @@ def a_copy_went_unanswered(ledger, number):
     )
 
 
+def report_was_replayed(ledger, number):
+    """The report was sent again, and the server refused that copy although it had the first.
+
+    The refusal is the same as for a report that it never had. Only the server knows which it is.
+    """
+    return any(
+        exchange.answer is not None
+        and not apps.succeeded(exchange.answer)
+        and exchange.request.flags & c.RETRANSMITTED
+        and number in apps.reports_in(exchange.request)
+        for exchange in ledger.exchanges.values()
+    )
+
+
 def unheard_changes(ledger, session):
-    """The groups that a server changed in answers that never reached the proxy."""
+    """The groups that a server changed of its own, in answers that never reached the proxy.
+
+    RFC 9390 has no request that asks for a session's groups, and a server says each change once.
+    """
     return {
         group
         for request, changes in ledger.changes
-        if not any(exchange.answer for exchange in ledger.copies_of(request))
+        if _never_answered(ledger, request)
         for group, control in changes.items()
         if request.session == session.id or control == DELETE
     }
 
 
 def policy_was_lost(ledger, session):
-    """The last policy was in an answer, and the proxy had to fail the request without it."""
-    return session.carrier is not None and was_given_up(ledger, session.carrier)
+    """The last policy was in an answer that a link has lost, and the client then had to get 3002.
+
+    No request makes a server repeat its policy, except the same one again. That is not the
+    proxy's to send once it has failed it, since its usage would be billed and logged. Nor does
+    Diameter acknowledge an answer, so the proxy cannot tell one that it has passed on and was lost.
+    """
+    if session.carrier is None:
+        return False
+    passed_on = any(exchange.in_time for exchange in ledger.copies_of(session.carrier))
+    failed = ledger.key_of(session.carrier) in ledger.undeliverable
+    return (passed_on and failed) or _never_answered(ledger, session.carrier)
 
 
 def policy_was_repeated(session, policy):
-    """The server retransmitted this older policy after the last one, so it came last too."""
+    """The server retransmitted this older policy after the last one, so it came last too.
+
+    If the first copy never arrived, nothing in it shows its age. A direct link does the same.
+    """
     return policy in session.repeated
 
 
 def command_overtook_assignment(ledger, session, policy):
     """The last policy was in the first answer, and a group command reached the proxy before it.
 
-    A server's command can overtake an answer that it made earlier. The proxy cannot tell that
-    from a command that is the older of the two, and counts the session in.
+    A server's command can overtake an answer that it made earlier. The proxy sees the same bytes
+    in the same order if the command is the older of the two, and must count the session in.
     """
     first = session.carrier is not None and apps.is_first(session.carrier)
     copies = ledger.copies_of(session.carrier) if first else []
@@ -57,25 +84,14 @@ def command_overtook_assignment(ledger, session, policy):
 
 
 def offer_went_unanswered(ledger, session_id, groups):
-    """The server may have accepted an offer of these groups, so its command must count that."""
+    """The server may have accepted an offer of these groups, so its command must count that.
+
+    To leave the session out would pass off a member as served whenever the server has accepted.
+    """
     return any(
         exchange.request.session == session_id
         and not exchange.in_time
         and not apps.is_group_command(exchange.request)
         and any(exchange.request.infos.get(group) == JOIN for group in groups)
-        for exchange in ledger.exchanges.values()
-    )
-
-
-def report_was_replayed(ledger, number):
-    """The client sent it again, and the server, which had ended the session, refused that copy.
-
-    Only the server knows that it had the first. The usage log says that it may have.
-    """
-    return any(
-        exchange.answer is not None
-        and not apps.succeeded(exchange.answer)
-        and exchange.request.flags & c.RETRANSMITTED
-        and number in apps.reports_in(exchange.request)
         for exchange in ledger.exchanges.values()
     )

@@ -289,8 +289,7 @@ class Node(Host):
         def answered(answer):
             del self._commands[request.end_to_end]
             failed = self._failed(request, answer, command)
-            singly = [session for session in members if session.singly]
-            then(answer, list(dict.fromkeys(failed + command.missed + singly)))
+            then(answer, list(dict.fromkeys(failed + command.missed)))
 
         self.ask(request, answered)
         self._commands[request.end_to_end] = command
@@ -300,9 +299,7 @@ class Node(Host):
         if not answer.infos:  # not processed, or for the named session only (§4.4.4)
             return [s for s in command.members if deletes or s.id != request.session]
         if deletes and self._groups_stay(request, answer):
-            for session in command.members:  # it will be told of each that leaves, in time
-                session.singly = True
-            return command.members
+            return command.members  # it will be told of each that leaves
         if deletes:
             failed, leaving = command.members, self.members(command.groups)
         else:

@@ -27,7 +27,6 @@ class Session:
     repeated: set = field(default_factory=set)  # older policies, retransmitted since
     owed: set = field(default_factory=set)  # commands that failed, to send again
     released: bool = False
-    singly: bool = False  # a group command may or may not reach it
 
 
 class Server(Node):
@@ -79,7 +78,7 @@ class Server(Node):
         opens = subscriber is not None and (known is None or int(subscriber) > int(known))
         if mood in (Mood.BUSY, Mood.RACING):  # such a request may be made again as it was
             return self._serve(request, mood, opens)
-        if opens and known:
+        if opens and Trait.REUSED_IDS in self.world.traits:
             self._numbers.pop(request.session, None)
         answer = self._serve(request, mood, opens)
         self._use_number(request, answer)
@@ -203,8 +202,10 @@ class Server(Node):
         policy = [self.app.policy(number)] * self.app.pushes
         return self.rar(named.id, *policy, *avps, application=self.app.id, host=host)
 
-    def send_single(self, kind, session, *avps):
+    def send_single(self, kind, session, *avps, unprocessed=None):
         def answered(answer):
+            if unprocessed and answer.flags & c.ERROR and not answer.group_avps:
+                unprocessed()
             if answer.result == c.UNKNOWN_SESSION_ID and self._holds(session):
                 self.world.direct.unbillable.add(session.id)
                 self.forget(session)
@@ -225,8 +226,15 @@ class Server(Node):
     def regroup(self, session, group, control, in_request):
         """§4.2.3 and §4.3: by a prompt and the next answer or, on Gx, in the RAR itself."""
         if in_request:
+            affected = self.members([group]) if control == DELETE else [session]
+
+            def say_again():
+                for each in affected:
+                    each.changes.setdefault(group, JOIN if group in each.groups else LEAVE)
+                    each.owed.add(PROMPT)
+
             self.apply(session, {group: control}, own=[group])
-            self.send_single(PROMPT, session, info(group, control))
+            self.send_single(PROMPT, session, info(group, control), unprocessed=say_again)
         else:
             session.changes[group] = control
             self.send_single(PROMPT, session)
@@ -256,7 +264,8 @@ class Server(Node):
         def answered(_answer, left_over):
             for session in left_over:
                 if self._holds(session):
-                    # A later command may have passed it by, and been answered first.
-                    self.send_single(RELEASE if session.released else kind, session)
+                    self.send_single(kind, session)
+                    if session.released and kind != RELEASE:  # which may have passed it by
+                        self.send_single(RELEASE, session)
 
         self.ask_group(request, members, answered)

@@ -109,7 +109,7 @@ def end_early(world):
     opening = [(client, s) for client, s in sessions if not s.server and not s.ending]
     for client, session in _one_of(world, opening):
         world.direct.given_up.add(session.id)
-        client.end(session)
+        client.end_early(session)
 
 
 def end_late(world):

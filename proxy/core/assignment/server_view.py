@@ -66,9 +66,12 @@ class ServerView:
             if pending.offer.avps and session.server.may_answer_for(server):
                 pending.voided |= groups
 
-    def member_failed(self, session: Session, groups: Groups) -> None:
+    def member_failed(self, session: Session, groups: Groups, listed: bool = True) -> None:
         """A command has failed for this session: it leaves, and the server is told (§4.4.3)."""
         if session.is_live():
-            known = membership.removed_on_failure(session.membership, groups, tell=True)
+            if listed:
+                known = membership.removed_on_failure(session.membership, groups, tell=True)
+            else:
+                known = membership.leaving_on_failure(session.membership, groups)
             self._table.regroup(session, known)
             self._work.sync(session)

@@ -23,9 +23,12 @@ class Answered:
         self._node = node
         self._entries = entries
         self._kept: OrderedDict[Key, tuple[float, Verdict]] = OrderedDict()
+        self._doubted: set[Key] = set()
         self._bytes = 0
 
-    def get(self, key: Key) -> Verdict | None:
+    def get(self, key: Key, retransmitted: bool = True) -> Verdict | None:
+        if key in self._doubted and not retransmitted:
+            self._drop(key)
         kept = self._kept.get(key)
         return None if kept is None else kept[1]
 
@@ -36,10 +39,9 @@ class Answered:
             if verdict.changes_groups():
                 self._entries[b"verdict:%s:%d" % key] = msgpack.encode(verdict)
 
-    def forget(self, name: bytes) -> None:
-        """This host may have restarted, so an id that it used before marks no duplicate."""
-        for key in [key for key in self._kept if key[0] == name]:
-            self._drop(key)
+    def doubt(self, name: bytes) -> None:
+        """This host may have restarted, so an id that it used before needs the T bit to count."""
+        self._doubted.update([key for key in self._kept if key[0] == name])
 
     def expire(self) -> None:
         oldest = self._node.now - _DUPLICATE_WINDOW
@@ -65,6 +67,7 @@ class Answered:
 
     def _drop(self, key: Key) -> None:
         verdict = self._kept.pop(key)[1]
+        self._doubted.discard(key)
         self._bytes -= len(verdict.avps)
         if verdict.changes_groups():
             self._entries[b"verdict:%s:%d" % key] = None

@@ -81,7 +81,8 @@ class PeerCommand(Fanout):
         """A member that has ended since may be no failure after all."""
         raise NotImplementedError
 
-    def leave(self, session: Session) -> None:
+    def leave(self, session: Session, listed: bool) -> None:
+        """Unless the answer has `listed` it, the sender has yet to be told."""
         raise NotImplementedError
 
     def all_failed(self) -> None:
@@ -336,11 +337,12 @@ class PeerCommand(Fanout):
         if verdict.deleted:
             self.all_failed()
         elif verdict.failed_leave:
-            self.tracker.jobs.start(self.tracker.jobs.each(list(self.failed), self.leave))
+            jobs = self.tracker.jobs
+            jobs.start(jobs.each(list(self.failed), lambda s: self.leave(s, listed=False)))
         for session_id in verdict.leaving:
             session = self.tracker.table.find(session_id, self.request.application)
             if session is not None:
-                self.leave(session)
+                self.leave(session, listed=True)
         for source, link, request in self.askers:
             self.tracker.forwarder.reply(
                 source, link, request, self.result, verdict.answer(request)

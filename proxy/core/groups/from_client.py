@@ -156,9 +156,11 @@ class ClientCommand(PeerCommand):
     def still_failed(self, session: Session, result: int) -> bool:
         return True  # the client must learn of each one, also if the server has dropped it
 
-    def leave(self, session: Session) -> None:
-        groups = membership.left_at_client(session.membership, self.named_groups)
-        self.tracker.table.regroup(session, groups)
+    def leave(self, session: Session, listed: bool) -> None:
+        change = membership.left_at_client if listed else membership.unassigned_by_client
+        self.tracker.table.regroup(session, change(session.membership, self.named_groups))
+        if not listed and session.is_live():
+            self.tracker.work.reconfirm(session)
 
     def all_failed(self) -> None:
         self.tracker.deletions.at_client(self.sender, self.named_groups)

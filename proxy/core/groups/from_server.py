@@ -149,8 +149,8 @@ class ServerCommand(PeerCommand):
         lost = result == codes.UNKNOWN_SESSION_ID and not session.was_terminated()
         return session.is_live() or lost
 
-    def leave(self, session: Session) -> None:
-        self.tracker.server_view.member_failed(session, self.named_groups)
+    def leave(self, session: Session, listed: bool) -> None:
+        self.tracker.server_view.member_failed(session, self.named_groups, listed)
         peer = session.client.hop.peer
         if peer.links and peer.since > self.started:  # it was away, and has returned meanwhile
             self.tracker.work.offer_again(session)

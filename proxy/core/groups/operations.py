@@ -209,7 +209,8 @@ class Operations:
     ) -> bool:
         """RFC 6733 §3: a duplicate gets the same answer, and changes nothing."""
         key = key_of(sender, request)
-        running, stored = self.by_origin.get(key), self.answered.get(key)
+        running = self.by_origin.get(key)
+        stored = self.answered.get(key, request.flags & codes.RETRANSMITTED != 0)
         if running is None and stored is None:
             return False
         self._tracker.node.count("duplicate_commands")

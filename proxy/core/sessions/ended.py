@@ -57,6 +57,10 @@ class EndedSessions:
             session._renumbering = Renumbering(shift, spent)
             session._bits |= METERED if metered else 0
 
+    def remembers(self, request: Message) -> bool:
+        key = alias(request.session_id, request.application)
+        return key in self.recent or key in self.unreported
+
     def has_answered(self, termination: Message) -> bool:
         ended = self.recent.get(alias(termination.session_id, termination.application))
         return ended is not None and ended[1] == termination.request_number and ended[4]

@@ -145,7 +145,7 @@ class Lifecycle:
             early = self.patience(session, asked) > 0
             self.report(session, Event.DOUBTFUL_5002 if early else Event.CLIENT_LOST)
         elif codes.is_success(result) and session.is_live():
-            self._work.alive(session)
+            self._work.heard(session)
             if to_release:
                 self.report(session, Event.RELEASE_ACCEPTED)
 

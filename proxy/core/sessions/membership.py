@@ -206,6 +206,14 @@ def removed_on_failure(m: Membership, groups: Groups, tell: bool) -> Membership:
     )
 
 
+def leaving_on_failure(m: Membership, groups: Groups) -> Membership:
+    """The same if the answer has not named it. It is a member until the server has been told."""
+    lost = groups & (m.server | m.unconfirmed)
+    return m._replace(
+        server=m.server | lost - m.failed, by_server=m.by_server - lost, failed=m.failed | lost
+    )
+
+
 def offered_again(m: Membership) -> Membership:
     """What a failure removed may be offered again, once the server has heard of the removal."""
     return m._replace(failed=m.failed & m.unconfirmed) if m.failed else m

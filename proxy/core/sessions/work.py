@@ -95,11 +95,15 @@ class Work:
         self.reset_tries(session)
 
     def alive(self, session: Session) -> None:
-        """The client has shown that it has the session."""
-        if not session.membership.invited or not self.may_be_unread(session, self._node.second):
-            session._bits &= ~UNREAD  # a client that knows of groups may have missed just those
+        """The client has sent a request for the session, so no audit is due."""
         if not session.needs_restating():
             session._bits &= ~AUDIT
+        self.heard(session)
+
+    def heard(self, session: Session) -> None:
+        """An answer says less: it may have crossed the error that an audit is due for."""
+        if not session.membership.invited or not self.may_be_unread(session, self._node.second):
+            session._bits &= ~UNREAD  # a client that knows of groups may have missed just those
         if session.membership.restart:  # it has outlived the restart, if there was one
             marks = membership.CLIENT_RESTARTED | membership.CLIENT_SUSPECTED
             self._table.regroup(session, membership.unmarked(session.membership, marks))

@@ -89,10 +89,11 @@ def _begin(
         return None
     closed = "the state store is failing" if tracker.store_failing else tracker.closed
     if closed or len(table.sessions) >= limit:
-        if kind is not Kind.OPENS:
+        if kind is Kind.OPENS:
+            tracker.node.drop("shed")
+            raise Refusal(codes.TOO_BUSY, closed or f"limits.sessions ({limit}) is reached")
+        if not tracker.ended.remembers(request):  # or it has to be renumbered
             return None
-        tracker.node.drop("shed")
-        raise Refusal(codes.TOO_BUSY, closed or f"limits.sessions ({limit}) is reached")
     router = tracker.forwarder.router
     try:
         hop = router.route(request, True, ())

@@ -22,12 +22,18 @@ class UpdateRequest(ClientRequest):
     def goes_where_named(self, own: Hop) -> bool:
         return self.own_server_fails(own)
 
+    def carries_deletions(self) -> bool:
+        return True
+
     def leaving(self) -> None:
         self.take_number()
 
     def make_offer(self, deleting: Groups) -> None:
         tracker, session, offers = self.tracker, self.session, self.tracker.offers
         if session.is_pending():
+            if not self.first:  # another attempt, or another round, may say something else
+                facts = tracker.wanted.policy.update(*session.facts, self.request)
+                tracker.lifecycle.note_facts(session, facts)
             takes = tracker.endpoints.takes_offers(session.server)
             self.pending = offers.begin_opening(session, self.client_groups, deleting, takes)
         elif session.is_live() and self.pending is None:
@@ -49,6 +55,8 @@ class UpdateRequest(ClientRequest):
     def settle(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> Refusal | None:
         self.tracker.usage.note(self.request, answer.result)
         self.opens = self.session.is_pending()
+        if self.opens or self.first:
+            self._learn_capability(hop, answer, answer_groups)
         if self.opens:
             return self._opened(hop, answer, answer_groups)
         if self.diverted and codes.is_success(answer.result):
@@ -89,6 +97,14 @@ class UpdateRequest(ClientRequest):
             tracker.work.sync(session)
         tracker.lifecycle.note_terms(session, answer)
 
+    def _learn_capability(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> None:
+        """From the answer to a first request, whatever has become of its session."""
+        offered = self.pending is not None and bool(self.pending.offer.avps) and self.offering
+        if offered and answer_groups is NONE and codes.is_success(answer.result):
+            endpoints = self.tracker.endpoints
+            server = endpoints.answerer(self.session.server, hop, answer)
+            endpoints.learn(server, Capability.UNAWARE)
+
     def _offer_was_fatal(self, hop: Hop, answer: Message) -> bool:
         """Some servers refuse an unknown AVP even without its M bit. They get no more offers."""
         session, endpoints = self.session, self.tracker.endpoints
@@ -124,8 +140,6 @@ class UpdateRequest(ClientRequest):
             tracker.table.rebind(session, session.client, server, EMPTY)
             tracker.lifecycle.report(session, Event.CHALLENGED)
             return None
-        if answer_groups is NONE and pending.offer.avps and self.offering:
-            tracker.endpoints.learn(server, Capability.UNAWARE)
         server.has_answered = True
         if answer.marks & HAS_LIFETIME and (
             answer.number(codes.AUTH_SESSION_STATE) == codes.NO_STATE_MAINTAINED

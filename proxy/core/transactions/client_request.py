@@ -54,6 +54,10 @@ class ClientRequest(Relayed):
         """Although the session's own server is up. Accounting may have another (RFC 6733 §9.3)."""
         return True
 
+    def carries_deletions(self) -> bool:
+        """Accounting may be served apart from the sessions and their groups."""
+        return False
+
     def leaving(self) -> None:
         """It has a next hop with room."""
 
@@ -129,9 +133,10 @@ class ClientRequest(Relayed):
         elif not self.diverted:
             self.body = addressing.readdress(self.forwarder, request, self.body, server, hop)
         deleting = NO_GROUPS
-        if deletions.unsent and not self.diverted and not self._may_be_duplicate():
-            deleting = deletions.take(server)
-            self._announced |= deleting
+        if deletions.unsent and self.carries_deletions():
+            if not self.diverted and not self._may_be_duplicate():
+                deleting = deletions.take(server)
+                self._announced |= deleting
         if not self.diverted:
             self.make_offer(deleting)
             if self.offering:

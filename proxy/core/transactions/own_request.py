@@ -9,11 +9,7 @@ from proxy.core.sessions import Session, numbering
 from proxy.core.sessions.send_queue import Rank, SendQueue
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import Refusal, avp, codes
-from proxy.wire.message import (
-    HAS_GROUP_AVP,
-    Message,
-    scan,
-)
+from proxy.wire.message import HAS_GROUP_AVP, Message, renumber, scan
 
 OWN_FLAGS: Final = codes.REQUEST | codes.PROXIABLE
 _RETRY_DELAYS: Final = [0.05, 0.2, 0.8]
@@ -151,7 +147,8 @@ class OwnRequest(Transaction):
         self.body = self.compose(hop)
         self._number = numbering.last_request(session)
         if self.end_to_end < 0:
-            self.end_to_end = self._next_end_to_end()
+            sender = session.client if self.queue.to_server else session.server
+            self.end_to_end = sender.ids.next()
         tracker.forwarder.send(hop, self)
 
     def _again(self, hop: Hop, answer: Message) -> None:
@@ -164,12 +161,14 @@ class OwnRequest(Transaction):
             return
         # After an error answer it is a new request, not a retransmission (RFC 6733 §3).
         self.flags &= ~codes.RETRANSMITTED
-        self.end_to_end = self._next_end_to_end()
+        origin = scan(self.body).origin_host.lower()  # in a pool, not always the session's server
+        self.end_to_end = self.tracker.forwarder.ids.of(origin).next()
         self.tried = ()
+        numbered = self.queue.to_server and self.session.profile.numbered
+        if numbered and answer.meaning == codes.UNKNOWN_SESSION_ID:  # or it would be repeated
+            self.body = renumber(self.body, numbering.spend(self.session))
+            self.tracker.table.touch(self.session)
         self.tracker.forwarder.send(hop, self)
-
-    def _next_end_to_end(self) -> int:
-        return (self.session.client if self.queue.to_server else self.session.server).ids.next()
 
     def _finish(self, hop: Hop | None, answer: Message | None) -> None:
         self._release()

@@ -25,6 +25,9 @@ class TerminationRequest(ClientRequest):
     def goes_where_named(self, own: Hop) -> bool:
         return self.own_server_fails(own)
 
+    def carries_deletions(self) -> bool:
+        return True
+
     def share(self) -> float:
         return overload.TERMINATION
 

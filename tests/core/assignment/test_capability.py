@@ -125,3 +125,11 @@ def test_a_client_may_advertise_in_an_answer():
     scene = Scene(1)
     scene.push(scene.rar("s0", SLOW), CAPABLE)
     assert scene.trip(scene.update("s0"))[1].group_avps == [CAPABLE]
+
+
+def test_a_plain_first_answer_counts_also_if_the_session_has_ended_meanwhile():
+    scene = Scene(0)
+    scene.client.send(scene.opening("s0"), scene.termination("s0"))
+    scene.server.answer_all()
+    scene.client.send(scene.opening("s1"))
+    assert scene.server.one().group_avps == []

@@ -1,7 +1,9 @@
 """The deletion of a group, when it crosses other messages, fails or comes twice (RFC 9390 §4.3)."""
 
+from proxy.core.groups.operator import delete_group
 from proxy.wire import codes as c
 from tests.core.exchanges import APN, DAY, GOLD, INVITE, A, B, linked, quiet, told, update
+from tests.core.groups.scene import Scene
 from tests.support.messages import (
     CAPABLE,
     DELETE,
@@ -118,3 +120,12 @@ def test_no_command_names_a_group_to_a_client_that_is_deleting_it():
     pcrf.send(pcrf.accept(pcrf.take()[0]), pcrf.rar(B, rule("slow"), *command_for(GOLD)))
     copies = [message for message in pgw.take() if message.is_request]
     assert B in {copy.session for copy in copies} and not any(copy.infos for copy in copies)
+
+
+def test_a_deletion_does_not_ride_on_accounting():
+    scene = Scene(1, c.NASREQ)
+    delete_group(scene.rig.core.tracker, INTERNET.encode())
+    scene.client.send(scene.client.request(c.ACCOUNTING, c.NASREQ, "s0"))
+    assert scene.server.one().group_avps == []
+    scene.client.send(scene.update("s0"))
+    assert scene.server.one().infos == {INTERNET: DELETE}

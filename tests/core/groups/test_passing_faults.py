@@ -5,9 +5,20 @@ import pytest
 from proxy.config.schema import Hide, Limits, Timeouts
 from proxy.core.groups import operator
 from proxy.wire import codes as c
-from tests.core.groups.scene import GOLD, SLOW, Scene, ids, servers
-from tests.support.faults import connect
-from tests.support.messages import DELETE, JOIN, LEAVE, REALM, avp, info, parse, rule
+from tests.core.groups.scene import GOLD, NORTH, SLOW, Scene, answer_each, clients, ids, servers
+from tests.support.faults import connect, reconnect
+from tests.support.messages import (
+    CAPABLE,
+    DELETE,
+    JOIN,
+    LEAVE,
+    REALM,
+    avp,
+    command_for,
+    info,
+    parse,
+    rule,
+)
 from tests.support.rig import BY_APN, INTERNET, PGW, PGW2, PROXY
 
 FORBIDDING = f'{BY_APN}\n[[permit]]\npeers = "*"\nterminate = false'
@@ -218,3 +229,34 @@ def test_a_background_job_begins_anew_after_an_exception_and_a_walk_goes_on():
     rig.core.node.bugs.clear()
     rig.advance(5)
     assert len(runs) == 2 and visited == [0, 2]
+
+
+def test_a_failed_member_that_the_answer_does_not_list_is_one_until_the_server_is_told():
+    scene = two_gateways(1, application=c.NASREQ)
+    scene.fan_out(scene.group_rar(host=PGW), s0=c.UNABLE_TO_COMPLY)
+    scene.client.answer_all()  # the prompt, whose follow-up is yet to come
+    scene.server.send(scene.group_release(host=PGW))
+    assert ids(m for m in scene.client.take() if m.command == c.ABORT_SESSION) == ["s0"]
+
+
+def test_a_client_is_told_of_the_failed_members_that_its_answer_does_not_list():
+    small = clients(largest_message=1024)
+    scene = Scene(100, aware_server=False, asks=[CAPABLE, info(NORTH)], client=small)
+    scene.client.send(scene.update("s99", *command_for(NORTH)))
+    answer_each(scene.server, **dict.fromkeys(scene.sessions[:90], c.UNABLE_TO_COMPLY))
+    assert "largest_message" in scene.client.one().error
+    told = []
+    for _ in range(20):
+        scene.rig.advance(1)
+        told += answer_each(scene.client)
+    assert ids(m for m in told if m.infos.get(NORTH) == LEAVE) == sorted(scene.sessions[:90])
+
+
+@pytest.mark.parametrize(("retransmitted", "copies"), [(True, 0), (False, 1)])
+def test_after_a_new_origin_state_id_the_t_bit_tells_a_repeated_command(retransmitted, copies):
+    scene = Scene(1, c.NASREQ)
+    command = scene.group_rar()
+    scene.fan_out(command)
+    scene.server = reconnect(scene.server, origin_state=2)
+    scene.server.send(command.retransmitted() if retransmitted else command)
+    assert len(scene.client.take()) == copies

@@ -271,3 +271,14 @@ def test_a_server_is_redialled_for_ever_with_back_off_and_jitter():
     waits = [later - earlier for earlier, later in pairwise(times)]
     assert waits[0] <= 1.25 and waits[:5] == sorted(waits[:5])
     assert all(15 < wait <= 30.25 for wait in waits[5:]) and len(set(waits[5:])) > 5
+
+
+def test_a_copy_that_is_tried_again_has_an_id_of_the_host_that_it_speaks_for():
+    rig, pgw, pcrf, mate = two_servers(pool="pool")
+    rig.open(pgw, pcrf, S)
+    mate.send(mate.rar(S, rule("slow"), *command_for(INTERNET)))
+    first = pgw.one()
+    pgw.send(pgw.answer(first, c.TOO_BUSY))
+    rig.advance(0.2)
+    again = pgw.one()
+    assert (again.text(c.ORIGIN_HOST), again.end_to_end) == (PCRF2, first.end_to_end + 1)

@@ -1,7 +1,7 @@
 """A session's first request, when it is answered late or sent again."""
 
 from proxy.wire import codes as c
-from tests.core.exchanges import APN, A, linked, quiet
+from tests.core.exchanges import APN, IMS, TO_IMS, A, linked, quiet
 
 
 def test_an_aar_cannot_reopen_a_session_behind_the_proxys_termination():
@@ -32,3 +32,12 @@ def test_a_session_that_returns_does_not_use_its_terminations_number_again():
     pgw.send(first.retransmitted())
     numbers = [request.number(c.CC_REQUEST_NUMBER) for request in quiet(rig, pgw, pcrf)[1]]
     assert numbers == [1, 0, 2]
+
+
+def test_a_second_attempt_is_grouped_by_what_it_says_itself():
+    rig, pgw, pcrf = linked()
+    pgw.send(pgw.ccr(A, c.INITIAL_REQUEST, 0, APN))
+    rig.advance(6)
+    pcrf.take()
+    pgw.send(pgw.ccr(A, c.INITIAL_REQUEST, 0, TO_IMS))
+    assert pcrf.one().infos.keys() == {IMS, None}

@@ -184,3 +184,24 @@ def test_a_termination_before_the_first_answer_leaves_nothing(application, resul
     ended_again = go_on(scene)
     assert ended_again == ["s"] or result == c.SUCCESS  # a server that denied it has it now
     assert scene.is_empty()
+
+
+def test_an_answer_that_crosses_a_refused_update_does_not_call_the_audit_off():
+    scene = Scene(1, c.NASREQ, aware_server=False)
+    scene.server.send(scene.rar("s0"))
+    rar = scene.client.one()
+    scene.trip(scene.update("s0"), result=c.UNABLE_TO_COMPLY)
+    scene.client.send(scene.client.answer(rar))  # before it read the error, and dropped the session
+    assert go_on(scene, s0=c.UNKNOWN_SESSION_ID) == ["s0"]
+
+
+def test_the_second_look_at_a_server_has_a_number_of_its_own():
+    scene = Scene(1, settle=0.2)
+    scene.server.send(scene.rar("s0"))
+    scene.rig.advance(0.3)
+    scene.client.answer_all()
+    scene.rig.advance(0.1)
+    asked = scene.server.answer_all(c.UNKNOWN_SESSION_ID)
+    scene.rig.advance(1)
+    asked += scene.server.answer_all()
+    assert [request.number(c.CC_REQUEST_NUMBER) for request in asked] == [1, 2]

@@ -173,3 +173,14 @@ def test_a_group_acr_reports_for_the_named_session_alone():
     assert [(acr.session, octets in acr.avps) for acr in aaa.answer_all()] == [(S, True)]
     answer = pgw.one()
     assert (answer.result, answer.failed_sessions) == (c.LIMITED_SUCCESS, set(sessions) - {S})
+
+
+def test_a_late_termination_is_renumbered_also_while_the_store_fails():
+    rig, pgw, pcrf = metered()
+    pgw = restart(pgw)
+    rig.advance(2 * GRACE, step=1)
+    assert [kind(own) for own in pcrf.answer_all()] == [(S, TERMINATION, 1)]
+    rig.store_fails = True
+    rig.advance(0)
+    pgw.send(pgw.ccr(S, TERMINATION, 1, USED))
+    assert kind(pcrf.one()) == (S, TERMINATION, 2)
