@@ -177,6 +177,9 @@ class Core(Observer):
         if link.closed and not peer.is_server and not self.peers.stopping:
             self.sweeps.client_link_lost(hop, link.heard)
 
+    def is_idle(self, peer: Peer) -> bool:
+        return self.forwarder.is_idle(self.forwarder.router.hop(peer))
+
     # Links
 
     def _heard(self, link: Link) -> Hop | None:

@@ -208,15 +208,18 @@ def _merge(kept: bytes, carried: bytes) -> bytes:
 
 
 def _without_released(personal: bytes, carried: bytes, request: Message) -> bytes:
-    """With this trigger, Framed-IP-Address is the address that is given up (TS 29.212 §5.3.7)."""
-    if not find(carried, codes.FRAMED_IP_ADDRESS):
+    """With this trigger, the address in the request is one that is given up (TS 29.212 §5.3.7)."""
+    released = (
+        codes.FRAMED_IP_ADDRESS
+        if find(carried, codes.FRAMED_IP_ADDRESS)
+        else codes.FRAMED_IPV6_PREFIX
+    )
+    if not find(carried, released):
         return personal
     triggers = [int.from_bytes(value) for value in request.values(codes.EVENT_TRIGGER)]
     if codes.UE_IP_ADDRESS_RELEASE not in triggers or codes.UE_IP_ADDRESS_ALLOCATE in triggers:
         return personal
-    return b"".join(
-        [run for key, run in _slots(personal).items() if key != codes.FRAMED_IP_ADDRESS]
-    )
+    return b"".join([run for key, run in _slots(personal).items() if key != released])
 
 
 class Keeper:

@@ -120,13 +120,11 @@ class Message:
         self._groups_stop = 0
         if data[0] == 1:
             self._scan(data)
-            if not self.application and self.command not in codes.PEER_COMMANDS:
+            if not self.application and self.command and self.command not in codes.PEER_COMMANDS:
                 # Some peers put 0 in the header of a RAR, ASR or STR, as RFC 3588 was read.
-                named = (
-                    self.number(codes.AUTH_APPLICATION_ID),
-                    self.number(codes.ACCT_APPLICATION_ID),
-                )
-                self.application = max(*named, 0)
+                runs = self.body, *self.values(codes.VENDOR_SPECIFIC_APPLICATION_ID)
+                keys = codes.AUTH_APPLICATION_ID, codes.ACCT_APPLICATION_ID
+                self.application = max(0, *[avp.number(run, key) for run in runs for key in keys])
         else:
             self.fault = Refusal(codes.UNSUPPORTED_VERSION, f"version {data[0]} is not Diameter 1")
 

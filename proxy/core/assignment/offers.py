@@ -97,7 +97,9 @@ class Offers:
         if session in self.in_flight:
             return None
         restate = self._work.take_sync(session)
-        aware = session.server.is_aware()
+        aware = session.server.is_aware() or (
+            self._work.has_offer(session) and session.server.is_untried()
+        )
         if not aware and client_groups is NONE:
             return None
         if aware:

@@ -138,7 +138,7 @@ class Bus:
 
     def _repeat(self, instances: frozenset[bytes], sent_by: float) -> None:
         for instance in instances & set().union(*[o.instances for o in self.owed.values()]):
-            due = (item for item in self.owed.items() if instance in item[1].instances)
-            for serial, owed in islice(due, _MAX_REPEATED):
+            due = [item for item in self.owed.items() if instance in item[1].instances]
+            for serial, owed in due[:_MAX_REPEATED]:
                 if owed.sent <= sent_by:
                     self.send(owed.note, instance, serial)

@@ -5,7 +5,7 @@ from typing import Final
 from proxy.core.apps.base import Profile
 from proxy.core.assignment.offers import PendingOffer
 from proxy.core.groups import whole
-from proxy.core.groups.fanout import Fanout, Lane
+from proxy.core.groups.fanout import Exchange, Fanout, Lane
 from proxy.core.groups.template import Template
 from proxy.core.groups.verdict import Details, GroupAnswer, Report, Verdict, most_listed
 from proxy.core.groups.whole import WholeCommand
@@ -233,7 +233,9 @@ class PeerCommand(Fanout):
         elif command.answer is not None and not codes.is_success(command.answer.result):
             self.member_refused(session, command.answer)
         else:
-            self.member_answered(session, command.hop, command.answer, alone=False)
+            self.member_answered(
+                session, Exchange(command.hop, command.answer, command.sent), alone=False
+            )
 
     def member_refused(self, session: Session, answer: Message | None) -> None:
         """A group's answer has failed this member, and says no more about it than that."""
@@ -257,7 +259,9 @@ class PeerCommand(Fanout):
         busy = result_of(command.answer) in (codes.TOO_BUSY, codes.PENDING_TRANSACTION)
         if self.to_server or not busy:
             del lane.covered[command.named]
-            self.member_answered(command.named, command.hop, command.answer, alone=True)
+            self.member_answered(
+                command.named, Exchange(command.hop, command.answer, command.sent), alone=True
+            )
         for session in lane.overtaken:
             if lane.covered.pop(session, False) is None:
                 self.member_refused(session, None)  # a copy now would undo newer policy

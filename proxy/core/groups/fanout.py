@@ -1,7 +1,7 @@
 """One request for each member of a set of sessions, paced for each host, with the outcome."""
 
 from collections import deque
-from typing import Final
+from typing import Final, NamedTuple
 
 from proxy.core.apps.base import Profile
 from proxy.core.groups.releases import Releases
@@ -9,7 +9,7 @@ from proxy.core.relay import SLICE, Endpoint, Hop, Job
 from proxy.core.relay.pace import Bucket
 from proxy.core.sessions import Cohort, Session, State
 from proxy.core.sessions.send_queue import Backlog
-from proxy.core.transactions.own_request import OwnRequest, meaning_of
+from proxy.core.transactions.own_request import OwnRequest
 from proxy.core.transactions.own_update import resume_push
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import Message, codes
@@ -17,6 +17,14 @@ from proxy.wire import Message, codes
 _SETTLES_TO_RETURN: Final = 10  # how long a host that has just gone is waited for
 
 Members = dict[Session, None]
+
+
+class Exchange(NamedTuple):
+    """What has come of the request for a member. Without an answer, it could not be reached."""
+
+    hop: Hop | None = None
+    answer: Message | None = None
+    asked: float = -1.0
 
 
 class Lane:
@@ -57,7 +65,7 @@ class Copy(OwnRequest):
         ):
             self._lane.silent = True
         self._fanout.outstanding -= 1
-        self._fanout.member_answered(self.session, hop, answer, alone=True)
+        self._fanout.member_answered(self.session, Exchange(hop, answer, self.sent), alone=True)
 
     def skipped(self) -> None:
         self._fanout.outstanding -= 1
@@ -94,7 +102,7 @@ class Fanout(Backlog):
         self.left_out = 0  # members of the groups, but beyond the command's scope
         self.failed: list[Session] = []
         self.results: list[int] = []  # of the failed, in the same order
-        self.releases = Releases(tracker.node)
+        self.releases = Releases(tracker.node, tracker.work)
         self.request_size = 0
         self.cancelled = False
         self.started = tracker.node.now
@@ -111,10 +119,8 @@ class Fanout(Backlog):
     def compose(self, copy: Copy, hop: Hop) -> bytes:
         raise NotImplementedError
 
-    def member_answered(
-        self, session: Session, hop: Hop | None, answer: Message | None, alone: bool
-    ) -> None:
-        """With no answer, it could not be reached. Unless `alone`, the answer is a group's."""
+    def member_answered(self, session: Session, sent: Exchange, alone: bool) -> None:
+        """Unless `alone`, the answer is a group's."""
         raise NotImplementedError
 
     def run(self) -> Job:
@@ -164,11 +170,6 @@ class Fanout(Backlog):
         return self.outstanding > 0 or any(
             lane.waiting or lane.settling or lane.whole for lane in self._rotation
         )
-
-    def client_answered(self, session: Session, answer: Message | None) -> None:
-        """Tell the session's state machine what a client has said to a copy."""
-        now = self.tracker.node.now  # a 5002 that came too early has been asked again by now
-        self.tracker.lifecycle.client_answered(session, meaning_of(answer), now, self.terminates)
 
     def fail(self, session: Session, result: int) -> None:
         self.failed.append(session)
@@ -235,6 +236,6 @@ class Fanout(Backlog):
 
     def _give_up(self, session: Session) -> None:
         if self.is_due(session):
-            self.member_answered(session, None, None, alone=True)
+            self.member_answered(session, Exchange(), alone=True)
         else:
             self.skip(session)

@@ -2,7 +2,7 @@
 
 from proxy.core.groups import whole
 from proxy.core.groups.command import PeerCommand
-from proxy.core.groups.fanout import Copy, Lane
+from proxy.core.groups.fanout import Copy, Exchange, Lane
 from proxy.core.relay import Hop, Job
 from proxy.core.sessions import (
     NO_GROUPS,
@@ -122,9 +122,8 @@ class ClientCommand(PeerCommand):
             copy.flags |= self.request.flags & codes.RETRANSMITTED
         return self.template.body(session, copy.target, hop, named, self._number(session), b"")
 
-    def member_answered(
-        self, session: Session, hop: Hop | None, answer: Message | None, alone: bool
-    ) -> None:
+    def member_answered(self, session: Session, sent: Exchange, alone: bool) -> None:
+        hop, answer, _ = sent
         result = result_of(answer)
         if session is self.named:
             self._usage_result = result

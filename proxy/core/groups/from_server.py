@@ -3,11 +3,11 @@
 from proxy.core.apps.base import Profile
 from proxy.core.assignment.offers import PendingOffer
 from proxy.core.groups.command import PeerCommand
-from proxy.core.groups.fanout import Copy, Lane
+from proxy.core.groups.fanout import Copy, Exchange, Lane
 from proxy.core.groups.followups import Followups, Merge
 from proxy.core.relay import Endpoint, Hop, Job
 from proxy.core.sessions import Cohort, Groups, Membership, Session, membership
-from proxy.core.transactions.own_request import result_of
+from proxy.core.transactions.own_request import meaning_of, result_of
 from proxy.wire import answers, codes, group_avps
 from proxy.wire.group_avps import PER_SESSION, GroupAvps
 from proxy.wire.message import HAS_RULE_REPORT, HAS_UNITS, Message
@@ -113,14 +113,15 @@ class ServerCommand(PeerCommand):
             self.tracker.lifecycle.note_terms(session, self.request)
         return self.template.body(session, copy.target, hop, session is self.named, 0, b"")
 
-    def member_answered(
-        self, session: Session, hop: Hop | None, answer: Message | None, alone: bool
-    ) -> None:
+    def member_answered(self, session: Session, sent: Exchange, alone: bool) -> None:
+        answer = sent.answer
         tracker, result = self.tracker, result_of(answer)
         ended = not session.is_live()
         if self._meters and not alone:
             self.tracker.lifecycle.note_metered(session)
-        self.client_answered(session, answer)
+        self.tracker.lifecycle.client_answered(
+            session, meaning_of(answer), sent.asked, self.terminates
+        )
         reports = answer is not None and alone and answer.marks & (HAS_RULE_REPORT | HAS_UNITS)
         if reports and answer is not None:
             tracker.usage.note(answer, codes.UNABLE_TO_DELIVER)

@@ -4,16 +4,17 @@ from collections import deque
 
 from proxy.core.peers.node import Node
 from proxy.core.relay import SLICE, Job
-from proxy.core.sessions import Session, State
+from proxy.core.sessions import Session, State, Work
 
 
 class Releases:
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, work: Work) -> None:
         self.waiting: deque[Session] = deque()
         self.ended = 0
         self.still_up: list[Session] = []
         self.moved = 0  # to another instance, which alone knows the rest
         self._node = node
+        self._work = work
 
     def collect(self, give_up: bool = False) -> bool:
         """Count a slice of those whose fate is known. Returns whether there was any."""
@@ -34,7 +35,9 @@ class Releases:
         """Each ends, or is audited after timeouts.grace. No absent client is waited for."""
         node, last = self._node, self._node.now
         while self.waiting:
-            timeouts = node.config.timeouts
+            timeouts, first = node.config.timeouts, self.waiting[0]
+            if first.needs_audit() and not self._work.has_failed(first):  # it waits for its turn
+                last = max(last, first.client.pace.used)
             overdue = node.now - last > timeouts.grace + timeouts.request + 1
             progress = self.collect(give_up=overdue)
             last = node.now if progress and not overdue else last

@@ -65,7 +65,7 @@ def for_client(
     numbers, has = ids(served), ids(theirs)
     relays = not has or codes.RELAY in has
     if not sure and (not numbers if relays else numbers.isdisjoint(has)):
-        numbers |= frozenset([n for n in known(config) if relays or n in has][:1])
+        numbers |= frozenset([n for n in (*known(config), *sorted(has)) if relays or n in has][:1])
     authorizing = numbers - ids([a for a in served if a.accounting])
     return served | usual_forms(config, authorizing)
 

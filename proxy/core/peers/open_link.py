@@ -16,6 +16,7 @@ class OpenLink:
         self.advertised = advertised  # the applications in the proxy's CER or CEA
         self.usable = False  # the watchdog is content, and it is not closing
         self.closing = False
+        self.reopen_by = -1.0  # if it has advertised what no longer holds
 
     def takes_requests(self) -> bool:
         """On a reopened link they wait for the three watchdogs."""

@@ -41,6 +41,10 @@ class Observer:
     def failover(self, peer: "Peer", link: Link) -> None:
         """The requests that are pending on this link cannot be expected to get answers."""
 
+    def is_idle(self, peer: "Peer") -> bool:
+        """Whether closing its link now would cost no answer."""
+        return True
+
 
 class Advertiser:
     def applications_for(self, peer: "Peer", theirs: Applications) -> Applications:
@@ -82,6 +86,7 @@ class Peer:
         self._hop_by_hop = node.random.getrandbits(32)
         self._redial_at = 0.0
         self._reopening = False
+        self._origin_states: dict[int, int] = {}  # by application
 
     def find(self, link: Link) -> OpenLink | None:
         for opened in self.links:
@@ -187,12 +192,19 @@ class Peer:
         """Close each link on which the peer would now hear of other applications of its own."""
         for opened in self.links:
             ours = ids(self._advertiser.applications_for(self, opened.theirs.forms))
-            if not opened.closing and opened.shared(ours) != opened.shared(opened.advertised):
+            if opened.shared(ours) == opened.shared(opened.advertised):
+                opened.reopen_by = -1.0
+            elif opened.reopen_by < 0:
                 self._node.log(
                     "info", "applications changed", peer=self.label, applications=sorted(ours)
                 )
-                self._reopening = True
-                self._send_dpr(opened, codes.REBOOTING)
+                opened.reopen_by = self._node.now + self._node.config.timeouts.request
+                self._reopen_if_idle(opened)
+
+    def _reopen_if_idle(self, opened: OpenLink) -> None:
+        if self._node.now >= opened.reopen_by or self._observer.is_idle(self):
+            self._reopening = True
+            self._send_dpr(opened, codes.REBOOTING)
 
     def disconnected(self, link: Link, reason: str) -> None:
         """Peer-Disc, Conn-Nack, Timeout and Error: the link is given up."""
@@ -226,6 +238,8 @@ class Peer:
         for opened in self.links:
             if not opened.closing:
                 self._act(opened, opened.watchdog.tick(now))
+                if opened.reopen_by >= 0 and not opened.link.closed:
+                    self._reopen_if_idle(opened)
             elif now >= opened.link.deadline:
                 self.disconnected(opened.link, "the disconnect was not completed in time")
 
@@ -282,12 +296,17 @@ class Peer:
     def _open(
         self, link: Link, theirs: Capabilities, advertised: frozenset[int], state: State
     ) -> None:
-        node, before = self._node, self.capabilities.origin_state
+        # Each of a peer's links may be a process with an Origin-State-Id of its own.
+        node, states = self._node, self._origin_states
+        known = [states[number] for number in theirs.applications if number in states]
+        before = known[0] if known else -1 if self.links else self.capabilities.origin_state
         changed = min(before, theirs.origin_state) > 0 and theirs.origin_state != before  # §8.16
         # A peer with a link for each application still has the others while they are down.
         others = self.offers if self.links or len(self.offers) > 1 else []
         others = [offer for offer in others if ids(offer).isdisjoint(theirs.applications)]
         self.offers = [*others[1 - MAX_LINKS :], theirs.forms]
+        self._origin_states = {n: states.get(n, -1) for offer in others for n in ids(offer)}
+        self._origin_states |= dict.fromkeys(theirs.applications, theirs.origin_state)
         opened = OpenLink(
             link, Watchdog(node.config.timeouts.watchdog, node.random), theirs, advertised
         )

@@ -46,6 +46,9 @@ class Endpoint:
         configured = self.hop.aware
         return self.capability is Capability.AWARE if configured is None else configured
 
+    def is_untried(self) -> bool:
+        return self.hop.aware is None and self.capability is Capability.UNKNOWN
+
     def shares_view_with(self, other: "Endpoint") -> bool:
         """Whether the two know the same sessions and groups."""
         same = self.name == other.name or self._is_mate(other.hop)
@@ -178,7 +181,8 @@ class Endpoints:
     def route(self, endpoint: Endpoint, tried: tuple[Hop, ...] = ()) -> Hop | None:
         """The hop for a request to this host, or to a server that shares its sessions."""
         home = endpoint.hop
-        if home.peer.usable and not tried and (home.stalled_at < 0 or home.is_healthy()):
+        healthy = home.peer.usable and (home.stalled_at < 0 or home.is_healthy())
+        if healthy and not tried and home.has_link_for(endpoint.application):
             return home
         router = self._forwarder.router
         others = []
@@ -192,7 +196,10 @@ class Endpoints:
                 if behind_agent and hop.peer.settings.agent:
                     others.append(hop)
             others += [hop for hop in router.hops.values() if hop.pools_with(home)]
-        return routing.choose(list(dict.fromkeys([home, *others])), tried)
+        hops = [
+            hop for hop in dict.fromkeys([home, *others]) if hop.has_link_for(endpoint.application)
+        ]
+        return routing.choose(hops, tried)
 
     def room(self, endpoint: Endpoint, size: int = 0) -> int:
         """How many requests of the proxy's own it can take now. Ordinary traffic goes first."""

@@ -62,14 +62,13 @@ class Forwarder:
         if transaction is None:
             transaction = hop.patient.pop(answer.hop_by_hop, None)
         if transaction is None:
+            hop.delays += self.node.config.timeouts.request
             self._receive_unexpected(hop, answer)
             return
         delay = self.node.now - transaction.sent
         hop.latency.observe(delay)
         if not transaction.patient:
-            hop.last_delay = delay
-            if delay < hop.base_delay:
-                hop.base_delay = delay
+            hop.delays += delay
         if answer.fault is not None or answer.command != transaction.command:
             self.node.drop("malformed_answer")
             fault = answer.fault.reason if answer.fault else "it is for another command"
@@ -117,6 +116,17 @@ class Forwarder:
             hop.pending, hop.patient = {}, {}
             for hop_by_hop, transaction in lost.items():
                 self._give_up(hop, hop_by_hop, transaction, why)
+
+    def is_idle(self, hop: Hop) -> bool:
+        """Whether no request to this peer, or from it, waits for an answer."""
+        waiting = [
+            t for h in self.router.hops.values() for t in (*h.pending.values(), *h.patient.values())
+        ]
+        return not (
+            hop.pending
+            or hop.patient
+            or any(isinstance(t, Relayed) and t.source is hop for t in waiting)
+        )
 
     def pending(self) -> int:
         return sum([len(hop.pending) + len(hop.patient) for hop in self.router.hops.values()])

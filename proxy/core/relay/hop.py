@@ -58,7 +58,8 @@ class Hop:
         self.withheld: list[int] = []  # pending, but unsent until the watchdog trusts the link
         self.stalled_at = -1.0  # when a request last ran out of time with the peer silent
         self.answers = 0  # since its rate was last measured
-        self.last_delay = 0.0
+        self.delays = 0.0  # their sum
+        self.last_backlog = 0
         self.base_delay = inf  # its delay when nothing waits
         self.was_slow = False
         self.capacity = 0.0  # answers in one request timeout, if it has been slow; else 0
@@ -90,6 +91,9 @@ class Hop:
 
     def is_up(self) -> bool:
         return self.peer.usable or any(opened.takes_requests() for opened in self.peer.links)
+
+    def has_link_for(self, application: int) -> bool:
+        return len(self.peer.offers) < 2 or self.peer.link_for(application, b"") is not None
 
     def is_healthy(self) -> bool:
         return self.peer.usable and self.peer.last_heard > self.stalled_at

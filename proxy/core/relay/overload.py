@@ -44,14 +44,16 @@ class Overload:
             return
         self._measured = node.now
         for hop in hops:
-            if hop.answers and len(hop.pending) < _FEW:  # nothing queues, so it is just far away
-                hop.base_delay = hop.last_delay
-            slow = hop.answers > 0 and hop.last_delay - hop.base_delay > _MEASURE * timeout
+            delay, backlog = hop.delays / max(hop.answers, 1), len(hop.pending)
+            steady = backlog <= max(hop.last_backlog, _FEW) and self.load(hop) < _BACK_PRESSURE
+            if hop.answers and (steady or delay < hop.base_delay):  # it is just far away
+                hop.base_delay = delay
+            slow = delay - hop.base_delay > _MEASURE * timeout
             capacity = max(hop.answers * timeout / elapsed, _LEAST_CAPACITY)
             # One slow spell may be a pause, after which a fast peer catches up at once.
             hop.capacity = min(capacity, float(node.max_pending)) if slow and hop.was_slow else 0.0
             hop.was_slow = slow
-            hop.answers = 0
+            hop.answers, hop.delays, hop.last_backlog = 0, 0.0, backlog
 
     def check(self, source: Link, request: Message, hop: Hop, share: float) -> Refusal | None:
         load = self.load(hop)

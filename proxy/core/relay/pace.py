@@ -32,13 +32,13 @@ class Pace:
         self.in_flight = 0
         self._window = _FIRST_WINDOW
         self._congested = False  # since a 3004: it opens by one place for each full window
-        self._used = 0.0
+        self.used = 0.0  # when a request was last through
         self._peak = 0
         self._bucket = Bucket()
 
     def room(self, limit: int, rate: float, now: float, size: int) -> int:
         """For requests of this size. `limit` is the setting, which the window never passes."""
-        if not self.in_flight and now - self._used > _IDLE:
+        if not self.in_flight and now - self.used > _IDLE:
             self._window, self._congested, self._peak = _FIRST_WINDOW, False, 0
         window = max(1, min(limit, int(self._window), _WINDOW_BYTES // max(size, 1)))
         return self._bucket.room(rate, now, window - self.in_flight)
@@ -56,7 +56,7 @@ class Pace:
 
     def end(self, now: float) -> None:
         self.in_flight -= 1
-        self._used = now
+        self.used = now
 
     def too_busy(self, limit: int) -> None:
         self._window, self._congested = max(1.0, min(float(limit), self._window) / 2), True

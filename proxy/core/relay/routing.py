@@ -106,7 +106,8 @@ class Router:
                 return [maker]
             if host and len(clients) == 1:
                 return clients
-            clients = [hop for hop in clients if hop.relays or not host]
+            agents = [hop for hop in clients if hop.relays]  # the maker is no peer
+            clients = agents if agents or host else clients
         realm = request.destination_realm.lower()
         return [h for h in clients if _serves(h, realm)] or [h for h in clients if h.relays]
 

@@ -43,4 +43,5 @@ class Addresses:
 def _addresses(session: Session) -> list[bytes]:
     prefixes = facts.find(session._personal, codes.FRAMED_IPV6_PREFIX)
     # A UE has a /64, whatever length its prefix is sent with (TS 23.401 §5.3.1.2.2).
-    return facts.find(session._personal, codes.FRAMED_IP_ADDRESS) + [p[2:10] for p in prefixes]
+    found = facts.find(session._personal, codes.FRAMED_IP_ADDRESS) + [p[2:10] for p in prefixes]
+    return [address for address in found if any(address)]

@@ -52,6 +52,9 @@ class Work:
             )
         return True
 
+    def has_failed(self, session: Session) -> bool:
+        return session._bits >= TRY
+
     def was_refused(self, session: Session) -> bool:
         return session._bits >= REFUSAL
 
@@ -173,6 +176,12 @@ class Work:
         """The wanted groups that a failed command has taken."""
         if not session.membership.failed.isdisjoint(session.membership.wanted):
             self._schedule(session, SYNC | OFFER_AGAIN, 0.0)
+
+    def offer_with_next_request(self, session: Session) -> None:
+        session._bits |= OFFER_AGAIN
+
+    def has_offer(self, session: Session) -> bool:
+        return session._bits & OFFER_AGAIN != 0
 
     def take_offer_again(self, session: Session) -> None:
         """A request to the server is being made. The removal goes first, if it has not yet."""

@@ -19,8 +19,8 @@ from proxy.wire.message import HAS_GROUP_AVP, HAS_LIFETIME, Message, scan
 class UpdateRequest(ClientRequest):
     _replay: PendingOffer | None = None  # commands wait for its answer as for an assignment
 
-    def goes_where_named(self, own: Hop) -> bool:
-        return self.own_server_fails(own)
+    def goes_where_named(self, own: Hop | None, available: bool) -> bool:
+        return available and self.own_server_fails(own)
 
     def leaving(self) -> None:
         self.take_number()
@@ -51,6 +51,9 @@ class UpdateRequest(ClientRequest):
         self.opens = self.session.is_pending()
         if self.opens:
             return self._opened(hop, answer, answer_groups)
+        if self.session.is_live() and not self.diverted and self.has_moved():
+            self.tracker.offers.finish(self.session, self.pending or self._replay)
+            return None  # the session has moved since, and this is its old server's word
         if self.diverted and codes.is_success(answer.result):
             self._move_to(hop, answer)
         if self.repeat and codes.is_success(answer.result):
@@ -73,7 +76,7 @@ class UpdateRequest(ClientRequest):
         tracker, session = self.tracker, self.session
         if self.denies_session(answer) and numbering.is_repeat(session, self.request):
             tracker.lifecycle.report(session, Event.SERVER_LOST)  # no later request contradicts it
-        elif codes.is_success(answer.result) and not self.diverted:
+        elif codes.is_success(answer.result) and not self.diverted and not self.has_moved():
             answer_groups = tracker.reader.decode_answer(session.server, answer)
             tracker.server_view.stale_answer(session, answer_groups)
             if session.profile.proxy_may_update:  # elsewhere the audit brings a new request
@@ -107,6 +110,7 @@ class UpdateRequest(ClientRequest):
         tracker, session = self.tracker, self.session
         tracker.offers.finish(session, self.pending)
         self.pending = None
+        tracker.work.offer_with_next_request(session)
         server = tracker.endpoints.answerer(session.server, hop, answer)
         tracker.table.rebind(
             session, session.client, server, membership.server_restarted(session.membership)

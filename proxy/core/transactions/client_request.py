@@ -35,6 +35,7 @@ class ClientRequest(Relayed):
         self.first = False  # the proxy knew nothing of the session before this request
         self.repeat = False  # the server may have seen it, and may give a stored answer
         self.diverted = False  # to the server that it names, which is not the session's own
+        self.asked = session.server  # its server when the request left
         self.opens = False  # its answer is the session's first
         self.offering = True  # until the server refuses the request for its group AVPs
         self.pending: PendingOffer | None = None
@@ -50,8 +51,8 @@ class ClientRequest(Relayed):
         """How full the next hop may be."""
         return overload.ORDINARY
 
-    def goes_where_named(self, own: Hop) -> bool:
-        """Although the session's own server is up. Accounting may have another (RFC 6733 §9.3)."""
+    def goes_where_named(self, own: Hop | None, available: bool) -> bool:
+        """And not to the session's own server. Accounting may have another (RFC 6733 §9.3)."""
         return True
 
     def leaving(self) -> None:
@@ -96,7 +97,9 @@ class ClientRequest(Relayed):
             self.tried = (server.hop,)
             hop = self._move(server.hop, None)
         if hop is None:
-            self.failed(self.forwarder.undeliverable(server.hop, "is not connected"))
+            named = self.forwarder.router.named(self.request.destination_host, is_server=True)
+            away = named if self.diverted and named is not None else server.hop
+            self.failed(self.forwarder.undeliverable(away, "is not connected"))
             return
         refusal = self.forwarder.overload.check(self.link, self.request, hop, self.share())
         if refusal is not None:
@@ -121,7 +124,7 @@ class ClientRequest(Relayed):
 
     def compose(self, hop: Hop) -> None:
         deletions, server, request = self.tracker.deletions, self.session.server, self.request
-        self.body = request.plain_body()
+        self.asked, self.body = server, request.plain_body()
         if self._number != request.request_number:
             self.body = renumber(self.body, self._number)
         if self._may_move():
@@ -161,23 +164,39 @@ class ClientRequest(Relayed):
         self.diverted = False
         if not host or host == server.host or self._may_move():
             return own
-        named = self.forwarder.router.named(host, is_server=True)
-        if named is None or named is server.hop or named is own or named.pools_with(server.hop):
+        name, named = host.lower(), self.forwarder.router.named(host, is_server=True)
+        if (
+            named is None
+            and server.hop.relays
+            and name != server.name
+            and name not in self.tracker.node.names
+        ):
+            named = own  # the agent may know that host
+        elif named is None or named is server.hop or named is own or named.pools_with(server.hop):
             return own
-        available = named.is_up() and named not in self.tried
-        self.diverted = available and (own is None or self.goes_where_named(own))
-        return named if self.diverted else own
+        available = named is not None and named.is_up() and named not in self.tried
+        self.diverted = self.goes_where_named(own, available)
+        return (named if available else None) if self.diverted else own
 
-    def own_server_fails(self, own: Hop) -> bool:
+    def own_server_fails(self, own: Hop | None) -> bool:
         queue, session = self.tracker.to_server, self.session
-        impatient = (
-            self.request.flags & codes.RETRANSMITTED and queue.outstanding(session) > self._counted
+        if own is None or not own.is_healthy() or queue.has_timed_out(session):
+            return True
+        resent = self.request.flags & codes.RETRANSMITTED != 0
+        return resent and queue.outstanding(session) > self._counted
+
+    def has_moved(self) -> bool:
+        """Whether the session has gone to another server since the request left."""
+        server = self.session.server
+        return (
+            self.asked is not server
+            and self.asked.has_answered
+            and not self.asked.shares_view_with(server)
         )
-        return not own.is_healthy() or queue.has_timed_out(session) or bool(impatient)
 
     def denies_session(self, answer: Message) -> bool:
         """Only its own server's 5002 shows that the session is gone."""
-        elsewhere = self.diverted or self.request.marks & HAS_SUB_SESSION
+        elsewhere = self.diverted or self.has_moved() or self.request.marks & HAS_SUB_SESSION
         return answer.meaning == codes.UNKNOWN_SESSION_ID and not elsewhere
 
     def _may_be_duplicate(self) -> bool:

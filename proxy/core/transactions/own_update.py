@@ -46,7 +46,7 @@ class OwnUpdate(OwnRequest):
         session, tracker = self.session, self.tracker
         accepted = answer is not None and codes.is_success(answer.result)
         tracker.deletions.answered(self.target, self._announced, accepted)
-        if hop is not None and answer is not None:
+        if hop is not None and answer is not None and self.target.shares_view_with(session.server):
             settle_own_update(tracker, session, hop, answer, self.pending)
             tracker.to_client.promote(session)  # this answer decides, and no later one
             push_policy(tracker, session, answer, self.round)

@@ -43,9 +43,6 @@ class Reconciler:
         if busy or self._is_withheld(session):
             tracker.timers.add(session, _BUSY_DELAY)
             return None
-        if session.state is State.LOST and tracker.addresses.is_reused(session):
-            tracker.lifecycle.report(session, Event.TERMINATION_ANSWERED)
-            return None
         if session.is_owed():
             return session.server
         tracker.offers.in_flight.pop(session, None)  # no request is outstanding

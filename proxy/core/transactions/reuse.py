@@ -62,6 +62,7 @@ class _Ending(OwnTermination):
         self._done(self.session)
 
     def skipped(self) -> None:
+        super().skipped()
         self._done(self.session)
 
 

@@ -40,18 +40,8 @@ class ServerRequest(Relayed):
         undecided = session.is_pending() and server.hop is sender.hop
         if not undecided and not server.accepts_server(sender.hop, sender.name):
             raise tracker.forwarder.forbid(sender.hop, "the session belongs to another server")
-        if session.is_owed():
-            if (
-                session.termination
-                and session.state is State.ENDED
-                and not tracker.to_server.outstanding(session)
-            ):
-                # After 5002 the server would no longer take the usage that waits here.
-                tracker.timers.add(session, 0.0)
-                raise Refusal(codes.TOO_BUSY, "the session's termination is about to be sent")
-            # The server may now drop it, so no group termination must name it.
-            tracker.lifecycle.report(session, Event.UNMERGED)
-            raise Refusal(codes.UNKNOWN_SESSION_ID, "the client has ended the session")
+        if refusal := self._if_ended():
+            raise refusal
         if tracker.to_client.is_full(session, tracker.node.config.limits.pending):
             raise Refusal(codes.TOO_BUSY, "too many requests wait for this session")
         tracker.lifecycle.note_terms(session, self.request)
@@ -65,6 +55,9 @@ class ServerRequest(Relayed):
 
     def start(self) -> None:
         tracker, session = self._tracker, self._session
+        if refusal := self._if_ended():  # while this waited
+            self.failed(refusal)
+            return
         hop = tracker.endpoints.route(session.client)
         if hop is None:
             self.failed(self.forwarder.undeliverable(session.client.hop, "is not connected"))
@@ -138,6 +131,23 @@ class ServerRequest(Relayed):
     def late(self, hop: Hop, answer: Message) -> None:
         if answer.meaning == codes.UNKNOWN_SESSION_ID:
             self._learn(answer.meaning, to_release=False)
+
+    def _if_ended(self) -> Refusal | None:
+        """Some gateways crash on a request for a session that they have just ended."""
+        tracker, session = self._tracker, self._session
+        if (
+            session.state is State.ENDED
+            and session.termination
+            and not tracker.to_server.outstanding(session)
+        ):
+            # After 5002 the server would no longer take the usage that waits here.
+            tracker.timers.add(session, 0.0)
+            return Refusal(codes.TOO_BUSY, "the session's termination is about to be sent")
+        if session.is_owed() or session.state is State.CLOSED:
+            # The server may now drop it, so no group termination must name it.
+            tracker.lifecycle.report(session, Event.UNMERGED)
+            return Refusal(codes.UNKNOWN_SESSION_ID, "the client has ended the session")
+        return None
 
     def _learn(self, result: int, to_release: bool) -> None:
         lifecycle, session = self._tracker.lifecycle, self._session

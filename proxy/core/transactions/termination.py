@@ -22,8 +22,8 @@ class TerminationRequest(ClientRequest):
     _by_server = False
     _early = False  # it has left before the session's first answer came
 
-    def goes_where_named(self, own: Hop) -> bool:
-        return self.own_server_fails(own)
+    def goes_where_named(self, own: Hop | None, available: bool) -> bool:
+        return available and self.own_server_fails(own)
 
     def share(self) -> float:
         return overload.TERMINATION
@@ -115,7 +115,16 @@ class OwnTermination(OwnRequest):
         self._kept = b""
 
     def is_wanted(self) -> bool:
-        return self.session.state in (State.LOST, State.ENDED)
+        lost = self.session.state is State.LOST
+        return (
+            not self.tracker.addresses.is_reused(self.session)
+            if lost
+            else self.session.state is State.ENDED
+        )
+
+    def skipped(self) -> None:
+        if self.session.state is State.LOST:  # the server keeps it, as it would on a direct link
+            self.tracker.lifecycle.report(self.session, Event.TERMINATION_ANSWERED)
 
     def compose(self, hop: Hop) -> bytes:
         tracker, session = self.tracker, self.session

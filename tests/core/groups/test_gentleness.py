@@ -94,7 +94,6 @@ def test_a_member_that_ends_while_it_settles_gets_no_copy():
     assert scene.client.take() == [] and scene.server.one().result == c.SUCCESS
 
 
-@pytest.mark.xfail(strict=True, reason="a server's request is not checked again after its wait")
 def test_a_session_that_ends_while_it_settles_gets_no_rar():
     scene = settled()
     scene.open("new")

@@ -145,7 +145,6 @@ def test_after_a_crash_the_client_is_still_asked(result, left):
     assert ids(go_on(scene, 15, s0=result)) == ["s0"] and scene.rig.sessions() == left
 
 
-@pytest.mark.xfail(strict=True, reason="audits go newest first, and the wait is for the oldest")
 def test_sessions_that_end_without_a_word_are_not_called_up_because_audits_are_slow():
     scene = Scene(60, client=clients(window=1))
     terminate(scene)

@@ -127,7 +127,6 @@ def test_a_server_that_changes_costs_only_the_clients_concerned_a_new_link(befor
     assert heard(rig) == after
 
 
-@pytest.mark.xfail(strict=True, reason="the link is closed with the client's requests unanswered")
 def test_a_request_in_flight_is_answered_before_its_link_is_opened_anew():
     rig = fresh(server(), server(PCRF2))
     pcrf, pgw = rig.connect(PCRF, applications=[c.GX]), rig.connect(PGW)
@@ -188,7 +187,6 @@ def test_a_client_of_an_application_that_nobody_serves_gets_5010():
     assert greet(rig, PGW, [c.GY])[1].result == c.NO_COMMON_APPLICATION
 
 
-@pytest.mark.xfail(strict=True, reason="the first guess is only ever Gx, Gy or NASREQ")
 def test_an_rx_client_may_start_before_its_server():
     rig = fresh()
     af, cea = greet(rig, PGW, [c.RX])

@@ -122,7 +122,6 @@ def test_each_link_has_its_own_watchdog():
     assert (first.closed, second.closed, rig.sessions()) == (True, False, set(MANY))
 
 
-@pytest.mark.xfail(strict=True, reason="Origin-State-Id is compared across a peer's links")
 def test_links_for_different_applications_may_each_have_their_own_origin_state_id():
     rig = Rig()
     pcrf, gx = rig.connect(PCRF), rig.connect(PGW, applications=[c.GX], origin_state=100)
@@ -132,7 +131,6 @@ def test_links_for_different_applications_may_each_have_their_own_origin_state_i
     assert (gx.take(), rig.core.node.counts.get("peer_restarts")) == ([], None)
 
 
-@pytest.mark.xfail(strict=True, reason="a peer counts as up while any of its links is")
 @pytest.mark.parametrize(("pool", "named"), [("ocs", PCRF), (None, PCRF2)])
 def test_a_server_whose_link_for_the_application_is_down_is_failed_over(pool, named):
     rig = Rig(server=servers(pool=pool))

@@ -61,7 +61,6 @@ def test_a_gateway_that_is_no_agent_never_stands_in_for_one():
     assert second.take() == []
 
 
-@pytest.mark.xfail(strict=True, reason="a Session-Id's host is looked for only among the peers")
 def test_a_rar_without_a_host_for_an_older_session_behind_an_agent_goes_to_that_agent():
     _, pcrf, agent, other = behind_two_agents(client=(Client(identity=PGW, agent=True), *clients()))
     pcrf.send(*[pcrf.rar(f"{FAR.identity};{n}", SLOW) for n in range(4)])
@@ -115,7 +114,6 @@ def test_the_servers_behind_an_agent_do_not_speak_for_each_other():
     assert pgw.take() == []
 
 
-@pytest.mark.xfail(strict=True, reason="Destination-Host is rewritten to the failed server")
 def test_a_gy_session_may_move_to_a_secondary_behind_the_same_agent():
     rig, link, pgw = at_node1(c.GY, agent=True)
     update = pgw.send(pgw.ccr("a", c.UPDATE_REQUEST, 1, application=c.GY, host=NODE1.identity))
@@ -128,7 +126,6 @@ def test_a_gy_session_may_move_to_a_secondary_behind_the_same_agent():
     assert link.one().text(c.DESTINATION_HOST) == NODE2.identity
 
 
-@pytest.mark.xfail(strict=True, reason="Destination-Host is rewritten to the session's server")
 def test_accounting_may_name_another_server_behind_the_same_agent():
     rig = Rig(server=servers(agent=True))
     link, nas = rig.connect(PCRF), rig.connect(PGW)

@@ -55,7 +55,6 @@ def test_a_server_that_returns_from_further_away_is_measured_anew():
     assert set(load.run(5, 3) + load.burst()) == {c.SUCCESS}
 
 
-@pytest.mark.xfail(strict=True, reason="one quick answer lowers base_delay for as long as 10 wait")
 def test_one_quick_answer_does_not_make_a_distant_server_an_overloaded_one():
     load = Load(1.0)
     load.run(3, 2)

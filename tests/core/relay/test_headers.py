@@ -68,7 +68,6 @@ def test_an_answer_may_have_application_0_and_no_p_bit():
     assert (scene.client.one().result, scene.rig.groups("s")) == (c.SUCCESS, {INTERNET})
 
 
-@pytest.mark.xfail(strict=True, reason="only a top-level application id is read")
 def test_application_0_is_served_by_vendor_specific_application_id_too():
     scene = Scene(1)
     members = [avp(c.VENDOR_ID, c.VENDOR_3GPP), avp(c.AUTH_APPLICATION_ID, c.GX)]

@@ -56,7 +56,6 @@ def test_a_secondary_that_knows_groups_is_offered_those_of_a_moved_session():
     assert scene.trip(scene.update("s0", host=PCRF2), server=second)[0].infos[INTERNET] == JOIN
 
 
-@pytest.mark.xfail(strict=True, reason="only a first request offers groups to an unknown server")
 def test_a_secondary_that_has_had_no_session_yet_is_offered_them_too():
     scene, second = two_servers()
     scene.trip(is_down(scene), server=second)
@@ -74,7 +73,6 @@ def test_a_move_outlives_a_restart_and_takes_no_other_session_along():
     assert (ids(second.take()), ids(scene.server.take())) == (["s0"], ["s1"])
 
 
-@pytest.mark.xfail(strict=True, reason="any success rebinds the session to the server that sent it")
 def test_a_slow_answer_of_the_primary_does_not_undo_a_move():
     scene, second = two_servers()
     scene.trip(outlasts_the_clients_timer(scene), server=second)
@@ -83,7 +81,6 @@ def test_a_slow_answer_of_the_primary_does_not_undo_a_move():
     assert (ids(second.take()), scene.server.take()) == (["s0"], [])
 
 
-@pytest.mark.xfail(strict=True, reason="a 5002 counts even from a server that the session has left")
 def test_a_slow_5002_of_the_primary_does_not_end_a_moved_session():
     scene, second = two_servers()
     scene.trip(outlasts_the_clients_timer(scene), server=second)
@@ -91,7 +88,6 @@ def test_a_slow_5002_of_the_primary_does_not_end_a_moved_session():
     assert scene.rig.sessions() == {"s0", "s1"}
 
 
-@pytest.mark.xfail(strict=True, reason="a 5002 counts even from a server that the session has left")
 def test_a_5002_of_the_primary_after_its_timeout_does_not_end_a_moved_session():
     scene, second = two_servers()
     scene.trip(has_timed_out(scene), server=second)
@@ -150,7 +146,6 @@ def test_accounting_that_names_nobody_goes_to_the_sessions_server():
     assert (len(scene.server.take()), second.take()) == (2, [])
 
 
-@pytest.mark.xfail(strict=True, reason="it goes to the session's server, readdressed")
 def test_accounting_for_a_server_that_is_down_gets_3002():
     scene, second = two_servers(c.NASREQ)
     second.drop()

@@ -65,7 +65,6 @@ def test_a_5002_is_early_by_the_time_of_the_question():
     assert go_on(scene) == [] and scene.rig.sessions() == {"s0"}
 
 
-@pytest.mark.xfail(strict=True, reason="with its retry overtaken, the early 5002 is taken as proof")
 def test_an_early_5002_ends_nothing_when_newer_policy_overtakes_the_second_look():
     scene = denied_early(group)
     scene.trip(scene.update("s0"), rule("newer"))

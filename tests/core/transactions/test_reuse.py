@@ -125,12 +125,7 @@ def test_what_waits_for_an_old_sessions_end_is_bounded():
         ([RELEASED, V4], V6, V4),
         ([V4, V6, avp(c.EVENT_TRIGGER, 2), RELEASED], V6, V4),
         ([RELEASED, ALLOCATED, address("10.45.0.3")], address("10.45.0.3"), V4),
-        pytest.param(
-            [RELEASED, V6],
-            V4,
-            V6,
-            marks=pytest.mark.xfail(strict=True, reason="only an IPv4 address is ever forgotten"),
-        ),
+        ([RELEASED, V6], V4, V6),
     ],
 )
 def test_a_released_address_is_forgotten_and_the_session_keeps_the_other(avps, kept, gone):
@@ -212,7 +207,6 @@ def test_a_clients_own_termination_always_goes_and_the_index_empties():
     assert scene.rig.core.tracker.addresses.holders == {}
 
 
-@pytest.mark.xfail(strict=True, reason="the end before a reused Session-Id skips the check")
 def test_a_reused_id_does_not_cost_a_newer_session_its_address():
     scene = holders([V4], [V4])
     open_again(scene, address("10.45.0.3"))
