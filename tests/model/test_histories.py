@@ -9,6 +9,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
 from tests.model import history, steps
 from tests.model.__main__ import main
+from tests.model.traits import Trait
 
 SEEDS = st.integers(0, 2**32)
 
@@ -59,7 +60,7 @@ TestHistories.settings = settings(max_examples=200, stateful_step_count=30)
 
 
 def test_plain_histories_pass_and_reach_what_they_are_meant_to():
-    pairings, counted, outcomes = set(), set(), set()
+    pairings, counted, outcomes, drawn = set(), set(), set(), set()
     for seed in range(300):
         world = history.play(seed, history.draw(seed))
         pairings |= {
@@ -67,6 +68,8 @@ def test_plain_histories_pass_and_reach_what_they_are_meant_to():
         }
         counted |= {name for name, count in world.rig.core.node.counts.items() if count}
         outcomes |= world.rig.core.operations.outcomes.keys()
+        drawn |= world.traits
+    assert drawn == set(Trait)
     assert len(pairings) == 3 * 4
     assert outcomes >= {"succeeded", "partly_failed", "failed"}
     assert counted >= {
@@ -78,6 +81,9 @@ def test_plain_histories_pass_and_reach_what_they_are_meant_to():
         "usage_rejected",
         "timeouts",
         "audits",
+        "failovers",
+        "peer_restarts",
+        "releases_ignored",
     }
 
 

@@ -45,12 +45,11 @@ _CLASHES = [
     {Trait.BY_NUMBER, Trait.REUSED_IDS},
     {Trait.LATE_ENDS, Trait.REUSED_IDS},
 ]
-DRAWN = list(Trait)
 
 
 def draw(random):
     while True:
-        traits = frozenset(random.sample(DRAWN, random.choice([0, 1, 1, 2, 2, 3])))
+        traits = frozenset(random.sample(list(Trait), random.choice([0, 1, 1, 2, 2, 3])))
         if not any(clash <= traits for clash in _CLASHES):
             return traits
 

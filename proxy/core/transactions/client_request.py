@@ -136,10 +136,10 @@ class ClientRequest(Relayed):
         elif not self.diverted:
             self.body = addressing.readdress(self.forwarder, request, self.body, server, hop)
         deleting = NO_GROUPS
-        if deletions.unsent and self.carries_deletions():
-            if not self.diverted and not self._may_be_duplicate():
-                deleting = deletions.take(server)
-                self._announced |= deleting
+        carries = bool(deletions.unsent) and self.carries_deletions()
+        if carries and not self.diverted and not self._may_be_duplicate():
+            deleting = deletions.take(server)
+            self._announced |= deleting
         if not self.diverted:
             self.make_offer(deleting)
             if self.offering:

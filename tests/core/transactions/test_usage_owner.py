@@ -178,7 +178,7 @@ def test_a_group_acr_reports_for_the_named_session_alone():
 def test_a_late_termination_is_renumbered_also_while_the_store_fails():
     rig, pgw, pcrf = metered()
     pgw = restart(pgw)
-    rig.advance(2 * GRACE, step=1)
+    rig.advance(GRACE + 2, step=1)
     assert [kind(own) for own in pcrf.answer_all()] == [(S, TERMINATION, 1)]
     rig.store_fails = True
     rig.advance(0)
