@@ -143,7 +143,11 @@ class ServerRequest(Relayed):
             # After 5002 the server would no longer take the usage that waits here.
             tracker.timers.add(session, 0.0)
             return Refusal(codes.TOO_BUSY, "the session's termination is about to be sent")
-        if session.is_owed() or session.state is State.CLOSED:
+        over = session.state in (State.CLOSED, State.GONE)
+        if over and tracker.table.find(self.request.session_id, self.application) is not None:
+            # After 5002 the server would drop the new one.
+            return Refusal(codes.UNABLE_TO_COMPLY, "a new session has taken this Session-Id")
+        if over or session.is_owed():
             # The server may now drop it, so no group termination must name it.
             tracker.lifecycle.report(session, Event.UNMERGED)
             return Refusal(codes.UNKNOWN_SESSION_ID, "the client has ended the session")

@@ -211,3 +211,13 @@ def test_a_reused_id_does_not_cost_a_newer_session_its_address():
     scene = holders([V4], [V4])
     open_again(scene, address("10.45.0.3"))
     assert kinds(scene.serve()) == [(c.INITIAL_REQUEST, 0)]
+
+
+def test_a_request_that_has_waited_for_the_old_session_does_not_reach_the_new_one():
+    scene = Scene(1, settle=0.2)
+    scene.server.send(scene.rar("s0", SLOW))
+    scene.client.send(scene.client.ccr("s0", c.INITIAL_REQUEST, 0, host=PCRF))
+    scene.server.answer_all()
+    assert scene.client.one().result == c.SUCCESS
+    scene.rig.advance(1)
+    assert scene.client.take() == [] and scene.server.one().result == c.UNABLE_TO_COMPLY
