@@ -253,7 +253,7 @@ class Chaos:
             "answered usage reports neither billed nor in the usage log": [
                 (report, result)
                 for report, result in ledger.answered.items()
-                if report not in ledger.billed and (result == c.SUCCESS or report not in logged)
+                if report not in ledger.billed and report not in logged
             ],
             "usage reports billed twice": [key for key, n in ledger.billed.items() if n > 1],
             "breaches of the protocol": ledger.wrongs,

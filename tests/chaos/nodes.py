@@ -360,7 +360,8 @@ class Pcrf(Node):
         """RFC 9390 §4.4.3."""
         if not c.is_success(answer.result):
             missed = [*members, *self.members({group})]
-            self._delete(group)
+            if answer.infos and "largest_message" not in answer.error:  # else the group stays
+                self._delete(group)
             return missed
         failed = sorted(answer.failed_sessions & self.sessions.keys())
         for session in failed:

@@ -35,7 +35,7 @@ def test_terminate_ends_the_group_on_both_sides(lab, application):
     members = lab.pgw.open("doomed", 300, application=application)
     result = lab.run("groups", "terminate", "doomed", input="y\n")
     assert f"Terminate 300 sessions of {own('doomed')} at 1 client?" in result.stderr
-    assert "300 succeeded, 0 failed" in result.stdout
+    assert "300 ended, 0 still up, 0 failed" in result.stdout
     lab.settle()
     requests = received(lab.pgw, members)
     assert sorted(request.session for request in requests) == sorted(members)
@@ -65,7 +65,7 @@ def test_failures_are_listed_and_their_sessions_stay(lab):
     members = lab.pgw.open("stubborn", 30)
     lab.pgw.refuses.update(dict.fromkeys(members[:25], c.UNABLE_TO_COMPLY))
     shown = lab.run("groups", "terminate", "stubborn", "-y", status=1).stdout
-    assert "5 succeeded, 25 failed" in shown and "and 5 more with result 5012" in shown
+    assert "5 ended, 0 still up, 25 failed" in shown and "and 5 more with result 5012" in shown
     assert shown.count("5012 the client cannot comply") == 20
     lab.settle()
     failures = lab.json("groups", "terminate", "stubborn", "-y", status=1)["failures"]

@@ -84,11 +84,12 @@ def partly_failing_command(pgw, pcrf, sessions, *avps, group=INTERNET):
     avps, failing = (rule("slow"), *avps), set(sessions[1:3])
     where = {"host": pgw.identity, "realm": pgw.realm}
     pcrf.send(pcrf.rar(sessions[0], *avps, *command_for(group), **where))
-    copies = pgw.many(len(sessions))
+    results, copies = dict.fromkeys(failing, c.UNABLE_TO_COMPLY), []
+    for _ in sessions:  # the window opens only as answers come
+        copies.append(pgw.one())
+        pgw.send(pgw.answer(copies[-1], results.get(copies[-1].session, c.SUCCESS)))
     assert sorted(copy.session for copy in copies) == sorted(sessions)
     assert all(a in copy.avps and not copy.group_avps for copy in copies for a in avps)
-    results = dict.fromkeys(failing, c.UNABLE_TO_COMPLY)
-    pgw.send(*[pgw.answer(copy, results.get(copy.session, c.SUCCESS)) for copy in copies])
     answer = pcrf.one()
     assert (answer.result, answer.failed_sessions) == (c.LIMITED_SUCCESS, failing)
     assert answer.infos == {group: JOIN}
@@ -104,7 +105,8 @@ def tables(relayed, link):
         "client": f'[[server]]\nidentity = "{PCRF}"\nrealm = "{REALM}"',
         "server": f'[[client]]\nidentity = "{PGW}"',
     }
-    return f'{direct[relayed]}\n[[{relayed}]]\nidentity = "{RELAY}"\nagent = true\n{link}\n'
+    text = f'{direct[relayed]}\n[[{relayed}]]\nidentity = "{RELAY}"\nagent = true\n{link}\n'
+    return text.replace("[[server]]\n", '[[server]]\napplications = "gx"\n')
 
 
 def ends(relayed, proxy, relay):

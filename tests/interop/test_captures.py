@@ -63,7 +63,7 @@ class Replay:
 
     def connect(self):
         served = {host: (application,) for host, application in self.servers.items()}
-        for (host, realm), applications in {self.client: (c.GX, c.GY), **served}.items():
+        for (host, realm), applications in {**served, self.client: (c.GX, c.GY)}.items():
             sock = self.proxy.connect(
                 host, realm, applications=applications, origin_state=None
             ).sock
@@ -116,15 +116,17 @@ def test_the_32_magma_sessions_take_one_group_rar(tmp_path):
     sessions = {message.session for message in opening}
     with replay.proxy as proxy:
         replay.connect()
-        pcef, pcrf = replay.peers.values()
+        pcrf, pcef = replay.peers.values()
         for message in opening:
             replay.play(message, accepting=True)
         where = {"host": pcef.identity, "realm": pcef.realm}
         pcrf.send(pcrf.rar(opening[0].session, rule("slow"), *command_for(ALL), **where))
-        copies = pcef.many(32)
+        copies = []
+        for _ in range(32):
+            copies.append(pcef.one())
+            pcef.send(pcef.answer(copies[-1]))
         assert len(sessions) == 32 and {copy.session for copy in copies} == sessions
         assert all(rule("slow") in copy.avps and not copy.group_avps for copy in copies)
-        pcef.send(*map(pcef.answer, copies))
         answer = pcrf.one()
         assert (answer.result, answer.infos) == (c.SUCCESS, {ALL: JOIN})
         for message in ending:
@@ -142,7 +144,8 @@ def captured(command, requests):
 def test_each_captured_cer_gets_the_right_answer(tmp_path):
     cers = captured(c.CAPABILITIES_EXCHANGE, True)
     results, links = {}, {}
-    with Proxy(tmp_path, '[[client]]\nidentity = "*"') as proxy:
+    server = '[[server]]\nidentity = "pcrf"\napplications = ["gx", "gy"]\n'
+    with Proxy(tmp_path, server + '[[client]]\nidentity = "*"') as proxy:
         for cer in cers:
             host = origin(cer)[0]
             links[host] = Socket(host, socket.create_connection(("127.0.0.1", proxy.port)))
@@ -161,7 +164,6 @@ def test_each_captured_cea_opens_the_link_or_says_why_not(tmp_path):
     ceas = {origin(cea)[0]: cea for cea in captured(c.CAPABILITIES_EXCHANGE, False)}
     refusals = {
         "dra01.nakamobile.net": f"5012 {ceas['dra01.nakamobile.net'].error}",
-        "ehrpd.sprint.com": "no common application",
     }
     listeners = {host: socket.create_server(("127.0.0.1", 0)) for host in ceas}
     tables = "".join(
@@ -181,5 +183,10 @@ def test_each_captured_cea_opens_the_link_or_says_why_not(tmp_path):
                         peer.one()
                     until(lambda h=host: refusals[h] in proxy.log.read_text(), refusals[host])
                     listener.accept()[0].close()  # it keeps dialling
+                elif host.startswith(("ehrpd", "hss")):  # each has an application of its own
+                    with pytest.raises(ConnectionError):
+                        peer.one()
+                    again = Socket(host, listener.accept()[0]).one()
+                    assert set(again.avps) > set(cer.avps)
                 else:
                     assert peer.ask(peer.common(c.DEVICE_WATCHDOG)).result == c.SUCCESS

@@ -37,8 +37,10 @@ def running(folder, code, more="", client_watchdog_ms=600_000):
         [[server]]
         identity = "{PCRF}"
         connect = "127.0.0.1:{port}"
+        applications = ["gx", "gy", "nasreq"]
         [timeouts]
         reconnect = "100ms"
+        settle = 0
         {more}"""
     with (
         Strict(code[True], PCRF, "listen", port) as pcrf,

@@ -211,6 +211,8 @@ def pair(tmp_path):
             identity = "{PCRF}"
             connect = "127.0.0.1:{listener.getsockname()[1]}"
             tls = true
+            [limits]
+            send_buffer = "64MiB"  # nothing of a burst is shed, however late the server reads
             """
         with Proxy(tmp_path, tables) as proxy:
             pcrf = lab.answer(listener, PCRF)

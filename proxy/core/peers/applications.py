@@ -47,8 +47,11 @@ def served_by(
 ) -> Applications:
     """What a server has `offered`, within its settings. A relay serves whatever is `asked`."""
     allowed: tuple[int, ...] = settings.applications
-    if offered and codes.RELAY not in ids(offered):
-        return frozenset([a for a in offered if not allowed or a.id in allowed])
+    own = _without_relay(offered)
+    # freeDiameter adds the relay id to a server's own applications, unless it is told not to.
+    relays = own != offered and (not own or settings.agent or bool(allowed))
+    if offered and not relays:
+        return frozenset([a for a in own if not allowed or a.id in allowed])
     if allowed or not offered:
         return usual_forms(config, allowed)
     return usual_forms(config, known(config)) | _without_relay(asked)

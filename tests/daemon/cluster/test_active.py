@@ -201,7 +201,7 @@ def test_an_instance_that_does_not_answer_is_named_and_can_be_forgotten(site):
 
     third.process.send_signal(signal.SIGSTOP)
     result = first.run("groups", "terminate", "internet", "--yes", status=1)
-    assert result.stderr.count(f"{NAMES[2]} is left out") == 1 and "2 succeeded" in result.stdout
+    assert result.stderr.count(f"{NAMES[2]} is left out") == 1 and "2 ended" in result.stdout
     until(lambda: first.members() == {"alive": 1, "dead": 1}, "its silence to count")
     rows = [(row["state"], row["sessions"]) for row in first.json("status")["instances"]]
     assert rows == [("alive", 0), ("dead", 3)]

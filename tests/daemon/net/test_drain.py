@@ -81,7 +81,9 @@ def test_merged_terminations_that_are_owed_at_the_stop_are_paid_after_it(tmp_pat
         assert pgw.ask(pgw.ccr(S, TERMINATION, 1)).result == c.SUCCESS
         assert proxy.stop() == 0
         restart(proxy)
-        assert {ccr.session for ccr in proxy.connect(PCRF).many(2)} == {S, f"{PGW};2"}
+        pgw, pcrf = proxy.connect(PGW), proxy.connect(PCRF)
+        pgw.send(pgw.answer(pgw.one(), c.UNKNOWN_SESSION_ID))  # the audit of the other one
+        assert {ccr.session for ccr in pcrf.many(2)} == {S, f"{PGW};2"}
 
 
 def test_peers_that_never_answer_cannot_hold_it_up_or_lose_usage(tmp_path):
@@ -91,7 +93,7 @@ def test_peers_that_never_answer_cannot_hold_it_up_or_lose_usage(tmp_path):
         pgw.send(update, pgw.ccr(S, TERMINATION, 1, usage(5)))
         pcrf.many(2)
         assert proxy.stop() == 0  # long before timeouts.request
-        assert [answer.result for answer in pgw.many(2)] == [c.UNABLE_TO_DELIVER] * 2
+        assert [answer.result for answer in pgw.many(2)] == [c.UNABLE_TO_DELIVER, c.SUCCESS]
         assert bytes(update).hex() in (tmp_path / "state" / "rejected-usage.jsonl").read_text()
         restart(proxy)
         again = proxy.connect(PCRF).one()

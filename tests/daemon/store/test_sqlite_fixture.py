@@ -52,21 +52,26 @@ async def test_its_bindings_and_numbers(rig):
     assert (copy.session, copy.text(c.DESTINATION_REALM)) == ("relayed", "example.org")
 
 
-async def test_its_debts_are_paid(rig):
+async def test_what_it_owes_is_paid(rig):
     pgw, pcrf, pcrf2 = (connect(rig, name) for name in (PGW, PCRF, PCRF2))
     rig.advance(GRACE + 1)
+    audits = pgw.take()
+    assert sorted(audit.session for audit in audits) == ["moved", "released"]
+    pgw.send(*[pgw.answer(a, 5002) for a in audits if a.session == "released"])
+    rig.advance(1)
     paid = {ccr.session: ccr for ccr in pcrf.answer_all()}
     assert sorted(map(kind, paid.values())) == [
         (session, TERMINATION, 1) for session in ("merged", "moved", "owed", "released")
     ]
     assert usage(500) in paid["owed"].avps
     assert kind(pcrf2.one()) == ("opening", TERMINATION, 1)
-    assert [audit.session for audit in pgw.take()] == ["moved"]
 
 
 async def test_what_its_sessions_must_repeat_and_its_peers_origin_state(rig):
     pcrf = connect(rig, PCRF)
-    connect(rig, PGW, origin_state=2)
+    pgw = connect(rig, PGW, origin_state=2)
+    rig.advance(0)
+    pgw.answer_all(5002)
     rig.advance(GRACE + 1)
     ended = {request.session: request for request in pcrf.answer_all()}
     assert CONTEXT in ended["quota"].avps and ended["timed"].get(c.CLASS) == b"\0\xff"
