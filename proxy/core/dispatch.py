@@ -61,8 +61,13 @@ class Dispatcher:
             self._check_origin(hop, request.origin_host.lower())
 
     def _check_running(self, request: Message) -> None:
-        terminates = codes.is_termination(request.command, request.request_type)
-        if self.operations.stopping and not terminates:
+        if not self.operations.stopping:
+            return
+        # To refuse the retransmission of a request that is still pending would give it two results.
+        session = self.tracker.table.find(request.session_id, request.application)
+        pending = session is not None and self.tracker.to_server.outstanding(session) > 0
+        repeats = pending and request.flags & codes.RETRANSMITTED != 0
+        if not repeats and not codes.is_termination(request.command, request.request_type):
             raise Refusal(codes.TOO_BUSY, "the proxy is stopping")
 
     def _check_origin(self, hop: Hop, origin: bytes) -> None:

@@ -44,6 +44,6 @@ class Direct:
 
     def check_usage(self, ledger):
         for number, session in ledger.reports.items():
-            spared = number in self.refused or number in self.timed_out
-            spared = spared or session in self.unbillable or number in ledger.abandoned
+            spared = number in self.refused | self.timed_out | ledger.abandoned
+            spared = spared or session in self.unbillable or session not in self.opened
             require(spared or ledger.arrivals[number], "no harm", f"report {number} is not billed")

@@ -1,7 +1,11 @@
 """A session's first request, when it is answered late or sent again."""
 
+import pytest
+
 from proxy.wire import codes as c
 from tests.core.exchanges import APN, IMS, TO_IMS, A, linked, quiet
+from tests.support.faults import GRACE, connect, kind
+from tests.support.rig import PGW
 
 
 def test_an_aar_cannot_reopen_a_session_behind_the_proxys_termination():
@@ -41,3 +45,28 @@ def test_a_second_attempt_is_grouped_by_what_it_says_itself():
     pcrf.take()
     pgw.send(pgw.ccr(A, c.INITIAL_REQUEST, 0, TO_IMS))
     assert pcrf.one().infos.keys() == {IMS, None}
+
+
+@pytest.mark.parametrize("resent", [False, True])
+def test_a_late_answer_leaves_a_client_that_was_away_its_time_to_ask_again(resent):
+    rig, pgw, pcrf = linked()
+    request = pgw.send(pgw.ccr(A, c.INITIAL_REQUEST, 0, APN))
+    pgw.drop()
+    rig.advance(6)
+    pcrf.answer_all()
+    assert rig.table.sessions and pcrf.take() == []
+    if resent:
+        connect(rig, PGW).send(request.retransmitted())
+        pcrf.answer_all()
+    rig.advance(GRACE + 1)
+    ends = [kind(m) for m in pcrf.take() if m.number(c.CC_REQUEST_TYPE) == c.TERMINATION_REQUEST]
+    assert ends == ([] if resent else [(A, c.TERMINATION_REQUEST, 1)])
+
+
+def test_a_stopping_proxy_does_not_refuse_the_retransmission_of_a_pending_request():
+    rig, pgw, pcrf = linked()
+    request = pgw.send(pgw.ccr(A, c.INITIAL_REQUEST, 0, APN))
+    rig.core.wind_down()
+    pgw.send(request.retransmitted())
+    pcrf.answer_all()
+    assert [answer.result for answer in pgw.take()] == [c.SUCCESS] * 2
