@@ -1,5 +1,6 @@
 """The core between model clients and servers, with every message in a queue until it is moved."""
 
+import heapq
 import itertools
 from functools import cache
 from random import Random
@@ -43,6 +44,10 @@ _MAX_ROUNDS = 200
 @cache
 def _policy(text):
     return policy_file.parse(text, PROXY)
+
+
+def _age(frame):
+    return apps.policy_of(frame.message)
 
 
 class World:
@@ -185,14 +190,19 @@ class World:
         self._collect()
 
     def _collect(self):
-        for link in self.links:
-            if link.wire and link.wire.inbox:
-                for message in link.wire.take():
-                    node = link.receiver(message)
-                    self.note("    proxy ->", node, message)
-                    self.ledger.proxy_sent(link, node, message)
-                    node.inspect(message)
-                    node.inbox.append(Frame(link, message))
+        sent = [
+            [Frame(link, message) for message in link.wire.take()]
+            for link in self.links
+            if link.wire and link.wire.inbox
+        ]
+        # What has left at one instant on two links has no order, so the older policy comes first.
+        for frame in sent[0] if len(sent) == 1 else heapq.merge(*sent, key=_age):
+            link, message = frame
+            node = link.receiver(message)
+            self.note("    proxy ->", node, message)
+            self.ledger.proxy_sent(link, node, message)
+            node.inspect(message)
+            node.inbox.append(frame)
 
     # Coming to rest
 

@@ -12,7 +12,7 @@ from msgspec import msgpack
 from proxy.core.peers.node import Node
 from proxy.core.sessions.session import METERED, OWNED, Renumbering, Session, alias
 from proxy.core.sessions.states import State
-from proxy.wire import Message
+from proxy.wire import Message, codes
 
 _FOR_RETRANSMISSIONS: Final = 240  # seconds (RFC 6733 §3)
 _FOR_LATE_USAGE: Final = 86400
@@ -48,11 +48,15 @@ class EndedSessions:
         self._entries[b"ended:" + key] = msgpack.encode(ended)
         self._keep(key, ended)
 
-    def revive(self, session: Session, fresh: bool) -> None:
-        """Its Session-Id is back. Unless it begins a `fresh` series, the numbering goes on."""
+    def revive(self, session: Session, request: Message, opens: bool) -> None:
+        """Its Session-Id is back. The numbering goes on, unless the request begins a new series.
+
+        A first request does, except as the retransmission of the client's latest.
+        """
         key = alias(session.wire_id(), session.profile.application)
         metered, ended = key in self.unreported, self._forget(key)
-        if ended is not None and not fresh:
+        resent = request.flags & codes.RETRANSMITTED != 0
+        if ended is not None and (not opens or (resent and ended[1] == request.request_number)):
             _, session._request_number, shift, spent, _ = ended
             session._renumbering = Renumbering(shift, spent)
             session._bits |= METERED if metered else 0

@@ -67,8 +67,7 @@ class Lifecycle:
         if self._addresses.enabled:
             self._addresses.add(session)
         if self._ended.recent or self._ended.unreported:
-            fresh = kind is Kind.OPENS and not request.flags & codes.RETRANSMITTED
-            self._ended.revive(session, fresh)
+            self._ended.revive(session, request, opens=kind is Kind.OPENS)
         self.reclaim_orphan(session)
         return session
 

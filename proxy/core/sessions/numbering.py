@@ -9,10 +9,15 @@ def last_request(session: Session) -> int:
     return session._request_number if session.profile.numbered else session._end_to_end
 
 
-def is_repeat(session: Session, request: Message) -> bool:
-    """Some clients give every request one number, so a number alone does not tell."""
+def is_repeat(session: Session, request: Message, strict: bool = False) -> bool:
+    """Some clients give every request one number, so a number alone does not tell.
+
+    If `strict`, it must have the End-to-End id of the latest request, as long as that is known.
+    """
     if request.end_to_end == session._end_to_end:
         return True
+    if strict and session._end_to_end >= 0:
+        return False
     resent = request.flags & codes.RETRANSMITTED != 0 and session.profile.numbered
     return resent and 0 <= request.request_number <= session._request_number
 

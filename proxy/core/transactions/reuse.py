@@ -6,6 +6,7 @@ from proxy.core.apps.base import Kind
 from proxy.core.peers.link import Link
 from proxy.core.relay import Hop
 from proxy.core.sessions import Event, Session, State, numbering
+from proxy.core.sessions.membership import CLIENT_RESTARTED, CLIENT_SUSPECTED
 from proxy.core.sessions.send_queue import MAX_PER_SESSION
 from proxy.core.transactions.termination import OwnTermination
 from proxy.core.transactions.tracker import Tracker
@@ -66,8 +67,16 @@ class _Ending(OwnTermination):
         self._done(self.session)
 
 
+def _may_have_restarted(old: Session, request: Message) -> bool:
+    known = old.client.origin_state
+    changed = known > 0 and 0 < request.origin_state != known
+    return changed or old.membership.restart & (CLIENT_SUSPECTED | CLIENT_RESTARTED) != 0
+
+
 def _is_new(old: Session, request: Message, kind: Kind) -> bool:
-    if old.is_pending() or numbering.is_repeat(old, request):
+    # The T bit may be on a new session's request too, if its first copy was lost.
+    strict = _may_have_restarted(old, request)
+    if old.is_pending() or numbering.is_repeat(old, request, strict):
         return False
     if old.profile.numbered:
         return kind is Kind.OPENS and old.state is not State.DROPPED

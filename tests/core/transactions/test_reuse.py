@@ -7,6 +7,7 @@ import pytest
 from proxy.policy import subscriber
 from proxy.wire import codes as c
 from tests.core.groups.scene import IMS, SLOW, Scene, servers
+from tests.support.faults import kind, reconnect
 from tests.support.messages import JOIN, avp, usage
 from tests.support.rig import PCRF, PCRF2, PGW, PGW2
 
@@ -221,3 +222,25 @@ def test_a_request_that_has_waited_for_the_old_session_does_not_reach_the_new_on
     assert scene.client.one().result == c.SUCCESS
     scene.rig.advance(1)
     assert scene.client.take() == [] and scene.server.one().result == c.UNABLE_TO_COMPLY
+
+
+@pytest.mark.parametrize("same", [False, True])
+def test_after_a_new_origin_state_id_the_t_bit_alone_does_not_make_a_repeat(same):
+    scene = Scene(0)
+    first = scene.opening("s0")
+    scene.trip(first)
+    scene.client = reconnect(scene.client, origin_state=2)
+    again = first if same else scene.client.ccr("s0", c.INITIAL_REQUEST, 0, host=PCRF)
+    scene.client.send(again.retransmitted())
+    assert kind(scene.server.one())[1] == (c.INITIAL_REQUEST if same else c.TERMINATION_REQUEST)
+
+
+def test_a_new_session_begins_its_own_series_also_with_the_t_bit():
+    scene = Scene(1, aware_server=False)
+    scene.trip(scene.update("s0"))
+    scene.client = reconnect(scene.client, origin_state=2)
+    scene.numbers.clear()
+    scene.client.send(scene.opening("s0").retransmitted())
+    scene.serve()
+    scene.client.send(scene.update("s0"), scene.update("s0"))
+    assert [kind(request)[2] for request in scene.server.take()] == [1, 2]
