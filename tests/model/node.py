@@ -301,6 +301,7 @@ class Node(Host):
         if deletes and self._groups_stay(request, answer):
             return command.members  # it will be told of each that leaves
         if deletes:
+            self.deleting(request, command)
             failed, leaving = command.members, self.members(command.groups)
         else:
             failed = [s for s in self.sessions.values() if s.id in answer.failed_sessions]
@@ -315,6 +316,9 @@ class Node(Host):
         if DELETE in answer.infos.values():
             return False
         return "largest_message" in (answer.error or "") or self.has_outsiders(request)
+
+    def deleting(self, request, command):
+        """The command has failed for all, and its groups are about to be deleted."""
 
     def has_outsiders(self, request):
         """Whether the command's groups have members beyond its scope."""

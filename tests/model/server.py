@@ -76,10 +76,10 @@ class Server(Node):
             return self._account(request, mood)
         subscriber, known = apps.subscriber_of(request), self._subscribers.get(request.session)
         opens = subscriber is not None and (known is None or int(subscriber) > int(known))
-        if mood in (Mood.BUSY, Mood.RACING):  # such a request may be made again as it was
-            return self._serve(request, mood, opens)
         if opens and Trait.REUSED_IDS in self.world.traits:
             self._numbers.pop(request.session, None)
+        if mood in (Mood.BUSY, Mood.RACING):  # such a request may be made again as it was
+            return self._serve(request, mood, opens)
         answer = self._serve(request, mood, opens)
         self._use_number(request, answer)
         return answer
@@ -253,6 +253,15 @@ class Server(Node):
         # The proxy would have said if it had deleted a group that is not the server's own.
         foreign = any(not group.startswith(self.identity) for group in request.infos)
         return foreign or any(session.client != host for session in self.members(request.infos))
+
+    def deleting(self, request, command):
+        """The proxy may have seen outsiders, and so have kept those that have joined since."""
+        if request.text(c.DESTINATION_HOST) not in (None, PROXY):
+            for session in self.members(command.groups):
+                if session not in command.members:
+                    own = [g for g in command.groups if session.groups.get(g)]
+                    session.changes = dict.fromkeys(own, LEAVE) | session.changes
+                    session.owed.add(PROMPT)
 
     def command(self, kind, groups, action, named, host):
         members = self.members(groups)

@@ -12,11 +12,11 @@ def last_request(session: Session) -> int:
 def is_repeat(session: Session, request: Message, strict: bool = False) -> bool:
     """Some clients give every request one number, so a number alone does not tell.
 
-    If `strict`, it must have the End-to-End id of the latest request, as long as that is known.
+    If `strict`, only the latest request counts. A restart of the proxy leaves just its number.
     """
     if request.end_to_end == session._end_to_end:
         return True
-    if strict and session._end_to_end >= 0:
+    if strict and (session._end_to_end >= 0 or request.request_number < session._request_number):
         return False
     resent = request.flags & codes.RETRANSMITTED != 0 and session.profile.numbered
     return resent and 0 <= request.request_number <= session._request_number

@@ -223,6 +223,8 @@ class InitialRequest(UpdateRequest):
     def repeat_accepted(self, answer: Message, answer_groups: GroupAvps) -> None:
         super().repeat_accepted(answer, answer_groups)
         self.tracker.work.told(self.session)
+        if self.session.membership.server and not answer_groups.has_info():
+            self.tracker.work.sync(self.session)  # the server has taken it for a new session
 
     def late(self, hop: Hop, answer: Message) -> None:
         tracker, session = self.tracker, self.session

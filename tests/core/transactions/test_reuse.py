@@ -7,9 +7,9 @@ import pytest
 from proxy.policy import subscriber
 from proxy.wire import codes as c
 from tests.core.groups.scene import IMS, SLOW, Scene, servers
-from tests.support.faults import kind, reconnect
+from tests.support.faults import connect, kind, reconnect
 from tests.support.messages import JOIN, avp, usage
-from tests.support.rig import PCRF, PCRF2, PGW, PGW2
+from tests.support.rig import INTERNET, PCRF, PCRF2, PGW, PGW2
 
 NUMBERED = pytest.mark.parametrize("application", [c.GX, c.GY])
 
@@ -244,3 +244,22 @@ def test_a_new_session_begins_its_own_series_also_with_the_t_bit():
     scene.serve()
     scene.client.send(scene.update("s0"), scene.update("s0"))
     assert [kind(request)[2] for request in scene.server.take()] == [1, 2]
+
+
+@pytest.mark.parametrize("updated", [False, True])
+def test_a_reused_id_with_the_t_bit_after_a_crash_still_gets_its_groups(updated):
+    scene = Scene(1)
+    if updated:
+        scene.trip(scene.update("s0"))
+    scene.rig.restart()
+    scene.server = connect(scene.rig, PCRF)
+    scene.client = connect(scene.rig, PGW, origin_state=2)
+    scene.numbers.clear()
+    scene.client.send(scene.opening("s0").retransmitted())
+    seen = scene.serve()
+    for _ in range(15):
+        scene.rig.advance(1)
+        scene.client.answer_all()
+        seen += scene.serve()
+    assert any(request.infos.get(INTERNET) == JOIN for request in seen)
+    assert (kind(seen[0])[1] == c.TERMINATION_REQUEST) == updated
