@@ -68,7 +68,7 @@ class Lifecycle:
             self._addresses.add(session)
         if self._ended.recent or self._ended.unreported:
             self._ended.revive(session, request, opens=kind is Kind.OPENS)
-        self.reclaim_orphan(session)
+        self.reclaim_orphan(session, request.request_number if kind is Kind.OPENS else -1)
         return session
 
     def report(self, session: Session, event: Event) -> None:
@@ -217,12 +217,16 @@ class Lifecycle:
             table.touch(orphan)
             self._act(orphan, Action.TERMINATE)
 
-    def reclaim_orphan(self, session: Session) -> None:
-        """The session is back at a server where it was to be ended."""
+    def reclaim_orphan(self, session: Session, first_number: int = -1) -> None:
+        """The session is back at a server where it was to be ended.
+
+        A first request with a lower number than the client had reached begins a new series.
+        """
         table = self._table
         orphan = table.sessions.get(_orphan_id(session, session.server)) if table.suffixed else None
         if orphan is not None:
-            if orphan._renumbering is not None:  # its termination has used a number
+            same = not 0 <= first_number < orphan._request_number
+            if same and orphan._renumbering is not None:  # its termination has used a number
                 session._request_number = orphan._request_number
                 session._renumbering = orphan._renumbering
             self.report(orphan, Event.TERMINATION_ANSWERED)

@@ -36,7 +36,8 @@ class UpdateRequest(ClientRequest):
                 tracker.lifecycle.note_facts(session, facts)
             takes = tracker.endpoints.takes_offers(session.server)
             self.pending = offers.begin_opening(session, self.client_groups, deleting, takes)
-        elif session.is_live() and self.pending is None:
+        elif session.is_live() and self.pending is None and self.sent < 0:
+            # Once it has left it says nothing new, since its answer may be the first copy's.
             if not self.repeat or self.request.request_number == numbering.last_request(session):
                 tracker.wanted.refresh(session, self.request)
             if not self.repeat:
@@ -223,7 +224,8 @@ class InitialRequest(UpdateRequest):
     def repeat_accepted(self, answer: Message, answer_groups: GroupAvps) -> None:
         super().repeat_accepted(answer, answer_groups)
         self.tracker.work.told(self.session)
-        if self.session.membership.server and not answer_groups.has_info():
+        resent = self.request.flags & codes.RETRANSMITTED != 0
+        if resent and self.session.membership.server and not answer_groups.has_info():
             self.tracker.work.sync(self.session)  # the server has taken it for a new session
 
     def late(self, hop: Hop, answer: Message) -> None:

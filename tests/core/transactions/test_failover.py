@@ -282,3 +282,12 @@ def test_a_copy_that_is_tried_again_has_an_id_of_the_host_that_it_speaks_for():
     rig.advance(0.2)
     again = pgw.one()
     assert (again.text(c.ORIGIN_HOST), again.end_to_end) == (PCRF2, first.end_to_end + 1)
+
+
+def test_an_update_that_fails_over_takes_no_new_change_of_groups_along():
+    rig, pgw, pcrf, mate = two_servers(pool="pool")
+    rig.open(pgw, pcrf, S)
+    pgw.send(pgw.ccr(S, UPDATE, 1))
+    rig.reload("")
+    pcrf.drop()
+    assert mate.one().infos == {}  # the pool may answer it as a duplicate

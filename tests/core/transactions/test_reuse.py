@@ -263,3 +263,17 @@ def test_a_reused_id_with_the_t_bit_after_a_crash_still_gets_its_groups(updated)
         seen += scene.serve()
     assert any(request.infos.get(INTERNET) == JOIN for request in seen)
     assert (kind(seen[0])[1] == c.TERMINATION_REQUEST) == updated
+
+
+def test_a_new_session_does_not_take_the_numbers_of_an_old_one_that_is_yet_to_be_ended():
+    scene = Scene(1, aware_server=False)
+    scene.trip(scene.update("s0"))
+    scene.server.drop()
+    scene.numbers.clear()
+    assert scene.client.ask(scene.opening("s0")).result == c.UNABLE_TO_DELIVER
+    scene.server = connect(scene.rig, PCRF)
+    scene.rig.advance(2)
+    assert kind(scene.server.one())[1:] == (c.TERMINATION_REQUEST, 2)
+    scene.numbers.clear()
+    scene.open("s0")
+    assert [kind(scene.trip(scene.update("s0"))[0])[2] for _ in range(2)] == [1, 2]
