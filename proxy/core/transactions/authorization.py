@@ -36,7 +36,8 @@ class UpdateRequest(ClientRequest):
                 tracker.lifecycle.note_facts(session, facts)
             takes = tracker.endpoints.takes_offers(session.server)
             self.pending = offers.begin_opening(session, self.client_groups, deleting, takes)
-        elif session.is_live() and self.pending is None:
+        elif session.is_live() and self.pending is None and self.sent < 0:
+            # Once it has left it says nothing new, since its answer may be the first copy's.
             if not self.repeat or self.request.request_number == numbering.last_request(session):
                 tracker.wanted.refresh(session, self.request)
             if not self.repeat:
@@ -223,11 +224,19 @@ class InitialRequest(UpdateRequest):
     def repeat_accepted(self, answer: Message, answer_groups: GroupAvps) -> None:
         super().repeat_accepted(answer, answer_groups)
         self.tracker.work.told(self.session)
+        resent = self.request.flags & codes.RETRANSMITTED != 0
+        if resent and self.session.membership.server and not answer_groups.has_info():
+            self.tracker.work.sync(self.session)  # the server has taken it for a new session
 
     def late(self, hop: Hop, answer: Message) -> None:
         tracker, session = self.tracker, self.session
         if session.is_live():
             super().late(hop, answer)
+        elif self.link.closed and session.is_pending() and hop is session.server.hop:
+            # The client may not have had the error, so it keeps its time to ask again.
+            server = tracker.endpoints.answerer(session.server, hop, answer)
+            if codes.is_success(answer.result):
+                tracker.table.rebind(session, session.client, server, session.membership)
         elif codes.is_success(answer.result):
             tracker.lifecycle.report(session, Event.REFUSED)  # the client has had an error
             self._end_at_server(hop, answer)
