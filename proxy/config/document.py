@@ -7,6 +7,8 @@ import tomllib
 from pathlib import Path
 from typing import Any, Final
 
+from proxy.config.errors import escaped
+
 Key = tuple[str | int, ...]
 """The way to a value: table keys, and positions in lists."""
 
@@ -77,7 +79,7 @@ class Document:
         return [text for _, text in sorted(self._problems, key=lambda problem: problem[0])]
 
     def report(self, key: Key, cause: str) -> None:
-        name = ".".join(_printable(step) for step in key if isinstance(step, str))
+        name = ".".join(escaped(step) for step in key if isinstance(step, str))
         self._add(self.line(key), f"{name}: {cause}" if name else cause)
 
     def line(self, key: Key) -> int:
@@ -130,7 +132,7 @@ class Document:
         lines = self.text.rstrip("\n").split("\n")
         found = re.search(r"\(at line (\d+)", message)
         number = min(int(found[1]), len(lines)) if found else len(lines)
-        cause = _printable(message.partition(" (at ")[0])
+        cause = escaped(message.partition(" (at ")[0])
         if cause.startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
             hint = "the key or table is given twice"
         else:
@@ -152,10 +154,6 @@ class Document:
                 self._check_encoding(member, (*key, position))
         elif isinstance(value, str) and _UNDECODED.search(value):
             self.report(key, "the text is not UTF-8; save the file as UTF-8")
-
-
-def _printable(text: str) -> str:
-    return text if text.isprintable() else ascii(text)[1:-1]
 
 
 def _names(dotted: str) -> list[str]:

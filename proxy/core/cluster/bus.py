@@ -66,7 +66,9 @@ class _Owed(NamedTuple):
 class Bus:
     def __init__(self, node: Node, ready: list[Link]) -> None:
         self.link = Link(ready, 0, 0.0)  # each note has a length of 4 bytes before it
-        self.errands: list[Fetch | Scan | Erase] = []  # the shell takes these and calls them back
+        self.store_requests: list[
+            Fetch | Scan | Erase
+        ] = []  # the shell takes these and calls them back
         self.alive: frozenset[bytes] = frozenset()  # the others, by identity in lower case
         self.dead: frozenset[bytes] = frozenset()  # those that are members, and do not serve
         self.owed: dict[int, _Owed] = {}  # by serial, oldest first
@@ -80,8 +82,8 @@ class Bus:
     def others(self) -> frozenset[bytes]:
         return self.alive | self.dead
 
-    def ask(self, errand: Fetch | Scan | Erase) -> None:
-        self.errands.append(errand)
+    def ask(self, request: Fetch | Scan | Erase) -> None:
+        self.store_requests.append(request)
         self.link.send(b"")  # so that the shell looks
 
     def send(self, note: AnyNote, to: bytes = b"", serial: int = 0) -> int:

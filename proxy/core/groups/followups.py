@@ -294,6 +294,6 @@ class Followups:
             body += request.only(answers.PROXY_INFO)
         own = Message(build(answer.flags, answer.command, answer.application, 0, 0, body))
         self.tracker.lifecycle.renew(session)
-        self.tracker.lifecycle.note_terms(session, own)
+        self.tracker.lifecycle.note_server_avps(session, own)
         self.tracker.node.count("merged_follow_ups")
         transaction.deliver(hop, own, NONE)

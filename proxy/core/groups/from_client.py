@@ -260,7 +260,7 @@ class ClientCommand(PeerCommand):
         if alone and self.request.command != codes.ACCOUNTING:
             settle_own_update(tracker, session, hop, answer, None)
         else:
-            tracker.lifecycle.note_terms(session, safe)
+            tracker.lifecycle.note_server_avps(session, safe)
         if not codes.is_success(answer.result):
             return False
         if profile.proxy_may_update and (alone or self.passed is None):

@@ -89,7 +89,7 @@ class ServerCommand(PeerCommand):
         if command is None:
             return
         if command.named is self.named:
-            self.tracker.lifecycle.note_terms(command.named, self.request)
+            self.tracker.lifecycle.note_server_avps(command.named, self.request)
         # The server is owed one set of follow-ups, so several clients' must come singly.
         merged = self._merge is not None and command is not self.passed
         for session in lane.covered:
@@ -110,7 +110,7 @@ class ServerCommand(PeerCommand):
         if self._meters:
             self.tracker.lifecycle.note_metered(session)
         if session is self.named:
-            self.tracker.lifecycle.note_terms(session, self.request)
+            self.tracker.lifecycle.note_server_avps(session, self.request)
         return self.template.body(session, copy.target, hop, session is self.named, 0, b"")
 
     def member_answered(self, session: Session, sent: Exchange, alone: bool) -> None:

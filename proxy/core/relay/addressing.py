@@ -46,7 +46,7 @@ def readdress(
     if not named:
         return body + avp.encode(codes.DESTINATION_HOST, host) if hop.relays else body
     # A server that answered under another name than the one asked for will do so again.
-    stranger = named.lower() not in forwarder.node.names and not forwarder.router.named(named, True)
-    if hop.is_server and stranger and hop is endpoint.hop and not hop.relays:
+    unknown = named.lower() not in forwarder.node.names and not forwarder.router.named(named, True)
+    if hop.is_server and unknown and hop is endpoint.hop and not hop.relays:
         return body
     return replace(body, {codes.DESTINATION_HOST: host})

@@ -177,7 +177,7 @@ class Lifecycle:
         if indexed:
             self._addresses.add(session)
 
-    def note_terms(self, session: Session, message: Message) -> None:
+    def note_server_avps(self, session: Session, message: Message) -> None:
         """From a server's message: what later requests must repeat, and what to wait for."""
         if message.marks & HAS_UNITS:
             self.note_metered(session)

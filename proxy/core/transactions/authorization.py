@@ -99,7 +99,7 @@ class UpdateRequest(ClientRequest):
         tracker.server_view.stale_answer(session, answer_groups)
         if answer_groups.has_info() and frozenset(answer_groups.assigned) != groups.server:
             tracker.work.sync(session)
-        tracker.lifecycle.note_terms(session, answer)
+        tracker.lifecycle.note_server_avps(session, answer)
 
     def _learn_capability(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> None:
         """From the answer to a first request, whatever has become of its session."""
@@ -152,7 +152,7 @@ class UpdateRequest(ClientRequest):
             tracker.lifecycle.report(session, Event.STATELESS)  # RFC 6733 §8.11
             return None
         groups = tracker.offers.opened(pending, answer_groups)
-        tracker.lifecycle.note_terms(session, answer)
+        tracker.lifecycle.note_server_avps(session, answer)
         if groups.by_server and not tracker.wanted.fits(groups.server):  # RFC 9390 §4.2.1
             tracker.table.rebind(session, session.client, server, EMPTY)
             tracker.lifecycle.report(session, Event.OVER_LIMIT)

@@ -122,7 +122,7 @@ class Push(OwnRequest):
 
 def push_policy(tracker: Tracker, session: Session, answer: Message, round: int = 0) -> None:
     if session.is_live() and codes.is_success(answer.result):
-        tracker.lifecycle.note_terms(session, answer)
+        tracker.lifecycle.note_server_avps(session, answer)
         policy = session.profile.for_push(answer)
         if policy:
             make_way(tracker, session, answer)

@@ -44,7 +44,7 @@ class ServerRequest(Relayed):
             raise refusal
         if tracker.to_client.is_full(session, tracker.node.config.limits.pending):
             raise Refusal(codes.TOO_BUSY, "too many requests wait for this session")
-        tracker.lifecycle.note_terms(session, self.request)
+        tracker.lifecycle.note_server_avps(session, self.request)
         if session.is_live() and self._request_groups.has_info():
             repeated = self.flags & codes.RETRANSMITTED != 0
             self._echo = tracker.server_view.told(session, sender, self._request_groups, repeated)

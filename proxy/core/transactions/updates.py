@@ -34,7 +34,7 @@ def settle_update(
     if server is not session.server or session.membership.restart:
         groups = membership.unmarked(session.membership, membership.SERVER_SUSPECTED)
         tracker.table.rebind(session, session.client, server, groups)
-    tracker.lifecycle.note_terms(session, answer)
+    tracker.lifecycle.note_server_avps(session, answer)
     if not session.needs_client():
         tracker.work.reset_tries(session)
     tracker.offers.updated(session, pending, client_groups, answer_groups)

@@ -41,9 +41,9 @@ class StoreRequests:
         self._queue, self._requests = trio.open_memory_channel[Fetch | Scan | Erase](math.inf)
 
     def take(self) -> None:
-        for request in self._bus.errands:
+        for request in self._bus.store_requests:
             self._queue.send_nowait(request)
-        self._bus.errands.clear()
+        self._bus.store_requests.clear()
 
     def store(self, instance: bytes) -> RemoteStore:
         if instance not in self._stores:

@@ -1,7 +1,7 @@
 """What the operator can do to groups, fan-outs and peers. Each action leaves an audit line."""
 
 from collections import Counter
-from collections.abc import AsyncGenerator, Iterator
+from collections.abc import Iterator
 from typing import Final
 
 import trio
@@ -13,7 +13,7 @@ from proxy.core.sessions.session import Cohort
 from proxy.daemon.control import names
 from proxy.daemon.control.names import text
 from proxy.daemon.control.slices import slices, snapshot
-from proxy.daemon.handler import ControlError, Item, Items
+from proxy.daemon.handler import ControlError, Item, Reply
 from proxy.daemon.running import Running, peer_state
 from proxy.wire import codes
 
@@ -24,15 +24,13 @@ class Operations:
     def __init__(self, running: Running) -> None:
         self._running = running
 
-    async def preview(self, groups: list[str | bytes], ends: bool) -> AsyncGenerator[Items, None]:
+    async def preview(self, groups: list[str | bytes], ends: bool) -> Reply:
         """Whom `command` would reach."""
         core = self._running.serving().core
         for items in slices(_preview(core, _ids(core, groups), ends)):
             yield items
 
-    async def command(
-        self, groups: list[str | bytes], ends: bool, rate: float = 0.0
-    ) -> AsyncGenerator[Items, None]:
+    async def command(self, groups: list[str | bytes], ends: bool, rate: float = 0.0) -> Reply:
         """Its summary until it is over, and then each failure. It goes on without its caller."""
         shell = self._running.serving()
         if self._running.phase == "stopping":
@@ -64,18 +62,18 @@ class Operations:
         for items in slices(failures):
             yield items
 
-    async def delete(self, name: str | bytes) -> AsyncGenerator[Items, None]:
+    async def delete(self, name: str | bytes) -> Reply:
         group = names.group(self._running.serving().core, name)
         sessions = self._running.change(lambda core: delete_group(core.tracker, group))
         self._running.logger.log("audit", "group deleted", group=text(group), sessions=sessions)
         yield [{"id": text(group), "sessions": sessions}]
 
-    async def operations(self) -> AsyncGenerator[Items, None]:
+    async def operations(self) -> Reply:
         operations = self._running.serving().core.operations
         found = [*operations.recent, *map(summary, operations.running.values())]
         yield [line._asdict() for line in sorted(found, key=lambda line: line.id)]
 
-    async def cancel(self, id: int, instance: str | None = None) -> AsyncGenerator[Items, None]:
+    async def cancel(self, id: int, instance: str | None = None) -> Reply:
         """What has been sent still gets its answer. The other members are left alone."""
         operations = self._running.serving().core.operations
         if instance is not None and instance.lower() != self._running.config.identity.lower():
@@ -88,7 +86,7 @@ class Operations:
         self._running.logger.log("audit", "group command cancelled", id=id)
         yield [summary(fanout)._asdict()]
 
-    async def enable(self, name: str, enabled: bool) -> AsyncGenerator[Items, None]:
+    async def enable(self, name: str, enabled: bool) -> Reply:
         peer = names.peer(self._running.serving().core, name)
         if not peer.configured:
             raise ControlError(f"{peer.label} is no longer in the configuration")

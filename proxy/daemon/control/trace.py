@@ -137,7 +137,7 @@ class Tracer:
             raise ControlError(f"{MAX_TRACES} other traces are running")
         is_name = peer is not None and not any(character in peer for character in "*?[")
         if peer and is_name and not core.peers.settings_for(names.spellings(peer)[0].lower()):
-            names.peer(core, peer)  # says that there is none; a pattern may still catch a stranger
+            names.peer(core, peer)  # raises; a pattern may also match a peer that is refused
         trace = Trace(core, session, group, peer)
         asked = {"session": session, "group": group, "peer": peer}
         running.logger.log("audit", "trace started", **{k: v for k, v in asked.items() if v})

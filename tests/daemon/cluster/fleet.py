@@ -84,37 +84,37 @@ class Fleet:
         if self._settling:
             return
         self._settling = True
-        while self.stream or any(i.core.cluster.bus.errands for i in self.living()):
+        while self.stream or any(i.core.cluster.bus.store_requests for i in self.living()):
             notes, self.stream = self.stream, []
             for instance in self.living():
                 if instance.backlog is not None:
                     instance.backlog += notes
                 for note in notes if instance.hears and instance.backlog is None else ():
                     instance.core.cluster.receive(note)
-                errands = instance.core.cluster.bus.errands
-                while errands:
-                    self._run(instance, errands.pop(0))
+                store_requests = instance.core.cluster.bus.store_requests
+                while store_requests:
+                    self._run(instance, store_requests.pop(0))
                 instance.settle()
         self._settling = False
 
-    def _run(self, instance, errand):
-        if isinstance(errand, Fetch):
+    def _run(self, instance, request):
+        if isinstance(request, Fetch):
             found = [
                 Stored(other.name, record, other.cohort_of(record))
                 for other in self
-                for name in errand.ids
+                for name in request.ids
                 if other is not instance and (record := other.stored_sessions.get(name))
             ]
-            errand.done(found if self.store_is_up else None)
+            request.done(found if self.store_is_up else None)
             return
-        [other] = [other for other in self if other.name == errand.instance]
+        [other] = [other for other in self if other.name == request.instance]
         if not self.store_is_up:
-            errand.done(False)
-        elif isinstance(errand, Erase):
-            for name in () if other.alive else errand.ids:
+            request.done(False)
+        elif isinstance(request, Erase):
+            for name in () if other.alive else request.ids:
                 other.stored_sessions.pop(name, None)
-            errand.done(not other.alive)
+            request.done(not other.alive)
         else:
             records = other.stored_sessions.values()
-            errand.found([record for record in records if errand.wanted(other.cohort_of(record))])
-            errand.done(True)
+            request.found([record for record in records if request.wanted(other.cohort_of(record))])
+            request.done(True)
