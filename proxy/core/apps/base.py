@@ -120,6 +120,10 @@ class Profile:
         """Whether a server's request asks the client to end the session."""
         return command.command in (codes.ABORT_SESSION, codes.SESSION_TERMINATION)
 
+    def pushes_policy(self, request: Message) -> bool:
+        """Whether a server's request brings policy, and does not just end or prompt."""
+        return not self.reauthorizes and not self.releases(request) and self.has_policy(request)
+
     def has_policy(self, message: Message) -> bool:
         return bool(message.without(self.not_policy))
 

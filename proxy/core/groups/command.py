@@ -201,7 +201,7 @@ class PeerCommand(Fanout):
         command = WholeCommand(self.tracker, lane.endpoint, groups, named, self.template.command)
         if len(covered) + self.skipped == self.size and not self.undecided:
             self.passed = command
-        lane.covered = covered
+        lane.covered, command.overtaken = covered, lane.overtaken
         lane.waiting = (
             {}
             if len(covered) == len(lane.waiting)

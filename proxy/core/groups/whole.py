@@ -9,6 +9,7 @@ from proxy.core.sessions import NO_GROUPS, Cohort, Groups, Session, State, membe
 from proxy.core.transactions.own_request import OWN_FLAGS
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import Message, Refusal, avp, codes, group_avps
+from proxy.wire.message import scan
 
 
 class WholeCommand(Transaction):
@@ -24,6 +25,7 @@ class WholeCommand(Transaction):
         self.answer: Message | None = None
         self.understood = False  # else the peer has handled the named session only (§4.4.4)
         self.failed_ids: set[bytes] = set()
+        self.overtaken: Members = {}  # the members that have had newer policy since
         self._tracker = tracker
         self._target = target
 
@@ -65,6 +67,9 @@ class WholeCommand(Transaction):
                 for session in cohort.sessions:
                     self._restate_if_crossed(session)
             self._tracker.deletions.at_client(self._target, self.groups)
+
+    def is_overtaken(self) -> bool:
+        return bool(self.overtaken) and self.named.profile.pushes_policy(scan(self.body))
 
     def failed(self, refusal: Refusal) -> None:
         self.done = True

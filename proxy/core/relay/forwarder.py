@@ -96,9 +96,10 @@ class Forwarder:
             hop.expired.clear()
         for hop_by_hop, transaction in lost.items():
             transaction.flags |= codes.RETRANSMITTED  # §5.5.4
-            if hop.peer.link_for(transaction.application, transaction.body) is not None:
+            stale = transaction.is_overtaken()
+            if not stale and hop.peer.link_for(transaction.application, transaction.body):
                 self.send(hop, transaction)
-            elif not self._retry(hop, transaction, None):
+            elif stale or not self._retry(hop, transaction, None):
                 self._give_up(hop, hop_by_hop, transaction, "was lost before it answered")
 
     def tick(self) -> None:

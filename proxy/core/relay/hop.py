@@ -36,6 +36,10 @@ class Transaction:
     def late(self, hop: "Hop", answer: Message) -> None:
         """An answer has come after `failed`. It is dropped, but something may be learnt."""
 
+    def is_overtaken(self) -> bool:
+        """Whether newer policy has passed it, which it would undo if it were sent again."""
+        return False
+
     def reroute(self, lost: "Hop", answer: Message | None) -> "Hop | None":
         """Another hop to try, now that `lost` is gone or has given this error answer."""
         return None

@@ -12,6 +12,7 @@ from typing import Final
 from proxy.core.peers.node import Node
 from proxy.core.relay.jobs import Jobs
 from proxy.core.sessions.session import OVERTAKEN, OWN_TO_CLIENT, OWN_TO_SERVER, TIMED_OUT, Session
+from proxy.wire.message import scan
 
 MAX_PER_SESSION: Final = 64
 
@@ -92,9 +93,11 @@ class SendQueue:
         return session._to_server if self.to_server else session._to_client
 
     def begin(self, session: Session, own: bool = False) -> None:
+        if not self.to_server and not session._to_client:
+            session._bits &= ~OVERTAKEN
         self._count(session, 1)
         if own:
-            session._bits = session._bits & ~(0 if self.to_server else OVERTAKEN) | self._own
+            session._bits |= self._own
 
     def end(self, session: Session, own: bool = False) -> None:
         self._count(session, -1)
@@ -111,13 +114,18 @@ class SendQueue:
         return session._bits & self._own != 0
 
     def overtake(self, session: Session) -> None:
-        """Newer policy has passed the proxy's own request, whose retry must not undo that."""
-        if self.has_own(session):
+        """Newer policy has passed the outstanding requests, whose retries must not undo that."""
+        if self.outstanding(session):
             session._bits |= OVERTAKEN
+        if self.has_own(session):
             session._policy = b""
 
     def is_overtaken(self, session: Session) -> bool:
         return session._bits & OVERTAKEN != 0
+
+    def undoes(self, session: Session, body: bytes) -> bool:
+        """Whether this outstanding request has policy that is out of date."""
+        return self.is_overtaken(session) and session.profile.pushes_policy(scan(body))
 
     def _count(self, session: Session, step: int) -> None:
         if self.to_server:

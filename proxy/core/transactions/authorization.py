@@ -232,8 +232,8 @@ class InitialRequest(UpdateRequest):
         tracker, session = self.tracker, self.session
         if session.is_live():
             super().late(hop, answer)
-        elif self.link.closed and session.is_pending() and hop is session.server.hop:
-            # The client may not have had the error, so it keeps its time to ask again.
+        elif session.is_pending() and hop is session.server.hop:
+            # The client may not have read the error, so it keeps its time to ask again.
             server = tracker.endpoints.answerer(session.server, hop, answer)
             if codes.is_success(answer.result):
                 tracker.table.rebind(session, session.client, server, session.membership)

@@ -280,7 +280,7 @@ class ClientRequest(Relayed):
 
     def _write(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> None:
         tracker, session, request = self.tracker, self.session, self.request
-        if tracker.to_client.has_own(session) and session.profile.has_policy(answer):
+        if tracker.to_client.outstanding(session) and session.profile.has_policy(answer):
             tracker.to_client.overtake(session)  # an answer does not wait for that request
         body = answer.plain_body()
         # Also for a stored answer to a session that is gone, whose numbers nobody remembers.

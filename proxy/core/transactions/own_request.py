@@ -120,6 +120,9 @@ class OwnRequest(Transaction):
             answer_groups = self.tracker.reader.decode_answer(self.target, answer)
             self.tracker.server_view.stale_answer(self.session, answer_groups)
 
+    def is_overtaken(self) -> bool:
+        return not self.queue.to_server and self.queue.undoes(self.session, self.body)
+
     def reroute(self, lost: Hop, answer: Message | None) -> Hop | None:
         if answer is not None:
             return None

@@ -82,6 +82,9 @@ class ServerRequest(Relayed):
         self.body = body + self.source.route_record
         self.send(hop)
 
+    def is_overtaken(self) -> bool:
+        return self._tracker.to_client.undoes(self._session, self.body)
+
     def reroute(self, lost: Hop, answer: Message | None) -> Hop | None:
         client = self._session.client
         return self._tracker.endpoints.route(client, self.tried) if answer is None else None

@@ -3,8 +3,8 @@
 import pytest
 
 from proxy.wire import codes as c
-from tests.core.groups.scene import SLOW, clients, ids, servers
-from tests.support.messages import command_for
+from tests.core.groups.scene import SLOW, Scene, clients, ids, servers
+from tests.support.messages import CAPABLE, command_for, info, rule
 from tests.support.rig import INTERNET, PCRF, PCRF2, PGW, Rig
 
 MANY = [f"s{n}" for n in range(8)]
@@ -139,3 +139,17 @@ def test_a_server_whose_link_for_the_application_is_down_is_failed_over(pool, na
     gy.drop()
     pgw.send(pgw.ccr("s", c.UPDATE_REQUEST, 1, application=c.GY, host=named))
     assert ids(mate.take()) == ["s"]
+
+
+@pytest.mark.parametrize("newer", [False, True])
+@pytest.mark.parametrize("way", ["single", "copy", "whole"])
+def test_policy_follows_to_the_other_link_unless_newer_policy_has_passed_it(way, newer):
+    asks = [CAPABLE, info(None, 0x01)] * (way == "whole")
+    scene = Scene(1, asks=asks, client=clients(links=2))
+    links = [scene.client, scene.rig.connect(PGW)]
+    scene.server.send(scene.rar("s0", SLOW) if way == "single" else scene.group_rar(SLOW))
+    lost, other = links if links[0].take() else links[::-1]
+    scene.trip(scene.update("s0"), *[rule("fast")] * newer, client=other)
+    lost.drop()
+    assert len(other.take()) == (not newer)
+    assert [answer.result for answer in scene.server.take()] == [c.UNABLE_TO_DELIVER] * newer

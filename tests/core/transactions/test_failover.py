@@ -225,7 +225,7 @@ def test_a_late_first_answer_is_dropped_and_its_session_ended_at_the_server(dela
     assert pgw.one().result == c.UNABLE_TO_DELIVER
     early = pcrf.answer_all(c.UNKNOWN_SESSION_ID)  # a termination may overtake the slow request
     pcrf.send(pcrf.accept(request))
-    rig.advance(1)
+    rig.advance(1 if early else GRACE)  # in which the client may ask again
     assert [kind(ccr) for ccr in pcrf.answer_all()] == [(S, TERMINATION, 1 + len(early))]
     assert rig.core.node.drops == {"late_answer": 1}
     assert_nothing_left(rig, pgw, pcrf)

@@ -33,6 +33,8 @@ def test_a_session_that_returns_does_not_use_its_terminations_number_again():
     first = pgw.send(pgw.ccr(A, c.INITIAL_REQUEST, 0, APN))
     rig.advance(5.1)
     pcrf.send(pcrf.accept(pcrf.one()))
+    rig.advance(GRACE + 1)
+    pcrf.send(pcrf.accept(pcrf.inbox[0]))
     pgw.send(first.retransmitted())
     numbers = [request.number(c.CC_REQUEST_NUMBER) for request in quiet(rig, pgw, pcrf)[1]]
     assert numbers == [1, 0, 2]
@@ -48,12 +50,12 @@ def test_a_second_attempt_is_grouped_by_what_it_says_itself():
 
 
 @pytest.mark.parametrize("resent", [False, True])
-def test_a_late_answer_leaves_a_client_that_was_away_its_time_to_ask_again(resent):
+def test_a_late_answer_leaves_the_client_its_time_to_ask_again(resent):
     rig, pgw, pcrf = linked()
     request = pgw.send(pgw.ccr(A, c.INITIAL_REQUEST, 0, APN))
-    pgw.drop()
     rig.advance(6)
     pcrf.answer_all()
+    pgw.drop()  # before it has read its 3002
     assert rig.table.sessions and pcrf.take() == []
     if resent:
         connect(rig, PGW).send(request.retransmitted())
