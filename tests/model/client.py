@@ -109,6 +109,7 @@ class Client(Node):
         """As a gateway that keeps terminations on its disk, and replays them."""
         self.lose(session)
         self.unreported.append(session)
+        self.world.direct.unbillable.add(session.id)  # its 5002 to any RAR ends it at the server
 
     def account(self, session):
         request = self._build(session, ACCOUNT, self._octets(session), host=session.server)

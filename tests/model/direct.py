@@ -14,7 +14,7 @@ class Direct:
     def __init__(self):
         self.opened = set()  # the sessions whose client has had a first success within TX
         self.given_up = set()  # by a node of its own accord, or by the operator
-        self.unbillable = set()  # sessions that a server has dropped before their last report
+        self.unbillable = set()  # sessions that a server may have dropped before their last report
         self.refused = set()  # reports that a server has turned down of its own accord
         self.timed_out = set()  # reports in an update that its server was away or silent for
 

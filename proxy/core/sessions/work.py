@@ -93,7 +93,9 @@ class Work:
     def audited(self, session: Session) -> None:
         """Where the audit has a follow-up, that lists the groups, and so no update is due."""
         prompted = session.profile.reauthorizes and session._bits & LIST_GROUPS
-        self._clear(session, AUDIT | SYNC if prompted else AUDIT)
+        # One that has been set for later meanwhile is for a doubt that this answer has crossed.
+        done = 0 if self._timers.is_set(session) else AUDIT
+        self._clear(session, done | SYNC if prompted else done)
         session._seen = self._node.second
         self.reset_tries(session)
 

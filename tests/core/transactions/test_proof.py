@@ -204,3 +204,13 @@ def test_the_second_look_at_a_server_has_a_number_of_its_own():
     scene.rig.advance(1)
     asked += scene.server.answer_all()
     assert [request.number(c.CC_REQUEST_NUMBER) for request in asked] == [1, 2]
+
+
+def test_nor_does_the_answer_to_an_earlier_audit():
+    scene = Scene(1, c.NASREQ, aware_server=False)
+    scene.trip(scene.update("s0"), result=c.TOO_BUSY)
+    scene.rig.advance(12)
+    audit = scene.client.one()
+    scene.trip(scene.update("s0"), result=c.UNABLE_TO_COMPLY)
+    scene.client.send(scene.client.answer(audit))
+    assert go_on(scene, s0=c.UNKNOWN_SESSION_ID) == ["s0"]
