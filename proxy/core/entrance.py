@@ -27,7 +27,7 @@ from proxy.core.transactions.tracker import Tracker
 from proxy.policy.policy import Policy
 from proxy.wire import Message, Refusal, answers, codes
 
-Tap = Callable[[Link, bytes, bool], None]
+Tap = Callable[..., None]  # (link, message, incoming=...)
 """Sees each message with its link, and whether it is coming in."""
 
 
@@ -84,7 +84,7 @@ class Core(Observer):
             if link.closed:
                 return
             if self.tap is not None:
-                self.tap(link, frame, True)
+                self.tap(link, frame, incoming=True)
             message = Message(frame)
             if hop is None or (not message.application and message.command in codes.PEER_COMMANDS):
                 self.peers.receive(link, message)
@@ -141,7 +141,7 @@ class Core(Observer):
         for link in self.peers.ready:
             if self.tap is not None:
                 for message in filter(None, link.outbox):
-                    self.tap(link, message, False)
+                    self.tap(link, message, incoming=False)
             output.append((link, b"".join(link.outbox)))
             link.outbox.clear()
         self.peers.ready.clear()

@@ -31,7 +31,9 @@ def explain(policy: Policy, subject: Subject) -> list[Verdict]:
 
 def _reasons(rule: Rule, subject: Subject) -> list[Reason]:
     if not rule.extras <= extras_of(subject.shared):
-        return [Reason(False, "the rule reads an AVP that was not kept for this session")]
+        return [
+            Reason(holds=False, text="the rule reads an AVP that was not kept for this session")
+        ]
     reasons = [
         Reason(matcher.holds(subject.values(field)), f"{_found(field, subject)}; wanted {wording}")
         for field, matcher, wording in rule.conditions
@@ -44,7 +46,7 @@ def _reasons(rule: Rule, subject: Subject) -> list[Reason]:
         sampled = rule.samples(subject.session_id)
         where = "inside" if sampled else "outside"
         reasons.append(Reason(sampled, f"the Session-Id falls {where} the {rule.percent:g}%"))
-    return reasons or [Reason(True, "the rule has no conditions")]
+    return reasons or [Reason(holds=True, text="the rule has no conditions")]
 
 
 def _found(field: Field, subject: Subject) -> str:

@@ -97,7 +97,7 @@ class Avp(Field):
 
 class Subscription(Field):
     def __init__(self, name: str, kind: int) -> None:
-        super().__init__(Definition(0, name, "UTF8String"), True)
+        super().__init__(Definition(0, name, "UTF8String"), personal=True)
         self._kind = kind
 
     def read(self, subject: Subject) -> list[bytes]:

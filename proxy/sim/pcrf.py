@@ -58,8 +58,8 @@ class Pcrf(Node):
         if not members:
             return Outcome(0, 0, 0)
         named = min(members)
-        said = GroupAvps(capable=True, action=group_avps.ALL_GROUPS, assigned=groups)
-        body = self._rar(named, policy) + group_avps.encode(said)
+        groups_sent = GroupAvps(capable=True, action=group_avps.ALL_GROUPS, assigned=groups)
+        body = self._rar(named, policy) + group_avps.encode(groups_sent)
         answer = await self.request(codes.RE_AUTH, body, GROUP_TIMEOUT)
         missed = self._missed(groups, members, named, answer)
 
@@ -109,10 +109,10 @@ class Pcrf(Node):
     def serve(self, request: Message) -> bytes:
         if request.command != codes.CREDIT_CONTROL:
             return super().serve(request)
-        said = group_avps.NONE
+        groups_sent = group_avps.NONE
         if request.marks & HAS_GROUP_AVP:
             try:
-                said = group_avps.decode(request.only(group_avps.KEYS))
+                groups_sent = group_avps.decode(request.only(group_avps.KEYS))
             except Refusal as refusal:
                 return answers.error(request, self.origin, refusal)
 
@@ -121,27 +121,31 @@ class Pcrf(Node):
         if request.request_type == codes.INITIAL_REQUEST:
             session = Session(gx.destination(request.origin_realm, request.origin_host))
             policy = gx.initial_policy(self.sessions.setdefault(session_id, session).bitrate)
-            if said.invites:
+            if groups_sent.invites:
                 names = self._assign(gx.imsi_in(request))
                 own = tuple(self.identity + b";" + name for name in names)
-                said = said._replace(assigned=said.assigned + own)
+                groups_sent = groups_sent._replace(assigned=groups_sent.assigned + own)
         elif session_id not in self.sessions:
             return answers.answer(request, self.origin, codes.UNKNOWN_SESSION_ID)
 
         if request.request_type == codes.TERMINATION_REQUEST:
-            for member in self.members(said.assigned if said.action else ()) | {session_id}:
+            for member in self.members(groups_sent.assigned if groups_sent.action else ()) | {
+                session_id
+            }:
                 self._end(member)
-        elif not said.action:
-            self._regroup(session_id, said)
-        echo = group_avps.encode(said._replace(action=0))
+        elif not groups_sent.action:
+            self._regroup(session_id, groups_sent)
+        echo = group_avps.encode(groups_sent._replace(action=0))
         return answers.answer(request, self.origin, codes.SUCCESS, policy + echo)
 
-    def _regroup(self, session_id: bytes, said: GroupAvps) -> None:
+    def _regroup(self, session_id: bytes, groups_sent: GroupAvps) -> None:
         session = self.sessions[session_id]
-        self._leave(session_id, tuple(session.groups) if said.removes_all else said.removed)
-        for group in said.deleted:
+        self._leave(
+            session_id, tuple(session.groups) if groups_sent.removes_all else groups_sent.removed
+        )
+        for group in groups_sent.deleted:
             self._delete(group)
-        for group in said.assigned:
+        for group in groups_sent.assigned:
             session.groups.add(group)
             self.groups.setdefault(group, set()).add(session_id)
 

@@ -12,6 +12,9 @@ _ECHOED: Final = {
         {codes.AUTH_APPLICATION_ID, codes.CC_REQUEST_TYPE, codes.CC_REQUEST_NUMBER}
     ),
     codes.AA: frozenset({codes.AUTH_APPLICATION_ID, codes.AUTH_REQUEST_TYPE}),
+    codes.ACCOUNTING: frozenset(
+        {codes.ACCT_APPLICATION_ID, codes.ACCOUNTING_RECORD_TYPE, codes.ACCOUNTING_RECORD_NUMBER}
+    ),
 }
 _ECHOED_BY_OTHERS: Final = frozenset({codes.AUTH_APPLICATION_ID, codes.AUTH_SESSION_STATE})
 _BASE_COMMANDS: Final = frozenset({codes.RE_AUTH, codes.ABORT_SESSION, codes.SESSION_TERMINATION})

@@ -46,6 +46,10 @@ class GroupAvps(NamedTuple):
 NONE: Final = GroupAvps()
 
 
+def command(action: int, groups: frozenset[bytes]) -> GroupAvps:
+    return GroupAvps(capable=True, action=action, assigned=tuple(sorted(groups)))
+
+
 def info(control: int, group: bytes = b"", extra: bytes = b"") -> bytes:
     members = avp.unsigned(codes.SESSION_GROUP_CONTROL_VECTOR, control, 0)
     if group:
@@ -53,21 +57,21 @@ def info(control: int, group: bytes = b"", extra: bytes = b"") -> bytes:
     return avp.encode(codes.SESSION_GROUP_INFO, members + extra, 0)
 
 
-def encode(said: GroupAvps) -> bytes:
+def encode(avps: GroupAvps) -> bytes:
     """In the order of §6.1. Removals go first, for a peer that applies them as it reads."""
-    parts = [CAPABILITY] if said.capable else []
-    extras = dict(said.extras)
-    if said.removes_all:
+    parts = [CAPABILITY] if avps.capable else []
+    extras = dict(avps.extras)
+    if avps.removes_all:
         parts.append(info(0, b"", extras.get(b"", b"")))
-    parts += [info(0, group, extras.get(group, b"")) for group in said.deleted]
-    parts += [info(STATUS, group, extras.get(group, b"")) for group in said.removed]
+    parts += [info(0, group, extras.get(group, b"")) for group in avps.deleted]
+    parts += [info(STATUS, group, extras.get(group, b"")) for group in avps.removed]
     parts += [
-        info(ALLOCATION_ACTION | STATUS, group, extras.get(group, b"")) for group in said.assigned
+        info(ALLOCATION_ACTION | STATUS, group, extras.get(group, b"")) for group in avps.assigned
     ]
-    if said.invites:
+    if avps.invites:
         parts.append(info(ALLOCATION_ACTION, b"", extras.get(b"", b"")))
-    if said.action:
-        parts.append(avp.unsigned(codes.GROUP_RESPONSE_ACTION, said.action, 0))
+    if avps.action:
+        parts.append(avp.unsigned(codes.GROUP_RESPONSE_ACTION, avps.action, 0))
     return b"".join(parts)
 
 

@@ -21,6 +21,7 @@ HAS_RELEASE_CAUSE: Final = 64
 HAS_RULE_REPORT: Final = 128
 HAS_SUB_SESSION: Final = 256
 HAS_VENDOR_RESULT: Final = 512  # and no Result-Code
+FROM_OTHER_HOST: Final = 1024  # set by the relay on a 5002 from a host that never had the session
 
 _MARKS: Final = {
     codes.ROUTE_RECORD: HAS_ROUTE_RECORD,
@@ -196,7 +197,8 @@ class Message:
     @property
     def meaning(self) -> int:
         """The result to act on. Of a vendor's code only the class is known (RFC 6733 §7.7)."""
-        if self.marks & HAS_VENDOR_RESULT and self.result not in (0, codes.PENDING_TRANSACTION):
+        vague = self.marks & (HAS_VENDOR_RESULT | FROM_OTHER_HOST)
+        if vague and self.result not in (0, codes.PENDING_TRANSACTION):
             return self.result // 1000 * 1000 + 999
         return self.result
 
@@ -231,11 +233,11 @@ class Message:
 
     def only(self, keys: frozenset[int]) -> bytes:
         """The top-level AVPs with these keys, in order."""
-        return self._filter(keys, True)
+        return self._filter(keys, keep=True)
 
     def without(self, keys: frozenset[int]) -> bytes:
         """The body less the top-level AVPs with these keys."""
-        return self._filter(keys, False)
+        return self._filter(keys, keep=False)
 
     def _filter(self, keys: frozenset[int], keep: bool) -> bytes:
         data = self.data

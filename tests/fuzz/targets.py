@@ -9,7 +9,7 @@ from collections import Counter
 import msgspec
 
 from proxy.config import policy_file
-from proxy.core.apps.base import has_usage
+from proxy.core.apps.base import used_units
 from proxy.core.sessions.record import SessionRecord
 from proxy.core.sessions.states import shown
 from proxy.policy.policy import Context
@@ -35,7 +35,7 @@ def wire(data):
     data = script.framed(data)
     message = Message(data)
     scanning(message, data)
-    has_usage(message)
+    used_units(message)
     with contextlib.suppress(Refusal):
         said = group_avps.decode(message.only(group_avps.KEYS))
         assert group_avps.decode(group_avps.encode(said)) == said

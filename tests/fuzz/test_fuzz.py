@@ -34,7 +34,7 @@ def test_the_seeds_reach_the_deep_parts():
         for step in steps:
             conversation.play(*step)
         counts |= {name for name, count in conversation.rig.core.node.counts.items() if count}
-    assert counts >= {"copies", "merged_follow_ups", "failed_members", "terminations_paid"}
+    assert counts >= {"copies", "merged_follow_ups", "failed_members", "own_terminations"}
 
 
 @pytest.mark.parametrize("copies", [0, 2])

@@ -77,7 +77,7 @@ def test_plain_histories_pass_and_reach_what_they_are_meant_to():
         "whole_commands",
         "merged_follow_ups",
         "duplicate_commands",
-        "terminations_paid",
+        "own_terminations",
         "usage_rejected",
         "timeouts",
         "audits",

@@ -6,7 +6,7 @@ Another application's profile is a subclass that says where it differs.
 from enum import Enum
 from typing import Final
 
-from proxy.wire import avp, codes, group_avps
+from proxy.wire import Refusal, avp, codes, group_avps
 from proxy.wire.message import HAS_UNITS, Message
 
 
@@ -33,6 +33,9 @@ ENVELOPE: Final = group_avps.KEYS | {
     codes.RE_AUTH_REQUEST_TYPE,
     codes.CC_REQUEST_TYPE,
     codes.CC_REQUEST_NUMBER,
+    codes.ACCT_APPLICATION_ID,
+    codes.ACCOUNTING_RECORD_TYPE,
+    codes.ACCOUNTING_RECORD_NUMBER,
     codes.RESULT_CODE,
     codes.EXPERIMENTAL_RESULT,
     codes.ERROR_MESSAGE,
@@ -90,8 +93,13 @@ class Profile:
             codes.EAP_PAYLOAD,
             codes.EAP_MASTER_SESSION_KEY,
             codes.CC_SUB_SESSION_ID,
+            codes.USED_SERVICE_UNIT,
+            codes.CHARGING_RULE_REPORT,
+            codes.ADC_RULE_REPORT,
         }
         """In a server's group command, these go to the named session alone."""
+        self.mixed = frozenset({codes.MULTIPLE_SERVICES_CREDIT_CONTROL})
+        """Grouped AVPs that may have both personal members and others."""
         self.shareable = ENVELOPE | {
             codes.TERMINATION_CAUSE,
             codes.SESSION_TIMEOUT,
@@ -131,6 +139,24 @@ class Profile:
         """Whether another session loses nothing that is meant for it by getting the safe AVPs."""
         return not answer.without(self.shareable | self.personal | self.not_policy)
 
+    def impersonal(self, key: int, whole: bytes) -> bytes:
+        """What another session may get of this AVP."""
+        if key not in self.mixed:
+            return b"" if key in self.personal else whole
+        try:
+            members = avp.split(avp.value_of(whole))
+        except Refusal:
+            return b""
+        kept = [member for inner, member in members if inner not in self.personal]
+        if len(kept) == len(members):
+            return whole
+        return avp.encode(key, b"".join(kept), whole[4]) if kept else b""
+
+    def shared(self, message: Message, but: frozenset[int] = frozenset()) -> bytes:
+        """What another session may get of a message that was written for one."""
+        safe = avp.split(message.only(self.shareable - but))
+        return b"".join([self.impersonal(key, whole) for key, whole in safe])
+
     def for_push(self, answer: Message) -> bytes:
         """An answer's policy, as a RAR may hold it."""
         return b""
@@ -144,9 +170,13 @@ class Profile:
         return avp.unsigned(codes.TERMINATION_CAUSE, codes.ADMINISTRATIVE)
 
 
-def has_usage(message: Message) -> bool:
+def used_units(message: Message) -> list[bytes]:
     if not message.marks & HAS_UNITS:
-        return False
+        return []
     runs = message.values(codes.MULTIPLE_SERVICES_CREDIT_CONTROL)
     runs += message.values(codes.USAGE_MONITORING_INFORMATION)
-    return any(avp.values(run, codes.USED_SERVICE_UNIT) for run in [*runs, message.body])
+    return [u for run in [*runs, message.body] for u in avp.values(run, codes.USED_SERVICE_UNIT)]
+
+
+def is_same_report(one: Message, other: Message) -> bool:
+    return one.request_number == other.request_number and used_units(one) == used_units(other)

@@ -22,7 +22,7 @@ class CreditControl(Profile):
         if request.request_number < 0:
             raise answers.missing(codes.CC_REQUEST_NUMBER, "CC-Request-Number", 4)
         if request.marks & HAS_SUB_SESSION and known and request.request_type < codes.EVENT_REQUEST:
-            return Kind.UPDATES  # RFC 8506 §5.1.1: it opens or ends the sub-session alone
+            return Kind.UPDATES  # RFC 8506 §5.1: it opens or ends the sub-session alone
         if request.request_type == codes.INITIAL_REQUEST:
             return Kind.OPENS
         if request.request_type == codes.UPDATE_REQUEST:

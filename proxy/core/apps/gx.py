@@ -50,6 +50,8 @@ _PERSONAL: Final = _tgpp(
     1022,  # Access-Network-Charging-Identifier-Gx
     2805,  # UE-Local-IP-Address
 )
+# Charging-Rule-Install, QoS-Information, Event-Report-Indication and Usage-Monitoring-Information
+_MIXED: Final = _tgpp(1001, 1016, 1033, 1067)
 # Supported-Features, Offline, Online and Bearer-Control-Mode are agreed once, and change nothing.
 _NEGOTIATED: Final = _tgpp(628, 1008, 1009, 1023)
 
@@ -64,6 +66,7 @@ class Gx(CreditControl):
         self.release_avps = avp.unsigned(codes.RE_AUTH_REQUEST_TYPE, codes.AUTHORIZE_ONLY)
         self.release_avps += avp.unsigned(codes.SESSION_RELEASE_CAUSE, _UNSPECIFIED_REASON)
         self.personal |= _PERSONAL
+        self.mixed |= _MIXED
         self.shareable |= _GROUP_POLICY | _ACCESS
         self.not_policy |= _NEGOTIATED
 

@@ -18,18 +18,23 @@ _SHAREABLE: Final = frozenset(
 )
 _PERSONAL: Final = frozenset(
     {
+        codes.NAS_IP_ADDRESS,
         codes.NAS_PORT,
         9,  # Framed-IP-Netmask
         19,  # Callback-Number
         20,  # Callback-Id
         22,  # Framed-Route
+        codes.NAS_IDENTIFIER,
         60,  # CHAP-Challenge
         70,  # ARAP-Password
         78,  # Configuration-Token
         84,  # ARAP-Challenge-Response
         87,  # NAS-Port-Id
+        94,  # Originating-Line-Info
+        95,  # NAS-IPv6-Address
         96,  # Framed-Interface-Id
         99,  # Framed-IPv6-Route
+        *range(363, 367),  # Accounting-Input-Octets to Accounting-Output-Packets
         401,  # Tunneling
         402,  # CHAP-Auth
     }

@@ -235,7 +235,9 @@ class ClusterCommands:
         if note.key in self.running:
             self.running[note.key].progress(instance, note)
         elif (stored := self._operations.answered.get(note.key)) and stored.result == codes.SUCCESS:
-            self.bus.send(Outcome(note.key, b"", False, b"", stored), instance)
+            self.bus.send(
+                Outcome(note.key, b"", from_server=False, request=b"", verdict=stored), instance
+            )
 
     def outcome(self, note: Outcome) -> None:
         if self._operations.answered.get(note.key) is not None:

@@ -157,7 +157,7 @@ class RemoteSessions:
                 self._resume(key)
 
     def relay(self, instance: bytes, note: Relay) -> None:
-        hop = self._tracker.forwarder.router.hop(self._peers.remembered(note.peer, True))
+        hop = self._tracker.forwarder.router.hop(self._peers.remembered(note.peer, is_server=True))
         link = Link(self._answered, 0, 0.0)
         self._askers[link] = instance, note.number
         self._dispatch(hop, link, Message(note.request), None)
@@ -186,7 +186,7 @@ class RemoteSessions:
         first = (
             not hop.is_server
             and profile.numbered
-            and profile.classify(request, False) is Kind.OPENS
+            and profile.classify(request, known=False) is Kind.OPENS
         )
         return not first or request.flags & codes.RETRANSMITTED != 0
 

@@ -213,7 +213,7 @@ class PeerCommand(Fanout):
         hop = self.tracker.endpoints.route(lane.endpoint)
         assert hop is not None
         named = command.named is self.named
-        avps = group_avps.encode(GroupAvps(True, action, tuple(sorted(command.groups))))
+        avps = group_avps.encode(group_avps.command(action, command.groups))
         body = self.template.body(command.named, lane.endpoint, hop, named, number, avps)
         relayed = named and (self.to_server or command is self.passed)
         end_to_end = self.request.end_to_end if relayed else self.sender.ids.next()

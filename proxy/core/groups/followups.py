@@ -85,9 +85,7 @@ class Merge:
         return self.unseen > 0 and node.now < self.progress + node.config.timeouts.grace
 
     def _group_avps(self, groups: Groups) -> bytes:
-        return group_avps.encode(
-            GroupAvps(True, self._request_groups.action, tuple(sorted(groups)))
-        )
+        return group_avps.encode(group_avps.command(self._request_groups.action, groups))
 
     def _terminate(self) -> Job:
         tracker = self._tracker
@@ -104,7 +102,9 @@ class Merge:
 
     def _terminate_whole(self, candidates: Groups) -> Job:
         tracker = self._tracker
-        groups, covered = whole.cover(tracker, self._server, candidates, self.ended, True)
+        groups, covered = whole.cover(
+            tracker, self._server, candidates, self.ended, terminates=True
+        )
         hop = tracker.endpoints.route(self._server)
         if not covered or hop is None:
             return
@@ -142,7 +142,9 @@ class Merge:
         self, candidates: Groups, verdicts: list[tuple[WholeCommand, Members]]
     ) -> Job:
         tracker = self._tracker
-        groups, covered = whole.cover(tracker, self._server, candidates, self.commanded, False)
+        groups, covered = whole.cover(
+            tracker, self._server, candidates, self.commanded, terminates=False
+        )
         held = [h[1] for s, h in self._followups.held.items() if h[0] is self and s in covered]
         hop = tracker.endpoints.route(self._server)
         if not held or hop is None:
@@ -284,9 +286,7 @@ class Followups:
         session, request = transaction.session, transaction.request
         body = avp.encode(codes.SESSION_ID, session.wire_id())
         body += (
-            answer.without(_NOT_SHARED)
-            if named
-            else answer.only(session.profile.shareable - _NOT_SHARED)
+            answer.without(_NOT_SHARED) if named else session.profile.shared(answer, _NOT_SHARED)
         )
         if answer.result == codes.LIMITED_SUCCESS:
             body = replace(body, {codes.RESULT_CODE: codes.SUCCESS.to_bytes(4)})

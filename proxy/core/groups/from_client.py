@@ -1,5 +1,6 @@
 """A client's group command, on its way to the servers."""
 
+from proxy.core.apps.base import is_same_report
 from proxy.core.groups import whole
 from proxy.core.groups.command import PeerCommand
 from proxy.core.groups.fanout import Copy, Exchange, Lane
@@ -170,12 +171,17 @@ class ClientCommand(PeerCommand):
         return servers[0].origin if servers else b""
 
     def finish(self) -> None:
-        # The named session's termination is kept by the session, with its usage.
-        if self.named_elsewhere:
-            return
-        if not (self.terminates and self.named is not None and self.named.was_terminated()):
+        if not self.named_elsewhere and not (self.terminates and self._is_usage_kept()):
             result = self._usage_result or codes.UNABLE_TO_DELIVER
             self.tracker.usage.note(self.request, result)
+
+    def _is_usage_kept(self) -> bool:
+        """The named session has taken this request as its termination, or an earlier copy of it."""
+        if self.named is not None:
+            return self.named.was_terminated()
+        named = self.find_named()
+        kept = b"" if named is None else named.termination
+        return bool(kept) and is_same_report(Message(kept), self.request)
 
     def _is_senders(self, cohort: Cohort) -> bool:
         client, sender = cohort.ends.client, self.sender
@@ -202,7 +208,7 @@ class ClientCommand(PeerCommand):
     def _claim(self, lane: Lane) -> Job:
         lifecycle, work = self.tracker.lifecycle, self.tracker.work
 
-        common = scan(self.request.only(self.profile.shareable))
+        common = scan(self.profile.shared(self.request))
 
         def claim(session: Session) -> None:
             if session not in lane.waiting:
@@ -256,7 +262,7 @@ class ClientCommand(PeerCommand):
         """Whether the one answer to the client can stand for this member's."""
         tracker, profile, classes = self.tracker, self.profile, session.classes
         own = session.wire_id() == answer.session_id
-        safe = answer if own else scan(answer.only(profile.shareable))
+        safe = answer if own else scan(profile.shared(answer))
         if alone and self.request.command != codes.ACCOUNTING:
             settle_own_update(tracker, session, hop, answer, None)
         else:
@@ -270,7 +276,7 @@ class ClientCommand(PeerCommand):
             self.personal = answer.without(profile.shareable | {codes.FAILED_AVP})
         elif session.classes != classes or not profile.is_shareable(answer):
             return False
-        shared = answer.only(profile.shareable - profile.not_policy)
+        shared = profile.shared(answer, but=profile.not_policy)
         if self.shared is None:
             self.shared = shared
         return shared == self.shared

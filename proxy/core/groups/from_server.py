@@ -123,8 +123,6 @@ class ServerCommand(PeerCommand):
             session, meaning_of(answer), sent.asked, self.terminates
         )
         reports = answer is not None and alone and answer.marks & (HAS_RULE_REPORT | HAS_UNITS)
-        if reports and answer is not None:
-            tracker.usage.note(answer, codes.UNABLE_TO_DELIVER)
         if codes.is_success(result) and not reports:
             self.succeeded += 1
             if self.terminates:
@@ -177,7 +175,7 @@ class ServerCommand(PeerCommand):
         for endpoint in self.lanes:
             if endpoint.name == host:
                 return endpoint.origin
-        known = self.tracker.forwarder.router.named(host, False) is not None
+        known = self.tracker.forwarder.router.named(host, is_server=False) is not None
         if known or any(e.name == host for e in self.tracker.endpoints.all.values()):
             return answers.origin(request.destination_host, request.destination_realm or node.realm)
         return b""

@@ -126,7 +126,7 @@ class Operations:
     ) -> PeerCommand:
         if sender.hop.is_server:
             return ServerCommand(self.followups, sender, request, profile, request_groups)
-        kind = profile.classify(request, True)
+        kind = profile.classify(request, known=True)
         if kind is Kind.OPENS:
             reason = "a session's first request cannot be a group command"
             failed = avp.unsigned(codes.GROUP_RESPONSE_ACTION, request_groups.action, 0)

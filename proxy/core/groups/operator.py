@@ -24,7 +24,7 @@ class OperatorCommand(Fanout):
     def __init__(
         self, tracker: Tracker, groups: tuple[bytes, ...], terminates: bool, rate: float
     ) -> None:
-        super().__init__(tracker, False, terminates, groups)
+        super().__init__(tracker, to_server=False, terminates=terminates, groups=groups)
         self.sender_name = "operator"
         self.description = "terminate" if terminates else "reauth"
         self.rate = rate

@@ -44,11 +44,11 @@ class Template:
     ) -> bytes:
         """The named session alone keeps every AVP. `extra` goes before the Route-Record."""
         if named:
-            before, after = self._cut(target, hop, True)
+            before, after = self._cut(target, hop, named=True)
         else:
             if target is not self._endpoint or hop is not self._hop:
                 if (target, hop) not in self._cuts:
-                    self._cuts[target, hop] = self._cut(target, hop, False)
+                    self._cuts[target, hop] = self._cut(target, hop, named=False)
                 self._endpoint, self._hop, self._last = target, hop, self._cuts[target, hop]
             before, after = self._last
             if self._has_class:
@@ -69,12 +69,9 @@ class Template:
             elif key == codes.CC_REQUEST_NUMBER and self.numbered:
                 before += b"".join(parts)
                 parts = []
-            elif named or self._is_shared(key):
+            elif named:
                 parts.append(whole)
+            elif not self._to_server or key in self._profile.shareable:
+                # A server has written its command for the group. A client's is for one session.
+                parts.append(self._profile.impersonal(key, whole))
         return before, b"".join([*parts, *destination.values()])
-
-    def _is_shared(self, key: int) -> bool:
-        """A server has written its command for the group. A client's is one session's request."""
-        return (
-            key in self._profile.shareable if self._to_server else key not in self._profile.personal
-        )

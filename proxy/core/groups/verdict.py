@@ -172,7 +172,7 @@ class GroupAnswer:
         gone = tuple([group for group in named if deleted and group not in self._own])
         kept = tuple([group for group in named if group not in gone])
         return group_avps.encode(
-            GroupAvps(True, 0, kept, (), gone, extras=self._request_groups.extras)
+            GroupAvps(capable=True, assigned=kept, deleted=gone, extras=self._request_groups.extras)
         )
 
 

@@ -68,6 +68,9 @@ class WholeCommand(Transaction):
                     self._restate_if_crossed(session)
             self._tracker.deletions.at_client(self._target, self.groups)
 
+    def is_from_holder(self, hop: Hop, answer: Message) -> bool:
+        return self._target.has_sent(answer, hop)
+
     def is_overtaken(self) -> bool:
         return bool(self.overtaken) and self.named.profile.pushes_policy(scan(self.body))
 

@@ -58,16 +58,16 @@ def served_by(
 
 
 def for_client(
-    config: Config, served: Applications, theirs: Applications, sure: bool
+    config: Config, served: Applications, theirs: Applications, all_known: bool
 ) -> Applications:
-    """`sure` says that each server has said what it serves.
+    """`all_known` says that each server has said what it serves.
 
     Until then, a client that would have nothing in common with the proxy is told of one
     application, since a link needs one. Its link is opened anew if the guess was wrong.
     """
     numbers, has = ids(served), ids(theirs)
     relays = not has or codes.RELAY in has
-    if not sure and (not numbers if relays else numbers.isdisjoint(has)):
+    if not all_known and (not numbers if relays else numbers.isdisjoint(has)):
         numbers |= frozenset([n for n in (*known(config), *sorted(has)) if relays or n in has][:1])
     authorizing = numbers - ids([a for a in served if a.accounting])
     return served | usual_forms(config, authorizing)

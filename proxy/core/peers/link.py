@@ -1,4 +1,4 @@
-"""One transport connection, as the core sees it: bytes in, an outbox, and a wish to close."""
+"""One transport connection, as the core sees it: bytes in, an outbox, and whether to close it."""
 
 from proxy.wire.framing import Framer
 

@@ -85,7 +85,7 @@ class PeerTable(Advertiser):
             offers = [s.offered() for s in self._servers if s.settings is settings and s.configured]
             each += [applications.served_by(config, settings, o, theirs) for o in offers or [_NONE]]
         return applications.for_client(
-            config, _NONE.union(*each), theirs, sure=bool(each) and all(each)
+            config, _NONE.union(*each), theirs, all_known=bool(each) and all(each)
         )
 
     def renegotiate(self) -> None:

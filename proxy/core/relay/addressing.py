@@ -46,7 +46,7 @@ def readdress(
     if not named:
         return body + avp.encode(codes.DESTINATION_HOST, host) if hop.relays else body
     # A server that answered under another name than the one asked for will do so again.
-    unknown = named.lower() not in forwarder.node.names and not forwarder.router.named(named, True)
-    if hop.is_server and unknown and hop is endpoint.hop and not hop.relays:
+    known = named.lower() in forwarder.node.names or forwarder.router.named(named, is_server=True)
+    if hop.is_server and not known and hop is endpoint.hop and not hop.relays:
         return body
     return replace(body, {codes.DESTINATION_HOST: host})

@@ -39,6 +39,7 @@ class Endpoint:
         self.advertised = False  # support for groups, since it last may have restarted
         self.origin_state = -1
         self.suspected = inf  # when a changed Origin-State-Id in a request was last looked into
+        self.has_old_session = False  # a client has shown one from before the last change
         self.heard = 0.0
         self.pace = Pace()
 
@@ -67,6 +68,11 @@ class Endpoint:
         if name == self.name:
             return self.accepts_client(hop)
         return self._is_mate(hop)
+
+    def has_sent(self, answer: Message, hop: Hop) -> bool:
+        """Or a host that shares its sessions. An agent may fail over to one that does not."""
+        unnamed = not answer.origin_host or self.name == hop.name
+        return unnamed or answer.origin_host.lower() == self.name or self._is_mate(hop)
 
     def _is_mate(self, hop: Hop) -> bool:
         """The nodes behind one link are one server, unless the link is an agent's."""

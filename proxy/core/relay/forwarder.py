@@ -10,7 +10,7 @@ from proxy.core.relay.hop import Hop, Transaction
 from proxy.core.relay.overload import ORDINARY, TERMINATION, Overload
 from proxy.core.relay.routing import Router
 from proxy.wire import Refusal, answers, avp, codes
-from proxy.wire.message import HAS_PROXY_INFO, Message, build, replace
+from proxy.wire.message import FROM_OTHER_HOST, HAS_PROXY_INFO, Message, build, replace
 
 _MAX_HOPS_TRIED: Final = 3
 _MAX_EXPIRED: Final = 4096
@@ -74,6 +74,7 @@ class Forwarder:
             fault = answer.fault.reason if answer.fault else "it is for another command"
             transaction.failed(self.undeliverable(hop, f"sent a malformed answer: {fault}"))
         elif codes.is_success(answer.result) or not self._retry(hop, transaction, answer):
+            _mark_other_host(transaction, hop, answer)
             transaction.answered(hop, answer)
 
     def failback(self, hop: Hop) -> None:
@@ -187,6 +188,7 @@ class Forwarder:
         transaction = hop.expired.pop(answer.hop_by_hop, None)
         self.node.drop("unexpected_answer" if transaction is None else "late_answer")
         if transaction is not None and answer.fault is None:
+            _mark_other_host(transaction, hop, answer)
             transaction.late(hop, answer)
 
     def undeliverable(self, hop: Hop, why: str) -> Refusal:
@@ -194,6 +196,11 @@ class Forwarder:
         hidden = hide.servers if hop.is_server else hide.clients
         who = "the next hop" if hidden else hop.peer.label
         return Refusal(codes.UNABLE_TO_DELIVER, f"{who} {why}")
+
+
+def _mark_other_host(transaction: Transaction, hop: Hop, answer: Message) -> None:
+    if answer.result == codes.UNKNOWN_SESSION_ID and not transaction.is_from_holder(hop, answer):
+        answer.marks |= FROM_OTHER_HOST
 
 
 class Relayed(Transaction):

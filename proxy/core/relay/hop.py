@@ -36,6 +36,10 @@ class Transaction:
     def late(self, hop: "Hop", answer: Message) -> None:
         """An answer has come after `failed`. It is dropped, but something may be learnt."""
 
+    def is_from_holder(self, hop: "Hop", answer: Message) -> bool:
+        """Whether the host that has the session has sent this answer. Only its 5002 is proof."""
+        return True
+
     def is_overtaken(self) -> bool:
         """Whether newer policy has passed it, which it would undo if it were sent again."""
         return False

@@ -101,7 +101,7 @@ class Router:
             clients = [hop for hop in clients if hop.relays]
         else:
             # RFC 6733 §8.8: a Session-Id begins with the identity of the client that made it.
-            maker = self.named(request.session_id.partition(b";")[0], False)
+            maker = self.named(request.session_id.partition(b";")[0], is_server=False)
             if maker is not None:
                 return [maker]
             if host and len(clients) == 1:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from proxy.core.apps.base import has_usage
+from proxy.core.apps.base import used_units
 from proxy.core.peers.node import Node
 from proxy.wire import Message, avp, codes
 
@@ -21,7 +21,7 @@ class Usage:
     def note(self, report: Message, result: int) -> None:
         """Keep the report if this result rejects it. After 4144 the client sends it again."""
         taken = codes.concerns_credit(result) or result == codes.PENDING_TRANSACTION
-        if not codes.is_success(result) and not taken and has_usage(report):
+        if not codes.is_success(result) and not taken and used_units(report):
             self.rejected.append(RejectedUsage(self._node.second, result, report.data))
             self._node.count("usage_rejected")
             session = avp.printable(report.session_id)

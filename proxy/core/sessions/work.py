@@ -111,6 +111,7 @@ class Work:
             session._bits &= ~UNREAD  # a client that knows of groups may have missed just those
         if session.membership.restart:  # it has outlived the restart, if there was one
             marks = membership.CLIENT_RESTARTED | membership.CLIENT_SUSPECTED
+            session.client.has_old_session |= session.membership.restart & marks != 0
             self._table.regroup(session, membership.unmarked(session.membership, marks))
         session._seen = self._node.second
 

@@ -2,7 +2,7 @@
 
 from typing import Final
 
-from proxy.core.apps.base import Kind, Profile, has_usage
+from proxy.core.apps.base import Kind, Profile, used_units
 from proxy.core.peers.link import Link
 from proxy.core.relay import Capability, Endpoint, Hop, Relayed
 from proxy.core.sessions import Event, membership
@@ -15,6 +15,7 @@ from proxy.wire import Message, Refusal, answers, avp, codes
 from proxy.wire.group_avps import NONE, GroupAvps
 
 MAX_SESSION_ID_SIZE: Final = 1024
+_MAX_REPEATED_SIZE: Final = 2048
 
 
 class Sessionless(Relayed):
@@ -96,15 +97,18 @@ def _begin(
             return None
     router = tracker.forwarder.router
     try:
-        hop = router.route(request, True, ())
+        hop = router.route(request, to_server=True, tried=())
     except Refusal:
         servers = router.servers(request.destination_realm, request.application)
-        if kind is not Kind.ENDS or not servers or not has_usage(request):
+        if kind is not Kind.ENDS or not servers or not used_units(request):
             return None
-        hop = router.named(request.destination_host, True) or servers[0]  # the usage waits for it
+        # The usage waits for this one.
+        hop = router.named(request.destination_host, is_server=True) or servers[0]
     ends = table.ends(profile, client, tracker.endpoints.guess(hop, request))
     policy = tracker.wanted.policy
-    repeated = policy.intern(request.only(profile.repeated)[:1024]) if profile.repeated else b""
+    repeated = request.only(profile.repeated) if profile.repeated else b""
+    if repeated:
+        repeated = policy.intern(repeated) if len(repeated) <= _MAX_REPEATED_SIZE else b""
     return tracker.lifecycle.create(request, ends, policy.facts(request), repeated, kind)
 
 

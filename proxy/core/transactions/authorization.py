@@ -84,7 +84,7 @@ class UpdateRequest(ClientRequest):
     def late(self, hop: Hop, answer: Message) -> None:
         tracker, session = self.tracker, self.session
         if self.denies_session(answer) and numbering.is_repeat(session, self.request):
-            tracker.lifecycle.report(session, Event.SERVER_LOST)  # no later request contradicts it
+            self._denied(Event.SERVER_LOST)  # no later request contradicts it
         elif codes.is_success(answer.result) and not self.diverted and not self.has_moved():
             answer_groups = tracker.reader.decode_answer(session.server, answer)
             tracker.server_view.stale_answer(session, answer_groups)
@@ -180,12 +180,19 @@ class UpdateRequest(ClientRequest):
             if answer.result != codes.PENDING_TRANSACTION or self.deleted_for:
                 self._update_failed()
             if self.denies_session(answer):
-                tracker.lifecycle.report(session, Event.UPDATE_FATAL)
+                self._denied(Event.UPDATE_FATAL)
         else:
             self._accepted()
         settle_update(
             tracker, session, hop, answer, answer_groups, self.pending, self.client_groups
         )
+
+    def _denied(self, event: Event) -> None:
+        tracker, session = self.tracker, self.session
+        if tracker.lifecycle.patience(session, self.sent) > 0:  # it may still be setting it up
+            tracker.work.sync(session, tracker.work.grace)
+        else:
+            tracker.lifecycle.report(session, event)
 
     def _accepted(self) -> None:
         tracker, session = self.tracker, self.session

@@ -199,6 +199,9 @@ class ClientRequest(Relayed):
             and not self.asked.shares_view_with(server)
         )
 
+    def is_from_holder(self, hop: Hop, answer: Message) -> bool:
+        return self.first or self.diverted or self.asked.has_sent(answer, hop)
+
     def denies_session(self, answer: Message) -> bool:
         """Only its own server's 5002 shows that the session is gone."""
         elsewhere = self.diverted or self.has_moved() or self.request.marks & HAS_SUB_SESSION

@@ -9,9 +9,10 @@ from proxy.core.sessions import Session, numbering
 from proxy.core.sessions.send_queue import Rank, SendQueue
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import Refusal, avp, codes
-from proxy.wire.message import HAS_GROUP_AVP, Message, renumber, scan
+from proxy.wire.message import HAS_GROUP_AVP, HAS_UNITS, Message, renumber, scan
 
 OWN_FLAGS: Final = codes.REQUEST | codes.PROXIABLE
+_RETRIED: Final = (codes.TOO_BUSY, codes.PENDING_TRANSACTION)
 _RETRY_DELAYS: Final = [0.05, 0.2, 0.8]
 AUTHORIZE_ONLY: Final = avp.unsigned(codes.RE_AUTH_REQUEST_TYPE, codes.AUTHORIZE_ONLY)
 
@@ -88,13 +89,11 @@ class OwnRequest(Transaction):
 
     def answered(self, hop: Hop, answer: Message) -> None:
         self.target.heard = self.tracker.node.now
-        if answer.marks & HAS_GROUP_AVP and not hop.is_server:
+        if answer.marks & (HAS_GROUP_AVP | HAS_UNITS) and not hop.is_server:
             self.tracker.reader.take_answer(self.target, answer)
-        result, pace, window = (
-            answer.meaning,
-            self._paced.pace,
-            self._paced.hop.peer.settings.window,
-        )
+            self.tracker.usage.note(answer, codes.UNABLE_TO_DELIVER)  # no server gets this answer
+        result, pace = answer.meaning, self._paced.pace
+        window = self._paced.hop.peer.settings.window
         if result == codes.TOO_BUSY:
             pace.too_busy(window)
         else:
@@ -102,9 +101,7 @@ class OwnRequest(Transaction):
         delay = 0.0
         if result == codes.UNKNOWN_SESSION_ID and self.session.is_live():
             delay = self.tracker.lifecycle.patience(self.session, self.sent)
-        elif result in (codes.TOO_BUSY, codes.PENDING_TRANSACTION) and self._retries < len(
-            _RETRY_DELAYS
-        ):
+        elif result in _RETRIED and self._retries < len(_RETRY_DELAYS):
             delay = _RETRY_DELAYS[self._retries]
             self._retries += 1
         if delay:
@@ -116,9 +113,14 @@ class OwnRequest(Transaction):
         self._finish(None, None)
 
     def late(self, hop: Hop, answer: Message) -> None:
-        if hop.is_server and codes.is_success(answer.result):
+        if not hop.is_server:
+            self.tracker.usage.note(answer, codes.UNABLE_TO_DELIVER)
+        elif codes.is_success(answer.result):
             answer_groups = self.tracker.reader.decode_answer(self.target, answer)
             self.tracker.server_view.stale_answer(self.session, answer_groups)
+
+    def is_from_holder(self, hop: Hop, answer: Message) -> bool:
+        return self.target.has_sent(answer, hop)
 
     def is_overtaken(self) -> bool:
         return not self.queue.to_server and self.queue.undoes(self.session, self.body)

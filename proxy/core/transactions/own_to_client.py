@@ -31,7 +31,9 @@ class Audit(OwnRequest):
         session, work, result = self.session, self.tracker.work, meaning_of(answer)
         refused = result > codes.UNKNOWN_SESSION_ID and self._restates
         again = session.is_live() and (refused or codes.is_transient(result))
-        if again and work.retry_audit(session, self.audits, self._restates, answer is not None):
+        if again and work.retry_audit(
+            session, audit=self.audits, restate=self._restates, refused=answer is not None
+        ):
             return
         work.audited(session)
         self.tracker.lifecycle.client_answered(session, result, self.sent)

@@ -6,6 +6,7 @@ marks are stored with the cohorts, so that all this goes on after a crash.
 """
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import islice
 from typing import Final
 
@@ -45,10 +46,12 @@ class Restarts:
         cohorts = list(self.tracker.table.cohorts.values())
         mates = [h for h in self.tracker.forwarder.router.hops.values() if h.pools_with(hop)]
         if not hop.is_server:
-            self._suspect([c for c in cohorts if c.ends.client.name == hop.name], False, ask)
+            own = [c for c in cohorts if c.ends.client.name == hop.name]
+            self._suspect(own, CLIENT_SUSPECTED, ask)
         elif not any(mate is not hop and mate.peer.usable for mate in mates):  # which has the state
             own = [c for c in cohorts if c.ends.server.name == hop.name or not hop.relays]
-            self._suspect([c for c in own if c.ends.server.accepts_server(hop, hop.name)], True)
+            own = [c for c in own if c.ends.server.accepts_server(hop, hop.name)]
+            self._suspect(own, SERVER_SUSPECTED)
 
     def note_origin_state(self, host: Endpoint, origin_state: int) -> None:
         """From a request. For a host behind an agent there is no other sign."""
@@ -58,13 +61,13 @@ class Restarts:
             host.suspected = now
             cohorts = self.tracker.table.cohorts.values()
             own = [c for c in cohorts if host in (c.ends.client, c.ends.server)]
-            self._suspect(own, host.hop.is_server)
+            self._suspect(own, _mark_for(host))
 
     def resume(self) -> None:
         """After the table has been loaded."""
         marked = [c for c in self.tracker.table.cohorts.values() if c.membership.restart]
-        self._inquire([c for c in marked if c.membership.restart & CLIENT_SUSPECTED], False)
-        self._inquire([c for c in marked if c.membership.restart & SERVER_SUSPECTED], True)
+        for mark in CLIENT_SUSPECTED, SERVER_SUSPECTED:
+            self._inquire([c for c in marked if c.membership.restart & mark], mark)
         self._end(marked)
 
     def confirmed(self, host: Endpoint, cohorts: list[Cohort]) -> None:
@@ -79,19 +82,19 @@ class Restarts:
             table.rewrite(cohorts, membership.client_restarted)
         self._end(cohorts)
 
-    def _suspect(self, cohorts: list[Cohort], of_server: bool, ask: Ask | None = None) -> None:
-        if of_server:  # without groups to void or sessions to end, the answer would not matter
+    def _suspect(self, cohorts: list[Cohort], mark: int, ask: Ask | None = None) -> None:
+        if mark == SERVER_SUSPECTED:  # it matters only with groups to void or sessions to end
             cohorts = [
                 c
                 for c in cohorts
                 if membership.known_to_server(c.membership) or _ends_sessions(c.ends.server)
             ]
         cohorts = [cohort for cohort in cohorts if cohort.sessions]
-        mark = SERVER_SUSPECTED if of_server else CLIENT_SUSPECTED
         self.tracker.table.rewrite(cohorts, lambda m: membership.marked(m, mark))
-        self._inquire(cohorts, of_server, ask)
+        self._inquire(cohorts, mark, ask)
 
-    def _inquire(self, cohorts: list[Cohort], of_server: bool, ask: Ask | None = None) -> None:
+    def _inquire(self, cohorts: list[Cohort], mark: int, ask: Ask | None = None) -> None:
+        of_server = mark == SERVER_SUSPECTED
         by_host: dict[Endpoint, list[Cohort]] = {}
         for cohort in cohorts:
             host = cohort.ends.server if of_server else cohort.ends.client
@@ -117,59 +120,61 @@ class Restarts:
 
 
 class Inquiry:
-    """Asks one host about one session at a time, until it knows one or has denied them all."""
+    """Asks one host about one session at a time, until it knows one or has denied enough."""
 
     def __init__(self, restarts: Restarts, host: Endpoint, ask: Ask | None) -> None:
         self._restarts = restarts
         self._tracker = restarts.tracker
         self._host = host
         self._ask = ask
-        self._mark = SERVER_SUSPECTED if host.hop.is_server else CLIENT_SUSPECTED
-        self._sample: list[Session] | None = None
-        self._denied = 0
+        self._mark = _mark_for(host)
+        self._sample: list[Session] = []
+        self._denied: set[Session] = set()
         self._rounds = 0
+        host.has_old_session = False
 
     def go_on(self) -> None:
         tracker, host = self._tracker, self._host
         if self._restarts.inquiries.get(host) is not self:
             return
-        if self._sample is None:
-            self._sample, self._denied = _sample(self._cohorts()), 0
-        sample = self._sample = [
-            s for s in self._sample if s.is_live() and s.membership.restart & self._mark
-        ]
-        if not sample and not self._denied and _sample(self._cohorts()):
-            self._sample = None  # they have ended or been heard of meanwhile
-            tracker.jobs.after(0.0, self.go_on)
-        elif not sample:
-            self._conclude(restarted=self._denied > 0)
-        elif self._ask is not None:
-            self._ask(sample.pop(), self._answered)
-        elif tracker.endpoints.room(host) <= 0:
+        sample = [s for s in self._sample if s.is_live() and s.membership.restart & self._mark]
+        self._sample = sample = sample or _sample(self._cohorts(), self._denied)
+        if not sample or len(self._denied) == 2 * _SAMPLE:
+            self._conclude(restarted=bool(self._denied))
+        elif self._ask is None and tracker.endpoints.room(host) <= 0:
             away = tracker.endpoints.route(host) is None
             tracker.jobs.after(tracker.work.grace / 10 if away else _AWAY_DELAY, self.go_on)
-        elif host.hop.is_server:
-            _ServerQuestion(tracker, sample.pop(), self._answered).submit()
         else:
-            _ClientQuestion(tracker, sample.pop(), self._answered).submit()
+            session = sample.pop()
+            done = partial(self._answered, session)
+            if self._ask is not None:
+                self._ask(session, done)
+            elif host.hop.is_server:
+                _ServerQuestion(tracker, session, done).submit()
+            else:
+                _ClientQuestion(tracker, session, done).submit()
 
-    def _answered(self, result: int) -> None:
+    def _answered(self, session: Session, result: int) -> None:
         if self._restarts.inquiries.get(self._host) is not self:
             return
-        if result in (0, codes.UNKNOWN_SESSION_ID):  # with 0, it has ended before its turn
-            self._denied += result != 0
+        if result == codes.UNKNOWN_SESSION_ID:
+            self._denied.add(session)
+            self.go_on()
+        elif not result:  # it has ended before its turn
             self.go_on()
         elif codes.is_success(result) or self._rounds == _MAX_ROUNDS:
             self._conclude(restarted=False)
         else:
             delay = self._tracker.node.config.timeouts.reconnect * (1 << self._rounds)
-            self._sample, self._rounds = None, self._rounds + 1
+            self._sample, self._rounds = [], self._rounds + 1
             self._tracker.jobs.after(delay, self.go_on)
 
     def _conclude(self, restarted: bool) -> None:
         tracker, host, cohorts = self._tracker, self._host, self._cohorts()
         del self._restarts.inquiries[host]
-        if restarted:
+        if restarted and host.has_old_session:  # it has lost some, so each is asked about
+            tracker.jobs.start(walk(tracker.jobs, cohorts, tracker.work.audit))
+        elif restarted:
             self._restarts.confirmed(host, cohorts)
         elif not host.hop.is_server:
             tracker.table.rewrite(cohorts, lambda m: membership.unmarked(m, CLIENT_SUSPECTED))
@@ -216,16 +221,21 @@ class _ServerQuestion(OwnUpdate):
         self._done(0)
 
 
+def _mark_for(host: Endpoint) -> int:
+    return SERVER_SUSPECTED if host.hop.is_server else CLIENT_SUSPECTED
+
+
 def _ends_sessions(server: Endpoint) -> bool:
     settings = server.hop.peer.settings
     return isinstance(settings, Server) and settings.on_restart == "end"
 
 
-def _sample(cohorts: list[Cohort]) -> list[Session]:
+def _sample(cohorts: list[Cohort], denied: set[Session]) -> list[Session]:
     """Old sessions and new, the newest last: a host that has not restarted may have lost either."""
     found: dict[Session, None] = {}
     for cohort in cohorts:
         for sessions in iter(cohort.sessions), reversed(cohort.sessions):
-            found.update(dict.fromkeys(islice(filter(Session.is_live, sessions), _SAMPLE)))
+            unasked = (s for s in sessions if s.is_live() and s not in denied)
+            found.update(dict.fromkeys(islice(unasked, _SAMPLE)))
     ordered = sorted(found, key=lambda session: session.seen)
     return ordered if len(ordered) <= 2 * _SAMPLE else ordered[:_SAMPLE] + ordered[-_SAMPLE:]

@@ -82,6 +82,9 @@ class ServerRequest(Relayed):
         self.body = body + self.source.route_record
         self.send(hop)
 
+    def is_from_holder(self, hop: Hop, answer: Message) -> bool:
+        return self._session.client.has_sent(answer, hop)
+
     def is_overtaken(self) -> bool:
         return self._tracker.to_client.undoes(self._session, self.body)
 
@@ -132,6 +135,7 @@ class ServerRequest(Relayed):
         tracker.to_client.advance(session)
 
     def late(self, hop: Hop, answer: Message) -> None:
+        self._tracker.usage.note(answer, codes.UNABLE_TO_DELIVER)
         if answer.meaning == codes.UNKNOWN_SESSION_ID:
             self._learn(answer.meaning, to_release=False)
 

@@ -1,6 +1,6 @@
 """Ending a session at the server: the client's request, and the proxy's own when that is owed."""
 
-from proxy.core.apps.base import Kind
+from proxy.core.apps.base import Kind, is_same_report
 from proxy.core.relay import Hop, addressing, overload
 from proxy.core.sessions import Event, Rank, Session, State, numbering
 from proxy.core.transactions.client_request import ClientRequest
@@ -37,7 +37,7 @@ class TerminationRequest(ClientRequest):
     def submit(self) -> None:
         tracker, session, queue = self.tracker, self.session, self.tracker.to_server
         kept = session.termination
-        if kept and Message(kept).request_number != self.request.request_number:
+        if kept and not is_same_report(Message(kept), self.request):
             pass  # it has a report of its own, which must not take the place of the first
         elif session.owns_termination():
             tracker.timers.add(session, 0.0)
@@ -131,7 +131,7 @@ class OwnTermination(OwnRequest):
 
     def compose(self, hop: Hop) -> bytes:
         tracker, session = self.tracker, self.session
-        tracker.node.count("terminations_paid")
+        tracker.node.count("own_terminations")
         self._kept = session.termination
         if not self._kept:
             return in_clients_name(tracker, session, hop, Kind.ENDS)

@@ -70,7 +70,7 @@ OWN_REQUESTS: Final = {
     "audits": "audit",
     "prompts": "prompt",
     "releases": "release",
-    "terminations_paid": "termination",
+    "own_terminations": "termination",
     "whole_commands": "group_command",
 }
 _OUTCOMES: Final = ("succeeded", "partly_failed", "failed", "refused")

@@ -156,7 +156,7 @@ def test_usage_that_has_not_reached_the_server_holds_back_the_group_termination(
     assert (first.session, first.infos) == ("s0", {}) and usage(1) in first.avps
 
 
-def test_a_member_that_refuses_stays_and_the_debts_are_paid_singly():
+def test_a_member_that_refuses_stays_and_the_others_are_ended_singly():
     scene = Scene(3, c.NASREQ)
     answer = release(scene, s1=c.UNABLE_TO_COMPLY)
     assert (answer.result, answer.failed_sessions) == (c.LIMITED_SUCCESS, {"s1"})
@@ -252,7 +252,7 @@ def test_a_member_that_agrees_and_drops_the_session_silently_is_ended_by_the_pro
     assert scene.is_empty()
 
 
-def test_the_debts_survive_a_crash():
+def test_held_terminations_survive_a_crash():
     scene = Scene()
     release(scene)
     assert len(end(scene)) == 3

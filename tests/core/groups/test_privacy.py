@@ -8,7 +8,7 @@ from tests.support.messages import ALL_GROUPS, CAPABLE, avp, command_for, info, 
 from tests.support.rig import INTERNET
 
 KNOWN = [c.USER_NAME, 89, 123, 653, 659, *[c.TGPP | code for code in (1, 20, 22, 29, 701)]]
-UNKNOWN = [c.NAS_IDENTIFIER, 18, 9999, c.TGPP | 9999, 9 << 32 | 1]
+UNKNOWN = [77, 18, 9999, c.TGPP | 9999, 9 << 32 | 1]
 FILTER = avp(c.FILTER_ID, "day")
 
 
@@ -108,3 +108,36 @@ def test_a_termination_with_a_cause_of_its_own_is_not_merged():
     request.avps.append(avp(c.TERMINATION_CAUSE, 5))
     scene.client.send(request)
     assert scene.server.one().number(c.TERMINATION_CAUSE) == 5
+
+
+@pytest.mark.parametrize("key", [4, 32, 94, 95, 363, 366])
+def test_a_servers_command_keeps_one_nas_and_its_counters_from_the_others(key):
+    scene = Scene(2, c.NASREQ)
+    copies, _ = scene.fan_out(scene.group_rar(*marked([key])))
+    assert ids(copies) == scene.sessions and leaks(copies) == []
+
+
+@pytest.mark.parametrize(
+    ("outer", "inner"),
+    [
+        (1001, c.TGPP | 1020),
+        (1016, c.TGPP | 1020),
+        (1033, c.TGPP | 22),
+        (1067, c.USED_SERVICE_UNIT),
+    ],
+)
+def test_personal_members_of_a_grouped_avp_stay_with_the_named_session(outer, inner):
+    scene, common = Scene(2), avp(c.TGPP | 1066, "for the group")
+    mixed = avp(c.TGPP | outer, [common, *marked([inner])])
+    copies, _ = scene.fan_out(scene.group_rar(mixed))
+    by_session = {copy.session: copy for copy in copies}
+    assert mixed in by_session["s0"].avps
+    assert avp(c.TGPP | outer, [common]) in by_session["s1"].avps and leaks(copies) == []
+
+
+def test_they_also_stay_in_a_clients_command():
+    scene = Scene(2, aware_server=False, asks=[CAPABLE, info(NORTH)])
+    qos = avp(c.QOS_INFORMATION, marked([c.TGPP | 1020]))
+    scene.client.send(scene.update("s0", qos, *command_for(NORTH)))
+    copies = scene.serve()
+    assert ids(copies) == scene.sessions and leaks(copies) == []

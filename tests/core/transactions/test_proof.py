@@ -3,9 +3,18 @@
 import pytest
 
 from proxy.wire import codes as c
-from tests.core.groups.scene import GOLD, SLOW, Scene, answer_each, ids, take_answer
-from tests.support.messages import RELEASE, avp, experimental, info, rule, usage
-from tests.support.rig import INTERNET
+from tests.core.groups.scene import (
+    GOLD,
+    SLOW,
+    Scene,
+    answer_each,
+    clients,
+    ids,
+    servers,
+    take_answer,
+)
+from tests.support.messages import RELEASE, Host, avp, experimental, info, rule, usage
+from tests.support.rig import INTERNET, PGW
 
 APPLICATIONS = pytest.mark.parametrize("application", [c.GX, c.GY, c.NASREQ])
 VENDORS_5002 = experimental(c.UNKNOWN_SESSION_ID)
@@ -20,7 +29,7 @@ def go_on(scene, seconds=30, **results):
         answer_each(scene.client, **results)
         scene.server.inbox = [message for message in scene.server.inbox if message.is_request]
         seen += scene.serve()
-    return ids(r for r in seen if c.is_termination(r.command, r.number(c.CC_REQUEST_TYPE)))
+    return ids(r for r in seen if c.is_termination(r.command, r.number(c.CC_REQUEST_TYPE) or 0))
 
 
 def denied_early(build, application=c.GX):
@@ -214,3 +223,80 @@ def test_nor_does_the_answer_to_an_earlier_audit():
     scene.trip(scene.update("s0"), result=c.UNABLE_TO_COMPLY)
     scene.client.send(scene.client.answer(audit))
     assert go_on(scene, s0=c.UNKNOWN_SESSION_ID) == ["s0"]
+
+
+@pytest.mark.parametrize("again", [c.SUCCESS, c.UNKNOWN_SESSION_ID])
+def test_after_a_servers_early_5002_it_is_asked_again(again):
+    scene = Scene(1, settle=0.2)
+    scene.trip(scene.update("s0"), result=c.UNKNOWN_SESSION_ID)
+    scene.rig.advance(11, step=0.25)
+    answer_each(scene.client)
+    scene.rig.advance(1, step=0.25)
+    asked = scene.server.one()
+    reply = scene.server.accept(asked) if again == c.SUCCESS else scene.server.answer(asked, again)
+    scene.server.send(reply)
+    scene.rig.advance(1, step=0.25)
+    released = [rar for rar in scene.client.take() if RELEASE in rar.avps]
+    assert (len(released), scene.rig.sessions()) == (
+        (0, {"s0"}) if again == c.SUCCESS else (1, set())
+    )
+
+
+@pytest.mark.parametrize("build", [single, group])
+def test_5002_from_another_client_behind_an_agent_ends_nothing(build):
+    scene = Scene(1, client=clients(agent=True))
+    gateway = Host("pgw7.example.net")
+    scene.client.send(gateway.ccr("s1", c.INITIAL_REQUEST, 0, avp(c.CALLED_STATION_ID, "internet")))
+    scene.serve()
+    scene.client.take()
+    scene.trip(scene.termination("s0"))
+    scene.server.send(
+        scene.rar("s1", SLOW) if build is single else scene.group_rar(SLOW, named="s1")
+    )
+    scene.client.send(Host("pgw9.example.net").answer(scene.client.one(), c.UNKNOWN_SESSION_ID))
+    assert go_on(scene) == [] and scene.rig.sessions() == {"s1"}
+
+
+@pytest.mark.parametrize("whose", ["client's", "proxy's"])
+def test_5002_from_another_server_behind_an_agent_ends_nothing(whose):
+    scene = Scene(0, server=servers(agent=True))
+    scene.client.send(scene.opening("s0"))
+    scene.server.send(Host("pcrf7.example.net").accept(scene.server.one()))
+    scene.client.take()
+    if whose == "client's":
+        scene.client.send(scene.update("s0"))
+    else:
+        scene.rig.core.tracker.work.sync(scene.rig.table.sessions[b"s0"])
+        scene.rig.advance(1)
+    scene.server.send(Host("pcrf9.example.net").answer(scene.server.one(), c.UNKNOWN_SESSION_ID))
+    scene.rig.advance(0.5)
+    assert scene.rig.sessions() == {"s0"}
+    assert not any(RELEASE in message.avps for message in scene.client.take())
+
+
+def reconnected_with_another_state_id(count):
+    scene = Scene(count, settle=0.2)
+    scene.rig.advance(5)
+    scene.client.drop()
+    scene.client = scene.rig.connect(PGW, origin_state=2)
+    scene.rig.advance(0.1)
+    return scene
+
+
+SAMPLED = [f"s{n}" for n in (0, 1, 2, 3, 96, 97, 98, 99)]
+
+
+def test_sampled_sessions_that_end_meanwhile_do_not_count_as_denied():
+    scene = reconnected_with_another_state_id(100)
+    for session in SAMPLED[1:]:
+        scene.trip(scene.termination(session))
+    assert go_on(scene, s0=c.UNKNOWN_SESSION_ID) == ["s0"]
+    assert len(scene.rig.sessions()) == 92 and not scene.rig.events("peer restarted")
+
+
+def test_a_client_that_has_updated_an_old_session_is_asked_about_each():
+    scene = reconnected_with_another_state_id(100)
+    scene.trip(scene.update("s50"))
+    lost = [*SAMPLED, "s40"]
+    assert go_on(scene, **dict.fromkeys(lost, c.UNKNOWN_SESSION_ID)) == sorted(lost)
+    assert len(scene.rig.sessions()) == 91 and not scene.rig.events("peer restarted")

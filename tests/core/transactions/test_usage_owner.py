@@ -4,6 +4,7 @@ import pytest
 from msgspec import msgpack
 
 from proxy.wire import codes as c
+from tests.core.groups.scene import NORTH, SLOW, Scene, take_answer
 from tests.support.faults import (
     GRACE,
     INITIAL,
@@ -184,3 +185,64 @@ def test_a_late_termination_is_renumbered_also_while_the_store_fails():
     rig.advance(0)
     pgw.send(pgw.ccr(S, TERMINATION, 1, USED))
     assert kind(pcrf.one()) == (S, TERMINATION, 2)
+
+
+def test_usage_in_the_answer_to_a_push_is_logged():
+    scene = Scene(1)
+    scene.push(scene.rar("s0", CAPABLE))
+    scene.rig.advance(1)
+    scene.server.send(scene.server.accept(scene.server.one(), SLOW))
+    scene.client.send(scene.client.answer(scene.client.one(), c.SUCCESS, USED))
+    assert len(scene.rig.rejected_usage) == 1
+
+
+@pytest.mark.parametrize("to_group", [False, True])
+def test_usage_in_a_late_answer_to_a_rar_is_logged(to_group):
+    scene = Scene(1)
+    scene.server.send(scene.group_rar(SLOW) if to_group else scene.rar("s0", SLOW))
+    request = scene.client.one()
+    scene.rig.advance(REQUEST + 1, step=1)
+    scene.client.send(scene.client.answer(request, c.SUCCESS, USED))
+    assert len(scene.rig.rejected_usage) == 1
+
+
+def test_a_second_termination_with_the_same_number_and_other_usage_is_logged():
+    scene = Scene(1, c.GY)
+    scene.server.drop()
+    for octets in 1, 2:
+        scene.client.send(scene.client.ccr("s0", TERMINATION, 1, usage(octets), application=c.GY))
+    assert [answer.result for answer in scene.client.take()] == [c.SUCCESS, c.UNABLE_TO_DELIVER]
+    [logged] = scene.rig.rejected_usage
+    assert bytes(usage(2)) in logged.message
+
+
+def test_a_group_termination_that_is_resent_after_a_crash_is_delivered_and_not_logged():
+    scene = Scene(3, aware_server=False, asks=(CAPABLE, info(NORTH)))
+    request = scene.termination("s0", USED, *command_for(NORTH))
+    scene.client.send(request)
+    scene.rig.restart()
+    scene.connect()
+    scene.client.send(request.retransmitted())
+    scene.rig.advance(GRACE + 1, step=0.5)
+    assert [ccr.session for ccr in scene.serve() if USED in ccr.avps] == ["s0"]
+    assert not scene.rig.rejected_usage
+
+
+def test_a_failed_group_acr_is_answered_with_its_record_type_and_number():
+    scene = Scene(2, c.NASREQ, aware_server=False, asks=(CAPABLE, info(NORTH)))
+    record = [avp(c.ACCOUNTING_RECORD_TYPE, 3), avp(c.ACCOUNTING_RECORD_NUMBER, 1)]
+    for result in c.SUCCESS, c.UNABLE_TO_COMPLY:
+        avps = *record, *command_for(NORTH)
+        scene.client.send(scene.client.request(c.ACCOUNTING, c.NASREQ, "s0", *avps, host=PCRF))
+        scene.server.send(scene.server.answer(scene.server.one(), result, *record))
+        assert [a for a in take_answer(scene.client).avps if a in record] == record
+
+
+@pytest.mark.parametrize("size", [1100, 5000])
+def test_a_long_service_context_is_repeated_whole_or_not_at_all(size):
+    context = avp(c.SERVICE_CONTEXT_ID, "x" * size)
+    scene = Scene(1, c.GY, asks=[context])
+    scene.push(scene.rar("s0"), result=c.UNKNOWN_SESSION_ID)
+    scene.rig.advance(GRACE + 1, step=1)
+    repeated = [a for a in scene.server.one().avps if a.key == c.SERVICE_CONTEXT_ID]
+    assert repeated == ([context] if size == 1100 else [])
