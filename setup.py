@@ -42,7 +42,8 @@ def extensions():
     paths = [str(path) for path in found if compiles(path)]
     # Only the core is checked here: the other modules' dependencies are not installed yet.
     options = ["--config-file=", "--follow-imports=silent", "--ignore-missing-imports"]
-    return mypycify([*options, *paths], opt_level="2", debug_level="0", group_name="proxy.native")
+    # -O2 takes three times as long to build, and runs no faster.
+    return mypycify([*options, *paths], opt_level="1", debug_level="0", group_name="proxy.native")
 
 
 setup(ext_modules=extensions(), cmdclass={"build_ext": AllOrNothing})
