@@ -107,6 +107,8 @@ def _check_commands(world):
         in_scope = host not in clients or session.startswith(host)
         named = {group for each in command.infos for group in [each, *ORIGINALS.get(each, ())]}
         joined = any((session, group) in ledger.joined for group in named)
+        if world.translation and any(group.endswith(";gold") for group in named):
+            named.add(f"{PROXY};premium")  # as it was offered
         joined = joined or excuses.offer_went_unanswered(ledger, session, named)
         require(in_scope and joined, "only members", f"command {tag} ran for {session}")
     for server in world.servers:

@@ -80,8 +80,11 @@ class Server(Node):
             self._numbers.pop(request.session, None)
         if mood in (Mood.BUSY, Mood.RACING):  # such a request may be made again as it was
             return self._serve(request, mood, opens)
+        # The end of a session that never arrived here cannot continue its id's earlier series.
+        stray = Trait.REUSED_IDS in self.world.traits and request.session not in self.sessions
         answer = self._serve(request, mood, opens)
-        self._use_number(request, answer)
+        if not (stray and apps.is_termination(request) and not apps.reports_in(request)):
+            self._use_number(request, answer)
         return answer
 
     def _serve(self, request, mood, opens):

@@ -10,7 +10,7 @@ from proxy.core.relay.pace import Bucket
 from proxy.core.sessions import Cohort, Session, State
 from proxy.core.sessions.send_queue import Backlog
 from proxy.core.transactions.own_request import OwnRequest
-from proxy.core.transactions.own_update import resume_push
+from proxy.core.transactions.own_update import push_policy, resume_push
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import Message, codes
 
@@ -77,6 +77,8 @@ class Copy(OwnRequest):
             self.tracker.lifecycle.client_answered(
                 self.session, answer.meaning, self.sent, self._fanout.terminates
             )
+        elif self.session.profile.proxy_may_update:
+            push_policy(self.tracker, self.session, answer)
 
 
 class Fanout(Backlog):

@@ -7,6 +7,7 @@ from proxy.core.relay import Endpoint, Job
 from proxy.core.relay.hop import Hop, Transaction
 from proxy.core.sessions import NO_GROUPS, Cohort, Groups, Session, State, membership
 from proxy.core.transactions.own_request import OWN_FLAGS
+from proxy.core.transactions.own_update import push_policy
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import Message, Refusal, avp, codes, group_avps
 from proxy.wire.message import scan
@@ -73,6 +74,11 @@ class WholeCommand(Transaction):
 
     def failed(self, refusal: Refusal) -> None:
         self.done = True
+
+    def late(self, hop: Hop, answer: Message) -> None:
+        """Policy in it is the named session's at least."""
+        if hop.is_server and self.named.profile.proxy_may_update:
+            push_policy(self._tracker, self.named, answer)
 
     def _remove_failed(self) -> None:
         tracker, target = self._tracker, self._target

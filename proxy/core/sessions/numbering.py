@@ -38,6 +38,13 @@ def note_request(session: Session, request: Message) -> int:
     return number if known is None else number + known.shift
 
 
+def use_up(session: Session) -> None:
+    """The client's latest request is to be made anew, so it needs another number."""
+    if session.profile.numbered:
+        known = session._renumbering = session._renumbering or Renumbering()
+        known.shift, known.spent = known.shift + known.spent + 1, 0
+
+
 def last_at_server(session: Session) -> int:
     known = session._renumbering
     return session._request_number + (0 if known is None else known.shift + known.spent)

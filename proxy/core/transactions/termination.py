@@ -154,6 +154,10 @@ class OwnTermination(OwnRequest):
         answer_groups = tracker.reader.decode_answer(self.target, answer) if answer else NONE
         if answer_groups.names_a_group() and result != codes.SUCCESS:
             result = codes.TOO_BUSY  # the stored failure of the group command that it was
+            numbering.use_up(session)
+            if session.termination:  # also after a restart, it must not pass for that command
+                anew = with_end_to_end(session.termination, session.client.ids.next())
+                tracker.lifecycle.keep_termination(session, anew)
         if self._kept and codes.is_success(result):
             self._kept = session.termination  # a retransmission of it has nothing more to report
         elif session.state is not State.LOST and tracker.to_server.outstanding(session):

@@ -260,3 +260,27 @@ def test_after_a_new_origin_state_id_the_t_bit_tells_a_repeated_command(retransm
     scene.server = reconnect(scene.server, origin_state=2)
     scene.server.send(command.retransmitted() if retransmitted else command)
     assert len(scene.client.take()) == copies
+
+
+def test_a_failed_group_termination_is_made_anew_with_another_number():
+    scene = Scene(1, asks=[CAPABLE, info(NORTH)])
+    scene.client.send(scene.termination("s0", *command_for(NORTH)))
+    scene.server.drop()
+    scene.server = connect(scene.rig, scene.server.identity)
+    scene.rig.advance(2)
+    [repeated] = scene.server.take()
+    scene.server.send(scene.server.answer(repeated, c.UNABLE_TO_COMPLY, info(NORTH)))
+    scene.rig.advance(4)
+    numbers = [m.number(c.CC_REQUEST_NUMBER) for m in (repeated, *scene.server.take())]
+    assert numbers == [1, 2]
+
+
+@pytest.mark.parametrize("aware", [False, True])
+def test_policy_in_a_late_answer_to_a_clients_command_is_pushed(aware):
+    scene = Scene(1, aware_server=aware, asks=[CAPABLE, info(NORTH)])
+    scene.client.send(scene.update("s0", *command_for(NORTH)))
+    request = scene.server.one()
+    scene.rig.advance(61 if aware else 6, step=1)
+    assert scene.client.one().result == c.UNABLE_TO_DELIVER
+    scene.server.send(scene.server.answer(request, c.SUCCESS, SLOW))
+    assert SLOW in scene.client.one().avps
