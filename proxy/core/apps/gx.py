@@ -70,6 +70,12 @@ class Gx(CreditControl):
     def releases(self, command: Message) -> bool:
         return command.marks & HAS_RELEASE_CAUSE != 0 or super().releases(command)
 
+    def has_policy(self, message: Message) -> bool:
+        """An answer can take the place of a RAR only with what a RAR may hold."""
+        if message.flags & codes.REQUEST:
+            return super().has_policy(message)
+        return bool(self.for_push(message))
+
     def for_push(self, answer: Message) -> bytes:
         """Another vendor's AVP may be its own kind of policy, for which a RAR has `*[AVP]`."""
         standard = 0, codes.VENDOR_3GPP

@@ -46,6 +46,8 @@ class UpdateRequest(ClientRequest):
                 self._replay = offers.begin_unknown(session)
 
     def reroute(self, lost: Hop, answer: Message | None) -> Hop | None:
+        if self.first and self.session.was_terminated():  # no other server need open it
+            return None
         if answer is None or not self._offer_was_fatal(lost, answer):
             return super().reroute(lost, answer)
         self.end_to_end = self.client.ids.next()  # or it would be taken for a duplicate

@@ -4,7 +4,7 @@ import pytest
 
 from proxy.wire import codes as c
 from tests.core.groups.scene import SLOW, Scene, clients, ids, servers
-from tests.support.messages import CAPABLE, command_for, info, rule
+from tests.support.messages import CAPABLE, avp, command_for, info, rule
 from tests.support.rig import INTERNET, PCRF, PCRF2, PGW, Rig
 
 MANY = [f"s{n}" for n in range(8)]
@@ -153,3 +153,13 @@ def test_policy_follows_to_the_other_link_unless_newer_policy_has_passed_it(way,
     lost.drop()
     assert len(other.take()) == (not newer)
     assert [answer.result for answer in scene.server.take()] == [c.UNABLE_TO_DELIVER] * newer
+
+
+def test_an_answer_with_nothing_that_a_rar_may_hold_passes_no_policy():
+    scene = Scene(1, client=clients(links=2))
+    links = [scene.client, scene.rig.connect(PGW)]
+    scene.server.send(scene.rar("s0", SLOW))
+    lost, other = links if links[0].take() else links[::-1]
+    scene.trip(scene.update("s0"), avp(60_001, "unknown", 0), client=other)
+    lost.drop()
+    assert SLOW in other.one().avps

@@ -291,3 +291,10 @@ def test_an_update_that_fails_over_takes_no_new_change_of_groups_along():
     rig.reload("")
     pcrf.drop()
     assert mate.one().infos == {}  # the pool may answer it as a duplicate
+
+
+def test_a_first_request_goes_to_no_other_server_once_its_session_has_ended():
+    _, pgw, pcrf, other = two_servers()
+    pgw.send(pgw.ccr(S, INITIAL, 0, APN), pgw.ccr(S, TERMINATION, 1))
+    pcrf.send(pcrf.answer(pcrf.take()[0], c.TOO_BUSY))
+    assert other.take() == [] and pgw.one().result == c.TOO_BUSY
