@@ -29,6 +29,7 @@ RELEASE: Final = 1 << 10  # tell the client to end the session
 SUFFIXED: Final = 1 << 13  # its id in the table is more than its Session-Id
 WORK: Final = UNREAD | AUDIT | RESTATE | SYNC | LIST_GROUPS | OFFERING | RELEASE
 STORED_BITS: Final = WORK | METERED | SUFFIXED
+SUPERSEDED: Final = 1 << 14  # newer policy follows `_policy`
 PUSH: Final = 1 << 15  # send the client `_policy`
 OWN_TO_CLIENT: Final = 1 << 16  # a request of the proxy's own is outstanding
 OWN_TO_SERVER: Final = 1 << 17

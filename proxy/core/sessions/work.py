@@ -15,6 +15,7 @@ from proxy.core.sessions.session import (
     RELEASE,
     REPORTING,
     RESTATE,
+    SUPERSEDED,
     SYNC,
     TRY,
     UNREAD,
@@ -146,7 +147,7 @@ class Work:
     def push_sent(self, session: Session, policy: bytes) -> None:
         """It is kept until it is answered, so that it is sent again after a crash."""
         session._policy = policy
-        self._clear(session, PUSH | REPORTING)
+        self._clear(session, PUSH | REPORTING | SUPERSEDED)
 
     def push_over(self, session: Session, policy: bytes) -> None:
         if session._policy is policy:
@@ -162,6 +163,10 @@ class Work:
         if session._bits & REPORTING:
             session._policy = b""
             self._clear(session, REPORTING)
+        session._bits |= SUPERSEDED
+
+    def is_latest_push(self, session: Session, policy: bytes) -> bool:
+        return session._policy is policy and not session._bits & SUPERSEDED
 
     def retry_push(self, session: Session, policy: bytes, refused: bool) -> bool:
         again = self.retry(session, refused)

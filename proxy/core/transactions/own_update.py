@@ -97,6 +97,8 @@ class Push(OwnRequest):
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
         session, tracker, result = self.session, self.tracker, meaning_of(answer)
+        # It may be sent again later, unless newer policy has passed it or waits behind it.
+        latest = tracker.work.is_latest_push(session, self.policy)
         tracker.work.push_over(session, self.policy)
         releases = scan(self.policy).marks & HAS_RELEASE_CAUSE != 0
         tracker.lifecycle.client_answered(session, result, self.sent, releases)
@@ -104,8 +106,6 @@ class Push(OwnRequest):
             return
         profile = session.profile
         reports = b"" if answer is None else answer.only(profile.rule_reports)
-        # Sent again later, unless newer policy has passed it or waits behind it.
-        latest = not self.queue.is_overtaken(session) and session not in self.queue.queues
         again = latest and not reports and codes.is_transient(result)
         if again and tracker.work.retry_push(session, self.policy, refused=answer is not None):
             return
