@@ -126,9 +126,7 @@ class Dispatcher:
             self.tracker, hop, link, request, session, kind, request_groups
         )
         if session is None and kind is Kind.ENDS and ended.may_collide(request):
-            self.tracker.usage.note(
-                request, codes.UNKNOWN_SESSION_ID
-            )  # it may pass for a duplicate
+            self.tracker.usage.note(request, codes.UNKNOWN_SESSION_ID)  # it may pass for a repeat
         if transaction is None:
             return False
         if 0 < request.origin_state != transaction.client.origin_state:

@@ -133,7 +133,9 @@ class Message:
         at = HEADER_SIZE
         end = len(data)
         while at < end:
-            word: int = read_u32_be(data, at + 4) if at + 8 <= end else 0
+            word = 0
+            if at + 8 <= end:  # as one expression, the compiled code would box the number
+                word = read_u32_be(data, at + 4)
             start = at + (12 if word >> 31 else 8)
             stop = at + (word & 0xFFFFFF)
             if stop < start or stop > end:

@@ -167,7 +167,8 @@ class Offers:
         self._table.rebind(session, session.client, server, groups)
         self._work.reset_tries(session)
         # A group termination under way may or may not have caught a session that has just joined.
-        if groups.unconfirmed or session.needs_sync() or not joined.isdisjoint(self.withheld):
+        crossed = bool(joined) and not joined.isdisjoint(self.withheld)
+        if groups.unconfirmed or session.needs_sync() or crossed:
             self._work.sync(session)
 
     def finish(self, session: Session, pending: PendingOffer | None) -> bool:

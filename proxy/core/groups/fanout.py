@@ -1,7 +1,7 @@
 """One request for each member of a set of sessions, paced for each host, with the outcome."""
 
 from collections import deque
-from typing import Final, NamedTuple
+from typing import Final
 
 from proxy.core.apps.base import Profile
 from proxy.core.groups.releases import Releases
@@ -19,12 +19,15 @@ _SETTLES_TO_RETURN: Final = 10  # how long a host that has just gone is waited f
 Members = dict[Session, None]
 
 
-class Exchange(NamedTuple):
+class Exchange:
     """What has come of the request for a member. Without an answer, it could not be reached."""
 
-    hop: Hop | None = None
-    answer: Message | None = None
-    asked: float = -1.0
+    def __init__(
+        self, hop: Hop | None = None, answer: Message | None = None, asked: float = -1.0
+    ) -> None:
+        self.hop = hop
+        self.answer = answer
+        self.asked = asked
 
 
 class Lane:

@@ -124,7 +124,7 @@ class ClientCommand(PeerCommand):
         return self.template.body(session, copy.target, hop, named, self._number(session), b"")
 
     def member_answered(self, session: Session, sent: Exchange, alone: bool) -> None:
-        hop, answer, _ = sent
+        hop, answer = sent.hop, sent.answer
         result = result_of(answer)
         if session is self.named:
             self._usage_result = result

@@ -242,7 +242,7 @@ class Relayed(Transaction):
         """Mend a Destination-Host that names the proxy, or a peer that `hop` stands in for."""
         host = self.request.destination_host
         forwarder = self.forwarder
-        if not host and not self.source.masked:
+        if (not host or host == hop.identity) and not self.source.masked:
             return
         named = forwarder.router.named(host, hop.is_server)
         if host.lower() in forwarder.node.names and hop.relays:
@@ -285,8 +285,8 @@ class Relayed(Transaction):
         request = self.request
         if hop.masked and request.marks & HAS_PROXY_INFO:
             body += request.only(answers.PROXY_INFO)
-        ids = request.hop_by_hop, request.end_to_end
-        return build(answer.flags, answer.command, answer.header_application, *ids, body)
+        flags, command, application = answer.flags, answer.command, answer.header_application
+        return build(flags, command, application, request.hop_by_hop, request.end_to_end, body)
 
     def reply(self, result: int, data: bytes) -> None:
         self.forwarder.reply(self.source, self.link, self.request, result, data)

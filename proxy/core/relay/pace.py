@@ -50,9 +50,8 @@ class Pace:
 
     def answered(self, limit: int) -> None:
         if 2 * self._peak > self._window:  # a trickle proves nothing
-            self._window = min(
-                float(limit), self._window + (1 / self._window if self._congested else 1)
-            )
+            step = 1.0 / self._window if self._congested else 1.0
+            self._window = min(float(limit), self._window + step)
 
     def end(self, now: float) -> None:
         self.in_flight -= 1

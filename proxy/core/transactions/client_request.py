@@ -140,11 +140,12 @@ class ClientRequest(Relayed):
         if carries and not self.diverted and not self._may_be_duplicate():
             deleting = deletions.take(server)
             self._announced |= deleting
+        offered = b""
         if not self.diverted:
             self.make_offer(deleting)
             if self.offering:
-                self.body += offers.encode(self.pending, self._announced)
-        self.body += self.source.route_record
+                offered = offers.encode(self.pending, self._announced)
+        self.body = self.body + (offered + self.source.route_record)
 
     def reroute(self, lost: Hop, answer: Message | None) -> Hop | None:
         hop = None
