@@ -14,9 +14,7 @@ class Deletions:
     _work: Work
     _endpoints: Endpoints
     _wanted: Wanted
-    unsent: dict[Endpoint, Groups] = field(
-        default_factory=dict
-    )  # to ride on that server's next request
+    unsent: dict[Endpoint, Groups] = field(default_factory=dict)  # for its next request
     observer: Callable[[Endpoint, Groups, bool], None] | None = None  # the cluster
 
     def by_peer(self, sender: Endpoint, named: Iterable[bytes], stale: bool = False) -> Groups:

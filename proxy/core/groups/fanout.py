@@ -181,9 +181,7 @@ class Fanout(Backlog):
         self.results.append(result)
 
     def skip(self, session: Session) -> None:
-        if (
-            session.state is State.MOVED
-        ):  # it lives on at another instance, which has not reached it
+        if session.state is State.MOVED:  # it lives on at another instance, and was not reached
             self.fail(session, codes.UNABLE_TO_DELIVER)
         else:
             self.skipped += 1

@@ -1,11 +1,13 @@
 """A server's group command, on its way to the clients."""
 
+from itertools import islice
+
 from proxy.core.apps.base import Profile
 from proxy.core.assignment.offers import PendingOffer
 from proxy.core.groups.command import PeerCommand
 from proxy.core.groups.fanout import Copy, Exchange, Lane
 from proxy.core.groups.followups import Followups, Merge
-from proxy.core.relay import Endpoint, Hop, Job
+from proxy.core.relay import SLICE, Endpoint, Hop, Job
 from proxy.core.sessions import Cohort, Groups, Membership, Session, membership
 from proxy.core.transactions.own_request import meaning_of, result_of
 from proxy.wire import answers, codes, group_avps
@@ -167,7 +169,18 @@ class ServerCommand(PeerCommand):
             for s, pending in self.tracker.offers.in_flight.items()
             if self._may_join(s, pending)
         ]
-        return not all(map(self._in_scope, known + joining))
+        return not all(map(self._in_scope, known + joining + self._unanswered()))
+
+    def _unanswered(self) -> list[Cohort]:
+        """The server may have put a session in its own groups by an answer that has not come."""
+        return [
+            cohort
+            for cohort in self.tracker.table.cohorts.values()
+            if self._foreign
+            and cohort.membership == membership.EMPTY
+            and cohort.ends.server.may_answer_for(self.sender)
+            and any(s.is_pending() for s in islice(reversed(cohort.sessions), SLICE))  # the newest
+        ]
 
     def addressee(self) -> bytes:
         request, node = self.request, self.tracker.node

@@ -24,9 +24,7 @@ class Membership(NamedTuple):
     by_client: Groups = NO_GROUPS  # of those, the ones that the client assigned
     ignored: bool = False  # the server ignored an offer, so none follows (§4.2.1)
     invited: bool = False  # the client has sent Session-Group-Info, so it may be assigned
-    restart: int = (
-        0  # marks: one end has restarted since the session was last heard of, or may have
-    )
+    restart: int = 0  # marks: one end has, or may have, restarted since it was last heard of
 
 
 EMPTY: Final = Membership()

@@ -127,6 +127,7 @@ class UpdateRequest(ClientRequest):
     def _move_to(self, hop: Hop, answer: Message) -> None:
         """The session's groups are offered to its new server with its next request."""
         tracker, session = self.tracker, self.session
+        self.left_server(session.server, hop)
         tracker.offers.finish(session, self.pending)
         self.pending = None
         tracker.work.offer_with_next_request(session)

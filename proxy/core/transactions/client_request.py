@@ -74,7 +74,7 @@ class ClientRequest(Relayed):
         self.tracker.usage.note(self.request, refusal.result)
 
     def left_server(self, old: Endpoint, hop: Hop) -> None:
-        """That server has not answered, and the request goes to another through `hop`."""
+        """That server may have the session, and the request has gone to another through `hop`."""
 
     def may_be_discarded(self) -> bool:
         """A client discards the answer to a retransmission if the first copy has had a 3002."""

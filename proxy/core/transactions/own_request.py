@@ -80,6 +80,9 @@ class OwnRequest(Transaction):
     def skipped(self) -> None:
         """By its turn, it was no longer wanted."""
 
+    def leaving(self) -> None:
+        """It has its End-to-End id, which is a new one after an error answer."""
+
     def submit(self) -> None:
         self._paced.pace.begin()
         if self.queue.is_free(self.session, Rank.OWN):
@@ -154,6 +157,7 @@ class OwnRequest(Transaction):
         if self.end_to_end < 0:
             sender = session.client if self.queue.to_server else session.server
             self.end_to_end = sender.ids.next()
+        self.leaving()
         tracker.forwarder.send(hop, self)
 
     def _again(self, hop: Hop, answer: Message) -> None:
@@ -173,6 +177,7 @@ class OwnRequest(Transaction):
         if numbered and answer.meaning == codes.UNKNOWN_SESSION_ID:  # or it would be repeated
             self.body = renumber(self.body, numbering.spend(self.session))
             self.tracker.table.touch(self.session)
+        self.leaving()
         self.tracker.forwarder.send(hop, self)
 
     def _finish(self, hop: Hop | None, answer: Message | None) -> None:

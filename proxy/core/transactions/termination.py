@@ -148,6 +148,12 @@ class OwnTermination(OwnRequest):
             + session.client.hop.route_record
         )
 
+    def leaving(self) -> None:
+        # The server may get this very request, so after a timeout or a crash it is sent again.
+        if self._kept and self.session.termination is self._kept:
+            self._kept = with_end_to_end(self._kept, self.end_to_end)
+            self.tracker.lifecycle.keep_termination(self.session, self._kept)
+
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
         tracker, session = self.tracker, self.session
         result = answer.result if answer else codes.UNABLE_TO_DELIVER
@@ -163,11 +169,7 @@ class OwnTermination(OwnRequest):
         elif session.state is not State.LOST and tracker.to_server.outstanding(session):
             return  # the client's own has come meanwhile, and its answer decides
         if answer is None and self._kept and session.termination is self._kept:
-            # The server may have this very request, so the next try is a retransmission of it.
-            tracker.lifecycle.keep_termination(
-                session, with_end_to_end(self._kept, self.end_to_end)
-            )
-            tracker.work.forget_refusals(session)
+            tracker.work.forget_refusals(session)  # so the next try is a retransmission
         if (
             answer is not None
             and session.termination is not self._kept

@@ -284,3 +284,14 @@ def test_policy_in_a_late_answer_to_a_clients_command_is_pushed(aware):
     assert scene.client.one().result == c.UNABLE_TO_DELIVER
     scene.server.send(scene.server.answer(request, c.SUCCESS, SLOW))
     assert SLOW in scene.client.one().avps
+
+
+def test_a_session_whose_first_answer_is_lost_may_be_a_member_beyond_the_scope():
+    scene = Scene(1, assigns=[info(GOLD)])
+    other = scene.rig.connect(PGW2)
+    other.send(scene.opening("other", client=other))
+    scene.rig.advance(6, step=1)
+    scene.server.take()
+    scene.fan_out(scene.group_rar(SLOW, groups=[GOLD], host=PGW), s0=c.UNABLE_TO_COMPLY)
+    scene.rig.advance(1)
+    assert [update.session for update in scene.serve() if GOLD in update.infos] == ["s0"]

@@ -6,6 +6,7 @@ import pytest
 
 from proxy.wire import codes as c
 from tests.core.groups.scene import Scene, ids
+from tests.support.faults import reconnect
 from tests.support.messages import JOIN, avp, usage
 from tests.support.rig import INTERNET, PCRF, PCRF2, PGW
 
@@ -151,3 +152,17 @@ def test_accounting_for_a_server_that_is_down_gets_3002():
     second.drop()
     scene.client.send(acr(scene, PCRF2))
     assert scene.server.take() == [] and scene.client.one().result == c.UNABLE_TO_DELIVER
+
+
+def test_a_first_request_that_is_resent_to_the_secondary_ends_the_session_at_the_first():
+    scene = Scene(0, c.GY)
+    first = scene.client.ccr("s0", c.INITIAL_REQUEST, 0, application=c.GY, host=PCRF)
+    scene.trip(first)
+    scene.server.drop()
+    secondary = scene.rig.connect(PCRF2, applications={c.GY})
+    again = scene.client.ccr("s0", c.INITIAL_REQUEST, 0, application=c.GY, host=PCRF2)
+    scene.trip(again.retransmitted(), server=secondary)
+    scene.server = reconnect(scene.server)
+    scene.rig.advance(30, step=1)
+    assert scene.server.take()[0].number(c.CC_REQUEST_TYPE) == c.TERMINATION_REQUEST
+    assert scene.rig.sessions() >= {"s0"} and secondary.take() == []

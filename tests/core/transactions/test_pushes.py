@@ -5,8 +5,9 @@ from itertools import pairwise
 import pytest
 
 from proxy.wire import codes as c
+from tests.core.groups.scene import SLOW, Scene, answer_each
 from tests.support.faults import REQUEST, UPDATE, S, crash, start
-from tests.support.messages import avp, experimental, parse, rule
+from tests.support.messages import CAPABLE, avp, experimental, parse, rule
 from tests.support.rig import PGW
 
 VIDEO = rule("video")
@@ -118,3 +119,15 @@ def test_an_unanswered_update_backs_off_and_is_never_given_up():
         times += [rig.now for _ in pcrf.take()]
     waits = [round(later - earlier - REQUEST - 0.3) for earlier, later in pairwise(times)]
     assert waits == [1, 2, 4, 8, 16, 30, 30, 30] and rig.sessions() == {S}
+
+
+def test_a_push_that_is_lost_is_sent_again_although_a_plain_rar_waits_behind_it():
+    scene = Scene(1)
+    scene.push(scene.rar("s0", CAPABLE))
+    scene.rig.advance(1)
+    scene.server.send(scene.server.accept(scene.server.one(), SLOW))
+    scene.server.send(scene.rar("s0"))
+    scene.client.drop()
+    scene.client = scene.rig.connect(PGW)
+    scene.rig.advance(3, step=0.5)
+    assert any(SLOW in rar.avps for rar in answer_each(scene.client))

@@ -107,9 +107,11 @@ def test_a_termination_that_a_busy_server_turns_away_is_sent_again_as_a_new_requ
 def test_a_termination_that_is_turned_away_for_good_is_logged_once():
     rig, pgw, pcrf = metered()
     request = pgw.send(pgw.ccr(S, TERMINATION, 1, usage(500)))
+    tries = []
     for _ in range(120):
-        pcrf.answer_all(c.TOO_BUSY)
+        tries += pcrf.answer_all(c.TOO_BUSY)
         rig.advance(0.5, step=0.5)
+    request.end_to_end = tries[-1].end_to_end
     assert pgw.one().result == c.SUCCESS and logged_usage(rig) == [(c.TOO_BUSY, request)]
     assert_nothing_left(rig, pgw, pcrf)
 

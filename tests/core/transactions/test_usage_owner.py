@@ -246,3 +246,15 @@ def test_a_long_service_context_is_repeated_whole_or_not_at_all(size):
     scene.rig.advance(GRACE + 1, step=1)
     repeated = [a for a in scene.server.one().avps if a.key == c.SERVICE_CONTEXT_ID]
     assert repeated == ([context] if size == 1100 else [])
+
+
+def test_after_a_crash_a_retried_termination_is_sent_as_the_retry_that_the_server_has():
+    scene = Scene(1, c.GY)
+    scene.trip(scene.termination("s0", USED), result=c.TOO_BUSY)
+    scene.rig.advance(3, step=0.5)
+    retry = scene.server.one()
+    scene.rig.restart()
+    scene.connect()
+    scene.rig.advance(GRACE + 1, step=0.5)
+    again = scene.server.take()[0]
+    assert again.end_to_end == retry.end_to_end and again.flags & c.RETRANSMITTED
