@@ -128,7 +128,9 @@ class ClientCommand(PeerCommand):
         result = result_of(answer)
         if session is self.named:
             self._usage_result = result
-        if self.terminates and answer is None and not alone and session is not self.named:
+        undelivered = codes.is_transient(meaning_of(answer)) and not self._stored
+        unknown = undelivered or (answer is None and not alone)
+        if self.terminates and unknown and session is not self.named:
             done = False  # neither side's view is known now, so both are asked
             self.tracker.lifecycle.report(session, Event.GROUP_TERMINATION_REFUSED)
             self.tracker.work.sync(session, self.tracker.work.grace)

@@ -16,7 +16,7 @@ from tests.core.groups.scene import (
     servers,
     take_answer,
 )
-from tests.support.messages import ALL_GROUPS, JOIN, avp, command_for, info, usage
+from tests.support.messages import ALL_GROUPS, CAPABLE, JOIN, avp, command_for, info, usage
 from tests.support.rig import INTERNET, PCRF, PCRF2, PGW, PGW2
 
 FOR_NORTH = command_for(NORTH, action=ALL_GROUPS)
@@ -272,3 +272,12 @@ def test_a_session_whose_assignment_is_in_flight_is_ended_with_its_group(aware_s
     scene.serve()
     assert [(m.session, m.result) for m in scene.client.take()] == [("late", 2001), ("s0", 2001)]
     assert scene.is_empty()
+
+
+def test_members_stay_if_their_termination_can_be_neither_delivered_nor_stored():
+    scene = Scene(2, aware_server=False, asks=[CAPABLE, info(NORTH)])
+    scene.rig.store_fails = True
+    scene.client.send(scene.termination("s0", *command_for(NORTH)))
+    scene.rig.advance(6, step=1)
+    assert scene.client.one().result == c.UNABLE_TO_DELIVER
+    assert scene.rig.table.sessions[b"s1"].is_live()
