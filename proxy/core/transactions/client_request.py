@@ -290,12 +290,15 @@ class ClientRequest(Relayed):
         # Also for a stored answer to a session that is gone, whose numbers nobody remembers.
         if answer.request_number != request.request_number >= 0:
             body = renumber(body, request.request_number)
+        unsure = self.may_be_discarded()
         if self.client.is_aware() and not codes.is_protocol_error(answer.result):
+            # An audit that has become due since the request came is for an error that went first.
+            unsure = unsure or (session.needs_audit() and not session.needs_restating())
             avps = NONE
             if codes.is_success(answer.result) and self.client is session.client:
                 avps = self._tell_client(answer_groups)
             body += group_avps.encode(avps._replace(capable=True))
-        if self.may_be_discarded() or (self.link.closed and tracker.work.told_since(session, 0)):
+        if unsure or (self.link.closed and tracker.work.told_since(session, 0)):
             tracker.work.reconfirm(session)
         if self._deleted:
             tracker.offers.stop_withholding(self._deleted)

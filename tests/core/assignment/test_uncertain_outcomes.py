@@ -13,6 +13,7 @@ from tests.core.exchanges import (
     told,
     update,
 )
+from tests.core.groups.scene import GOLD, SLOW, Scene, answer_each
 from tests.support.messages import (
     ALL_GROUPS,
     CAPABLE,
@@ -110,3 +111,18 @@ def test_groups_are_checked_if_the_answer_to_a_merged_request_is_lost():
     pcrf = rig.connect(PCRF)
     pgw.send(pgw.aar(A))
     assert pcrf.one().infos == {INTERNET: JOIN}
+
+
+def test_groups_are_restated_if_an_error_has_overtaken_the_answer_that_gave_them():
+    scene = Scene(1, settle=0.2, asks=[CAPABLE, info(None)])
+    request = scene.client.send(scene.update("s0"))
+    forwarded = scene.server.one()
+    scene.server.send(scene.rar("s0", SLOW), scene.server.accept(forwarded, info(GOLD)))
+    scene.server.drop()
+    scene.client.send(request.retransmitted())
+    assert scene.client.one().result == c.UNABLE_TO_DELIVER
+    scene.rig.advance(1, step=0.25)
+    answer_each(scene.client)
+    scene.client.take()
+    scene.rig.advance(11, step=1)
+    assert GOLD in scene.client.one().infos
