@@ -203,6 +203,11 @@ class Fanout(Backlog):
                 break
         return budget < SLICE
 
+    def supersede(self, session: Session) -> None:
+        """Earlier commands must reach the session before this one, or not at all."""
+        if self.queue.backlogs and self.queue.backlogs[0] is not self:
+            self.queue.promote(session, supersedes=True, before=self)
+
     def send(self, lane: Lane, session: Session) -> None:
         if not self.to_server:
             resume_push(self.tracker, session)
@@ -232,8 +237,7 @@ class Fanout(Backlog):
                 lane.settling[session] = None
                 self._bucket.tokens += 1
                 continue
-            if self.queue.backlogs and self.queue.backlogs[0] is not self:
-                self.queue.promote(session, supersedes=True, before=self)
+            self.supersede(session)
             self.send(lane, session)
         return max(count, 0)
 

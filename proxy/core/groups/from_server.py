@@ -95,6 +95,7 @@ class ServerCommand(PeerCommand):
         # The server is owed one set of follow-ups, so several clients' must come singly.
         merged = self._merge is not None and command is not self.passed
         for session in lane.covered:
+            self.supersede(session)
             self.queue.overtake(session)
             if merged or self._followups.expected:
                 self._followups.expect(

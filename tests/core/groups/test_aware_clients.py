@@ -229,3 +229,16 @@ def test_a_command_to_a_silent_aware_client_fails_after_the_group_timeout():
     passed(scene, scene.group_rar(SLOW, groups=[GOLD]))
     scene.rig.advance(61, step=1)
     assert take_answer(scene.server).result == c.UNABLE_TO_DELIVER
+
+
+def test_an_earlier_command_does_not_undo_one_that_was_passed_on_whole():
+    scene = Scene(1, asks=[CAPABLE, info(None)])
+    scene.open("s1", apn="ims", assigns=[info(GOLD)])
+    scene.push(scene.rar("s0", CAPABLE))
+    scene.rig.advance(1)
+    update = scene.server.one()
+    older, newer = rule("older"), rule("newer")
+    scene.server.send(scene.group_rar(older, groups=[GOLD], named="s1"), scene.group_rar(newer))
+    scene.server.send(scene.server.accept(update, info(GOLD)))
+    sent = [rar for rar in answer_each(scene.client) if rar.session == "s0"]
+    assert newer in sent[0].avps and not any(older in rar.avps for rar in sent)
