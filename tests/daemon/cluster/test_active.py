@@ -3,7 +3,9 @@
 import contextlib
 import os
 import pty
+import select
 import signal
+import time
 from collections import Counter
 
 import pytest
@@ -161,8 +163,9 @@ def test_the_operators_commands_cover_the_cluster(site, monkeypatch):
     os.close(terminal)
 
     def await_shown(text):
-        shown = b""
+        shown, deadline = b"", time.monotonic() + PATIENCE
         while text not in shown:
+            assert select.select([screen], [], [], PATIENCE)[0] and time.monotonic() < deadline
             shown += os.read(screen, 4096)
 
     await_shown(b"/1803")  # the progress bar: only now does it know what Ctrl-C must cancel
