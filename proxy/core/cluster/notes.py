@@ -36,6 +36,11 @@ class Progress(Note):
     report: Report | None
     details: Details | None = None
 
+    def __post_init__(self) -> None:
+        if self.details is not None:  # compiled, Details has no inner types to be decoded by
+            by_host = tuple([(host, count) for host, count in self.details.by_host])
+            self.details = self.details._replace(by_host=by_host)
+
 
 class Outcome(Note):
     key: Key
