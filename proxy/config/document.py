@@ -1,19 +1,22 @@
 """A TOML file as people save it, and the line on which each of its keys stands."""
 
 import codecs
+import errno
 import functools
 import re
 import tomllib
 from pathlib import Path
 from typing import Any, Final
 
-from proxy.config.errors import escaped
+from proxy.config.errors import ConfigError, escaped
 
 Key = tuple[str | int, ...]
 """The way to a value: table keys, and positions in lists."""
 
 MAX_SIZE: Final = 16 << 20
 MAX_DEPTH: Final = 64
+MAX_DOTS: Final = 250_000  # in all its keys. Each costs the parser up to a kilobyte.
+MAX_PROBLEMS: Final = 200
 
 _MARKS: Final = (  # UTF-32 first: its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,6 +29,11 @@ _NAME: Final = r"""(?:[\w-]+|"[^"\n]*"|'[^'\n]*')"""
 _DOTTED: Final = rf"{_NAME}(?:\s*\.\s*{_NAME})*"
 _HEADER: Final = re.compile(rf"\s*(\[\[?)\s*({_DOTTED})\s*\]\]?\s*(?:#|$)")
 _ASSIGNMENT: Final = re.compile(rf"\s*({_DOTTED})\s*=")
+# A comment or a long string, which is skipped, or else a name and any dot that follows it
+_TOKEN: Final = re.compile(
+    r"""\#.*|"{3}(?:[^"\\]|\\(?s:.)|"(?!""))*+"{0,5}|'{3}(?:[^']|'(?!''))*+'{0,5}"""
+    r"""|(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?)[ \t]*+(\.)?"""
+)
 _SYNTAX_HINTS: Final = (  # by what the offending line holds
     ("[\u201c\u201d\u201e\u2018\u2019]", 'replace the curly quotes with "'),
     ("[\u00a0\u200b\u202f\u3000\ufeff]", "the line has a no-break or invisible space"),
@@ -38,6 +46,15 @@ _SYNTAX_HINTS: Final = (  # by what the offending line holds
     (r"=\s*(?i:true|false|yes|no|on|off)\s*(#|$)", "write true or false, in lower case"),
     (r"=\s*(?!true|false|\d+\s*([,}#]|$))[\w*/.]|=\s*0\d", 'put the value in "quotes"'),
 )
+
+
+def read_file(path: Path) -> bytes:
+    """Raises OSError, also for a file that is too large to be what was meant."""
+    with path.open("rb") as file:
+        data = file.read(MAX_SIZE + 1)
+    if len(data) > MAX_SIZE:
+        raise OSError(errno.EFBIG, f"the file is larger than {MAX_SIZE >> 20} MiB")
+    return data
 
 
 def decode(data: bytes) -> str:
@@ -61,13 +78,11 @@ class Document:
     @classmethod
     def read(cls, path: Path) -> "Document":
         try:
-            with path.open("rb") as file:
-                data = file.read(MAX_SIZE + 1)
-            if len(data) <= MAX_SIZE:
-                return cls(str(path), decode(data))
-            cause = f"the file is larger than {MAX_SIZE >> 20} MiB"
+            return cls(str(path), decode(read_file(path)))
         except OSError as error:
-            cause = f"cannot read the file: {error.strerror}"
+            cause = ("" if error.errno == errno.EFBIG else "cannot read the file: ") + str(
+                error.strerror
+            )
         except UnicodeDecodeError as error:
             cause = f"the file begins as {error.encoding.upper()} but is damaged; save it as UTF-8"
         document = cls(str(path), None)
@@ -114,13 +129,20 @@ class Document:
     def _add(self, line: int, text: str) -> None:
         where = f"{self.name}:{line}" if line else self.name
         self._problems.append((line, f"{where}: {text}"))
+        if len(self._problems) == MAX_PROBLEMS:
+            raise ConfigError(*self.problems, f"{self.name}: there may be more problems")
 
     def _parse(self) -> dict[str, Any] | None:
         try:
+            if _count_dots(self.text) > MAX_DOTS:
+                self._add(0, f"its keys have more than {MAX_DOTS} dots in all")
+                return None
             data = tomllib.loads(self.text)
             self._check_encoding(data, ())
         except RecursionError:
             self._add(0, "not valid TOML: it is nested too deeply")
+        except MemoryError:
+            self._add(0, "there is too little memory to read it")
         except ValueError as error:
             self._syntax_error(str(error))
         else:
@@ -136,7 +158,7 @@ class Document:
         if cause.startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
             hint = "the key or table is given twice"
         else:
-            line = lines[number - 1]
+            line = lines[number - 1][:1000]
             hint = next((h for pattern, h in _SYNTAX_HINTS if re.search(pattern, line)), "")
         cause = cause[:1].lower() + cause[1:]
         self._add(number, f"not valid TOML: {cause}" + (f"; {hint}" if hint else ""))
@@ -154,6 +176,17 @@ class Document:
                 self._check_encoding(member, (*key, position))
         elif isinstance(value, str) and _UNDECODED.search(value):
             self.report(key, "the text is not UTF-8; save the file as UTF-8")
+
+
+def _count_dots(text: str) -> int:
+    """Raises RecursionError for a key that is too deep, on which tomllib is quadratic."""
+    total = depth = 0
+    for token in _TOKEN.finditer(text):
+        depth = depth + 1 if token[1] else 0
+        total += depth > 0
+        if depth > MAX_DEPTH:
+            raise RecursionError
+    return total
 
 
 def _names(dotted: str) -> list[str]:

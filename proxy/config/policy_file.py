@@ -13,7 +13,7 @@ from proxy.config.errors import ConfigError, shown
 from proxy.config.schema import Section
 from proxy.policy.fields import SHORTHANDS, Field
 from proxy.policy.matchers import Globs
-from proxy.policy.permits import Permit
+from proxy.policy.permits import Join, Permit
 from proxy.policy.policy import Policy
 from proxy.policy.rules import Rule
 from proxy.policy.translation import GroupPatterns, Translation
@@ -49,9 +49,10 @@ class _Reader:
         to_server = [self._translation(table) for table in file.to_server]
         to_client = [self._translation(table) for table in file.to_client]
         permits = [self._permit(table) for table in file.permit]
+        joins = [Join(_peers(t.peers), GroupPatterns(t.groups), t.own) for t in file.join]
         if self._document.problems:
             raise ConfigError(*self._document.problems)
-        return Policy(self._identity, rules, to_server, to_client, permits, avps)
+        return Policy(self._identity, rules, to_server, to_client, permits, avps, joins)
 
     def _report(self, table: Section, name: str, cause: str) -> None:
         self._document.report((*self._converter.key(table), name), cause)
@@ -114,7 +115,7 @@ class _Reader:
         if table.per and not table.max_commands:
             self._report(table, "per", "has no effect without max_commands")
         return Permit(
-            Globs(peer.lower() for peer in table.peers),
+            _peers(table.peers),
             sorted(set(table.applications)),
             sorted(set(table.commands)),
             table.terminate,
@@ -123,3 +124,7 @@ class _Reader:
             table.max_commands or 0,
             table.per or 60.0,
         )
+
+
+def _peers(patterns: tuple[str, ...]) -> Globs:
+    return Globs(peer.lower() for peer in patterns)

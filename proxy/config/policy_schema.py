@@ -43,9 +43,16 @@ class Permit(Section, frozen=True, kw_only=True):
     per: Duration | None = None
 
 
+class Join(Section, frozen=True, kw_only=True):
+    peers: Patterns
+    groups: tuple[str, ...] = ()
+    own: bool = True
+
+
 class PolicyFile(Section, frozen=True, kw_only=True):
     avp: tuple[Avp, ...] = ()
     group: tuple[Group, ...] = ()
     to_server: tuple[Translate, ...] = ()
     to_client: tuple[Translate, ...] = ()
     permit: tuple[Permit, ...] = ()
+    join: tuple[Join, ...] = ()

@@ -4,15 +4,16 @@ from proxy.core.apps.base import Kind, Profile
 from proxy.core.cluster.cluster import Cluster
 from proxy.core.groups.operations import Operations
 from proxy.core.peers.link import Link
-from proxy.core.peers.table import MAX_IDENTITY_SIZE, PeerTable
+from proxy.core.peers.table import PeerTable
 from proxy.core.relay import Capability, Endpoint, Hop, Relayed
+from proxy.core.relay.overload import LARGE
 from proxy.core.sessions import State
 from proxy.core.transactions import admission
 from proxy.core.transactions.admission import Sessionless
 from proxy.core.transactions.restarts import Restarts
 from proxy.core.transactions.reuse import Reuse
 from proxy.core.transactions.server_request import ServerRequest
-from proxy.wire import Refusal, answers, avp, codes
+from proxy.wire import Refusal, answers, codes
 from proxy.wire.group_avps import NONE, GroupAvps
 from proxy.wire.message import HAS_GROUP_AVP, HAS_ROUTE_RECORD, Message
 
@@ -38,8 +39,8 @@ class Dispatcher:
                 self._check_running(request)
                 Relayed(self.forwarder, hop, link, request).start()
         except Refusal as refusal:
-            if not hop.is_server and refusal.result != codes.AUTHORIZATION_REJECTED:
-                self.tracker.usage.note(request, refusal.result)
+            if refusal.result != codes.AUTHORIZATION_REJECTED:
+                self.tracker.usage.note(hop, request, refusal.result)
             self.forwarder.refuse(hop, link, request, refusal)
 
     def _check(self, hop: Hop, request: Message) -> None:
@@ -47,6 +48,14 @@ class Dispatcher:
             self.node.drop("malformed_request")
             # A copy: the traceback of what is raised would tie the message into a cycle.
             raise Refusal(request.fault.result, request.fault.reason, request.fault.failed_avp)
+        if (overlong := request.overlong_name()) is not None:
+            raise overlong
+        if len(request.data) > LARGE and hop.unanswered_bytes > 2 * self.node.send_buffer + len(
+            request.data
+        ):
+            self.node.drop("shed")
+            reason = "this peer's unanswered requests pass twice limits.send_buffer"
+            raise Refusal(codes.TOO_BUSY, reason)
         if request.flags & codes.ERROR:
             raise Refusal(codes.INVALID_HDR_BITS, "a request has the E bit set")
         if not request.application:
@@ -73,9 +82,6 @@ class Dispatcher:
     def _check_origin(self, hop: Hop, origin: bytes) -> None:
         if origin == self.node.name:
             raise Refusal(codes.LOOP_DETECTED, "the request began at this proxy")
-        if len(origin) > MAX_IDENTITY_SIZE:
-            reason = f"Origin-Host is longer than {MAX_IDENTITY_SIZE} bytes"
-            raise Refusal(codes.INVALID_AVP_VALUE, reason, avp.encode(codes.ORIGIN_HOST, b""))
         if not hop.is_server and self.peers.names_a_server(origin):
             raise self.forwarder.forbid(hop, "a client may not send under a server's Origin-Host")
 
@@ -126,7 +132,9 @@ class Dispatcher:
             self.tracker, hop, link, request, session, kind, request_groups
         )
         if session is None and kind is Kind.ENDS and ended.may_collide(request):
-            self.tracker.usage.note(request, codes.UNKNOWN_SESSION_ID)  # it may pass for a repeat
+            self.tracker.usage.note(
+                hop, request, codes.UNKNOWN_SESSION_ID
+            )  # it may pass for a repeat
         if transaction is None:
             return False
         if 0 < request.origin_state != transaction.client.origin_state:

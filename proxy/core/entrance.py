@@ -60,6 +60,7 @@ class Core(Observer):
         self._swept = 0
         for job in self.reconciler.run, self.operations.followups.expire, self.sweeps.audit_idle:
             self.tracker.jobs.keep_running(job)
+        self.tracker.jobs.keep_running(self.tracker.table.keep_rewriting)
         self.configure(config, policy)
 
     def configure(self, config: Config, policy: Policy) -> None:
@@ -91,6 +92,7 @@ class Core(Observer):
                 hop = self._heard(link)
             elif message.flags & codes.REQUEST:
                 hop.received.add(message.application, message.command, 0)
+                hop.note_request(message)
                 self._dispatcher.receive(hop, link, message, self.cluster)
             else:
                 self.forwarder.receive_answer(hop, message)
@@ -104,8 +106,9 @@ class Core(Observer):
         self.operations.tick()
         if self.cluster is not None:
             self.cluster.tick()
-        self.tracker.table.reap(16 * SLICE)
+        self.tracker.table.reap(4 * SLICE)
         self.tracker.deletions.forget_empty()
+        self.tracker.offers.in_flight.tick()
         self.tracker.ended.expire()
         self._forget_peers()
 
@@ -178,7 +181,8 @@ class Core(Observer):
             self.sweeps.client_link_lost(hop, link.heard)
 
     def is_idle(self, peer: Peer) -> bool:
-        return self.forwarder.is_idle(self.forwarder.router.hop(peer))
+        hop = self.forwarder.router.hop(peer)
+        return not (hop.pending or hop.patient or hop.unanswered)
 
     # Links
 
@@ -206,11 +210,10 @@ class Core(Observer):
         if len(peers) < self.node.config.limits.peers or self.node.second == self._swept:
             return
         self._swept = self.node.second
-        used = {endpoint.hop.name for endpoint in self.tracker.table.endpoints_in_use()}
+        used = self.tracker.table.by_name
         for name, peer in list(peers.items()):
             spelled_out = peer.configured and peer.settings.identity.lower().encode() == name
             if peer.state is State.CLOSED and peer.enabled and not spelled_out and name not in used:
                 del peers[name]
-                self.forwarder.router.hops.pop(name, None)
+                self.forwarder.router.forget(name)
                 self.persistence.forget_peer(name)
-        self.forwarder.router.refresh(self.forwarder.router.hops.values())

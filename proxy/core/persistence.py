@@ -9,6 +9,8 @@ Sessions are records. The rest are entries, in MessagePack:
     verdict:<host>:<id> the answer to a group command that has changed groups
     ids:<host>          the End-to-End ids reserved for that host
     cohort:<number>     [application, client, server, 8 lists of groups, ignored, invited, restart]
+    rewrite:<serial>    [name, groups, cohorts]: a change that these cohorts' entries may lack
+    rewritten           how many cohorts of the first such change have it
 
 A reader skips an entry of a kind that it does not know.
 """
@@ -50,8 +52,7 @@ def _stored_peer(peer: Peer) -> dict[bytes, bytes]:
     return entries
 
 
-def stored_cohort(cohort: Cohort) -> bytes:
-    ends, m = cohort.ends, cohort.membership
+def stored_cohort(ends: SessionEnds, m: Membership) -> bytes:
     sets = (
         m.wanted,
         m.server,
@@ -80,6 +81,7 @@ class Persistence:
         self._peers = peers
         self._unread: list[Session] = []
         self._ended: list[tuple[bytes, bytes]] = []
+        self._rewrites: dict[bytes, bytes] = {}
         self._last_seen = 0
         self._sets: dict[Groups, Groups] = {NO_GROUPS: NO_GROUPS}
 
@@ -116,7 +118,8 @@ class Persistence:
             batch.entries = self.entries.copy()
             self.entries.clear()
             for cohort in table.dirty_cohorts:
-                value = stored_cohort(cohort) if cohort.number in table.cohorts else None
+                kept = cohort.number in table.cohorts
+                value = stored_cohort(cohort.ends, cohort.stored) if kept else None
                 batch.entries[b"cohort:%d" % cohort.number] = value
             table.dirty_cohorts.clear()
             for name, reserved in ids.changed.items():
@@ -138,6 +141,8 @@ class Persistence:
             if value is not None:
                 self._restore_entry(key, value)
         cohorts = self._tracker.table.cohorts
+        if batch.sessions:
+            self._finish_rewrites()
         for stored in batch.sessions:
             session = self.restore_session(
                 stored, record.key_of(stored), cohorts[record.cohort_of(stored)]
@@ -163,6 +168,7 @@ class Persistence:
     def restored(self) -> None:
         """After a crash, the last answers that were committed may never have been written."""
         work = self._tracker.work
+        self._finish_rewrites()
         for session in self._unread:
             if work.may_be_unread(session, self._last_seen):
                 work.reconfirm(session)
@@ -173,6 +179,10 @@ class Persistence:
         self._unread = []
         self._sets = {NO_GROUPS: NO_GROUPS}
         self.save_node(stopped=False)
+
+    def _finish_rewrites(self) -> None:
+        self._tracker.table.finish_rewrites(self._rewrites)
+        self._rewrites = {}
 
     def _restore_peers(self) -> None:
         # Without an entry that says more, a server serves at least what it has sessions of.
@@ -210,6 +220,8 @@ class Persistence:
             self._ended.append((name, value))
         elif kind == b"verdict" and self.restore_verdict is not None:
             self.restore_verdict(name, value)
+        elif kind in (b"rewrite", b"rewritten"):
+            self._rewrites[key] = value
         elif kind == b"cohort":
             ends, groups = self.decode_cohort(value)
             tracker.table.add_cohort(int(name), ends, groups)

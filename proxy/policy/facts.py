@@ -6,14 +6,13 @@ If AVPs beyond the usual ones are kept, `shared` begins with a marker that lists
 
 from typing import Final
 
+from proxy.policy.cache import Cache
 from proxy.wire import avp, codes
 from proxy.wire.avp import key_at, length_at, u32_at
 from proxy.wire.codes import TGPP
 from proxy.wire.message import HEADER_SIZE, Message
 
 MAX_RUN_SIZE: Final = 4096
-TABLE_SIZE: Final = 1 << 17
-MAX_CACHED_SIZE: Final = 512
 
 E164: Final = 0  # Subscription-Id-Type (RFC 8506 §8.47)
 IMSI: Final = 1
@@ -227,21 +226,15 @@ class Keeper:
 
     def __init__(self, extras: frozenset[int]) -> None:
         self.extras = extras
-        self.interned: dict[bytes, bytes] = {}
+        self.interned: Cache[bytes, bytes] = Cache()
         self._marker = _marker(extras)
         self._picker = _Picker(extras)
         self._pickers: dict[bytes, _Picker] = {}
-        self._merged: dict[tuple[bytes, bytes], bytes] = {}
+        self._merged: Cache[tuple[bytes, bytes], bytes] = Cache()
 
     def intern(self, shared: bytes) -> bytes:
-        known = self.interned.get(shared)
-        if known is not None:
-            return known
-        if len(self.interned) >= TABLE_SIZE:
-            self.interned.clear()
-        if len(shared) <= MAX_CACHED_SIZE:
-            self.interned[shared] = shared
-        return shared
+        known = self.interned.entries.get(shared)
+        return self.interned.put(shared, shared, len(shared)) if known is None else known
 
     def facts(self, request: Message) -> tuple[bytes, bytes]:
         shared, personal = self._picker.pick(request.data)
@@ -263,13 +256,10 @@ class Keeper:
         return shared, personal
 
     def _merge_shared(self, shared: bytes, marker: bytes, carried: bytes) -> bytes:
-        merged = self._merged.get((shared, carried))
+        merged = self._merged.entries.get((shared, carried))
         if merged is None:
-            if len(self._merged) >= TABLE_SIZE:
-                self._merged.clear()
             merged = self.intern(marker + _merge(shared[len(marker) :], carried))
-            if len(shared) + len(carried) <= 2 * MAX_CACHED_SIZE:
-                self._merged[shared, carried] = merged
+            self._merged.put((shared, carried), merged, len(shared) + len(carried) + len(merged))
         return merged
 
     def _picker_for(self, marker: bytes) -> _Picker:

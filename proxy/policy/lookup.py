@@ -7,7 +7,8 @@ Only rules that read something personal are then tried for each session.
 from collections.abc import Sequence
 from typing import Final
 
-from proxy.policy.facts import MAX_CACHED_SIZE, TABLE_SIZE, extras_of
+from proxy.policy.cache import Cache, size_of
+from proxy.policy.facts import extras_of
 from proxy.policy.fields import Context, Subject
 from proxy.policy.index import Index
 from proxy.policy.rules import Rule, all_hold, group_id
@@ -34,8 +35,8 @@ class Lookup:
         self._only_personal: set[Rule] = set()  # indexed, and no plan can rule them out
         for rule in rules:
             self._file(rule)
-        self._plans: dict[tuple[Context, bytes], _Plan] = {}
-        self._outcomes: dict[frozenset[bytes], frozenset[bytes]] = {}
+        self._plans: Cache[tuple[Context, bytes], _Plan] = Cache()
+        self._outcomes: Cache[frozenset[bytes], frozenset[bytes]] = Cache()
 
     def _file(self, rule: Rule) -> None:
         if self._personal_index.add(rule, rule.personal_conditions):
@@ -49,13 +50,10 @@ class Lookup:
     def groups(
         self, context: Context, session_id: bytes, shared: bytes, personal: bytes
     ) -> frozenset[bytes]:
-        plan = self._plans.get((context, shared))
+        plan = self._plans.entries.get((context, shared))
         if plan is None:
-            if len(self._plans) >= TABLE_SIZE:
-                self._plans.clear()
             plan = self._plan(Subject(context, b"", shared, b""))
-            if len(shared) <= MAX_CACHED_SIZE:
-                self._plans[context, shared] = plan
+            self._plans.put((context, shared), plan, len(shared) + size_of(plan.groups))
         if plan.settled:
             return plan.groups
         subject = Subject(context, session_id, shared, personal)
@@ -93,6 +91,5 @@ class Lookup:
                 groups.append(self._ids[rule])
 
     def _intern(self, groups: frozenset[bytes]) -> frozenset[bytes]:
-        if len(self._outcomes) >= TABLE_SIZE:
-            self._outcomes.clear()
-        return self._outcomes.setdefault(groups, groups)
+        known = self._outcomes.entries.get(groups)
+        return self._outcomes.put(groups, groups, size_of(groups)) if known is None else known

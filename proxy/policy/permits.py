@@ -1,4 +1,4 @@
-"""Who may send which group commands, to which groups, how large and how often (RFC 9390 §10)."""
+"""Who may join which groups, and send which group commands how often (RFC 9390 §10)."""
 
 from collections import deque
 from dataclasses import dataclass
@@ -6,11 +6,23 @@ from typing import Final
 
 from proxy.policy.matchers import Globs
 from proxy.policy.translation import GroupPatterns
-from proxy.wire import dictionary
+from proxy.wire import dictionary, group_avps
 from proxy.wire.avp import printable
 
 MAX_SENDERS: Final = 4096
 """For each permit, the senders whose recent commands are remembered."""
+
+
+class Join:
+    def __init__(self, peers: Globs, groups: GroupPatterns, own: bool) -> None:
+        self.meaning = repr((peers.patterns, groups.patterns, own))
+        self._peers = peers  # in lower case
+        self._groups = groups
+        self._own = own
+
+    def allows(self, client: bytes, group: bytes) -> bool:
+        own = self._own and group_avps.owner(group) == client
+        return self._peers.match(client) and (own or self._groups.match(group))
 
 
 @dataclass

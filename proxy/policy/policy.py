@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from proxy.policy.facts import Keeper
 from proxy.policy.fields import Context
 from proxy.policy.lookup import Lookup
-from proxy.policy.permits import Permit
+from proxy.policy.permits import Join, Permit
 from proxy.policy.rules import Rule
 from proxy.policy.translation import Translation, Translator
 from proxy.wire import Message, Refusal, codes
@@ -27,10 +27,12 @@ class Policy:
         to_client: Sequence[Translation] = (),
         permits: Sequence[Permit] = (),
         avps: Sequence[Definition] = (),
+        joins: Sequence[Join] = (),
     ) -> None:
         self.identity = identity
         self.rules = tuple(rules)
         self.permits = tuple(permits)
+        self.joins = tuple(joins)
         self.avps = tuple(avps)  # the operator's own, for traces
         self.translations = len(to_server) + len(to_client)
         self.keeper = Keeper(frozenset([key for rule in rules for key in rule.extras]))
@@ -43,6 +45,7 @@ class Policy:
             self._to_server.meaning,
             self._to_client.meaning,
             [permit.meaning for permit in permits],
+            *[join.meaning for join in joins],
         )
         self.digest = hashlib.sha256(repr(meaning).encode()).hexdigest()[:16]
 
@@ -71,6 +74,17 @@ class Policy:
         """What a server's or the policy's group is called towards clients."""
         return self._to_client.translate(group)
 
+    def may_join(self, client: bytes, group: bytes) -> bool:
+        """Whether this client may put its sessions in the group."""
+        return not self.joins or any(join.allows(client, group) for join in self.joins)
+
+    def most_sessions(
+        self, sender: bytes, application: int, command: int, ends: bool, groups: tuple[bytes, ...]
+    ) -> int:
+        """How many members such a group command may have, or 0 for any number."""
+        found = self._permit_for(sender, application, command, ends, groups)
+        return found.max_sessions if isinstance(found, Permit) else 0
+
     def permit(
         self,
         sender: bytes,
@@ -86,22 +100,29 @@ class Policy:
             return None
         sender = sender.lower()
         who = printable(sender)
+        permit = self._permit_for(sender, application, command, ends, groups)
+        if isinstance(permit, str):
+            return Refusal(codes.AUTHORIZATION_REJECTED, f"{who} may not {permit}")
+        if 0 < permit.max_sessions < sessions:
+            reason = f"the command covers {sessions} sessions; {who} may command at most"
+            return Refusal(codes.AUTHORIZATION_REJECTED, f"{reason} {permit.max_sessions}")
+        if not permit.spend(sender, now):
+            reason = f"{who} may send at most {permit.max_commands} such group commands"
+            return Refusal(codes.TOO_BUSY, f"{reason} in {permit.per:g} s")
+        return None
+
+    def _permit_for(
+        self, sender: bytes, application: int, command: int, ends: bool, groups: tuple[bytes, ...]
+    ) -> Permit | str:
+        """The first that covers the whole command, or else what the sender may not do."""
         nearest = (-1, "send group commands")
-        for permit in self.permits:  # the first that covers the whole command decides
-            if not permit.peers.match(sender):
-                continue
-            objection = permit.objection(application, command, ends, groups)
-            if objection is not None:
+        for permit in self.permits:
+            if permit.peers.match(sender):
+                objection = permit.objection(application, command, ends, groups)
+                if objection is None:
+                    return permit
                 nearest = objection if objection[0] > nearest[0] else nearest
-            elif 0 < permit.max_sessions < sessions:
-                reason = f"the command covers {sessions} sessions; {who} may command at most"
-                return Refusal(codes.AUTHORIZATION_REJECTED, f"{reason} {permit.max_sessions}")
-            elif not permit.spend(sender, now):
-                reason = f"{who} may send at most {permit.max_commands} such group commands"
-                return Refusal(codes.TOO_BUSY, f"{reason} in {permit.per:g} s")
-            else:
-                return None
-        return Refusal(codes.AUTHORIZATION_REJECTED, f"{who} may not {nearest[1]}")
+        return nearest[1]
 
     def inherit(self, old: "Policy") -> None:
         """A reload resets no rate limit, as long as its permit covers the same commands."""

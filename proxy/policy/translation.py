@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from proxy.policy.facts import TABLE_SIZE
+from proxy.policy.cache import Cache
 from proxy.policy.matchers import Globs
 from proxy.policy.rules import group_id
 
@@ -35,14 +35,14 @@ class Translator:
             (groups, frozenset([group_id(identity, name) for name in names]))
             for groups, names in translations
         ]
-        self._known: dict[bytes, frozenset[bytes]] = {}
+        self._known: Cache[bytes, frozenset[bytes]] = Cache()
         self.meaning = repr([(groups.patterns, sorted(ids)) for groups, ids in self._table])
 
     def translate(self, group: bytes) -> frozenset[bytes]:
-        found = self._known.get(group)
+        if not self._table:
+            return frozenset((group,))
+        found = self._known.entries.get(group)
         if found is None:
-            if len(self._known) >= TABLE_SIZE:
-                self._known.clear()
             matching = (ids for groups, ids in self._table if groups.match(group))
-            found = self._known[group] = next(matching, frozenset((group,)))
+            found = self._known.put(group, next(matching, frozenset((group,))), len(group))
         return found

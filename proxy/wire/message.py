@@ -9,6 +9,7 @@ from proxy.wire import avp, codes, group_avps
 from proxy.wire.avp import SIEVE_MASK, Refusal, key_at, length_at, u32_at
 
 HEADER_SIZE: Final = 20
+MAX_NAME_SIZE: Final = 255  # of a host or a realm, as of any domain name (RFC 1035 §2.3.4)
 
 # Marks: which of the rarer AVPs a message has, so that nobody searches for them in vain.
 HAS_ROUTE_RECORD: Final = 1
@@ -207,6 +208,21 @@ class Message:
     @property
     def body(self) -> bytes:
         return self.data[HEADER_SIZE:]
+
+    def overlong_name(self) -> Refusal | None:
+        """The proxy keeps hosts' and realms' names, so none may be longer than a real one."""
+        if len(self.origin_host) > MAX_NAME_SIZE:
+            key, name = codes.ORIGIN_HOST, "Origin-Host"
+        elif len(self.origin_realm) > MAX_NAME_SIZE:
+            key, name = codes.ORIGIN_REALM, "Origin-Realm"
+        elif len(self.destination_host) > MAX_NAME_SIZE:
+            key, name = codes.DESTINATION_HOST, "Destination-Host"
+        elif len(self.destination_realm) > MAX_NAME_SIZE:
+            key, name = codes.DESTINATION_REALM, "Destination-Realm"
+        else:
+            return None
+        reason = f"{name} is longer than {MAX_NAME_SIZE} bytes"
+        return Refusal(codes.INVALID_AVP_VALUE, reason, avp.encode(key, b""))
 
     def group_avps(self) -> bytes:
         if self._groups_start < 0:

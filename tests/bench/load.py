@@ -158,9 +158,12 @@ class Gateway:
             batch.answers.add(self._raa % fields)
         return batch
 
-    def group_rar(self, index, apn):
+    def group_rar(self, index, apn, everywhere=False):
         """The RAR for every session on this APN, of which session `index` must be one."""
         said = group_avps.GroupAvps(True, group_avps.ALL_GROUPS, (group_id(apn),))
-        body = gx.re_auth(self.session_id(index)) + self._rar_tail + group_avps.encode(said)
+        tail = (
+            SERVER_ORIGIN + gx.destination(REALM, AGENT) + NEW_QOS if everywhere else self._rar_tail
+        )
+        body = gx.re_auth(self.session_id(index)) + tail + group_avps.encode(said)
         number = next(_numbers)
         return build(REQUEST, codes.RE_AUTH, codes.GX, number, number, body)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import itertools
 import math
 import os
@@ -16,12 +17,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from proxy.wire import codes
-from tests.bench import agents, load
+from tests.bench import agents, growth, load
 from tests.bench.agents import Agent, Proxy, Skip
 from tests.bench.generator import IN_FLIGHT, Failure, Generator
 from tests.support import redis
+from tests.support.growth import DIMENSIONS
 
 PROBES_A_SECOND = 1000
+COMMANDS_A_SECOND = 100
 SMALL_GROUP = 3
 CLIFF = 0.5  # a variant must keep this share of the plain throughput
 
@@ -33,12 +36,13 @@ class Sizes(NamedTuple):
     held: int  # sessions that one group RAR changes
     many: int
     groups: int
+    gateways: int
     probing: float  # seconds, at least
     patient: bool  # it must run on any machine, at the cost of what its figures mean
 
 
-FULL = Sizes(5, 20_480, 1500, 100_000, 1_000_000, 100_000, 2.0, False)
-QUICK = Sizes(1, 1024, 150, 2000, 6000, 500, 0.2, True)
+FULL = Sizes(5, 20_480, 1500, 100_000, 1_000_000, 100_000, 200, 2.0, False)
+QUICK = Sizes(1, 256, 150, 500, 1000, 100, 10, 0.2, True)
 
 
 @dataclass
@@ -168,7 +172,9 @@ class Rig:
         )
         times.sort()
         name = f"{name} ({len(times):,} requests, worst {times[-1] * 1e3:.1f} ms)"
-        return Figure(name, times[len(times) * 99 // 100] * 1e3, "ms", 50, 10, True)
+        return Figure(
+            name, times[len(times) * 99 // 100] * 1e3, "ms", 50, 10, True, [times[-1] * 1e3]
+        )
 
 
 def in_turns(first, second, rounds, apns=(load.APN,)):
@@ -330,6 +336,61 @@ class Bench(contextlib.ExitStack):
             commands = rig.group_rars(apns)._replace(count=len(apns))
         yield per_cpu_second("one RAR for each group, 64 in flight", [commands], "commands")
 
+    def growth(self):
+        """CPU at ten times the size, and the longest turn there"""
+        for dimension in DIMENSIONS:
+            size = 2 if self.sizes.patient else dimension.size
+            # The least of a few, since whatever else the machine does only adds.
+            runs = []
+            for _ in range(min(self.sizes.rounds, 3)):
+                runs.append(
+                    [*growth.measure(dimension, size), *growth.measure(dimension, 10 * size)]
+                )
+                gc.collect()
+            small, _, large, longest = map(min, zip(*runs, strict=True))
+            yield Figure(dimension.name, large / small, "x", dimension.bound, None, True)
+            name = f"  at {10 * size:,}: {large * 1e3:,.0f} ms, longest turn"
+            yield Figure(name, longest * 1e3, "ms", 50, None, True)
+
+    def network(self):
+        """Many sessions, gateways and small groups, with 100 group commands a second"""
+        apns = [b"c%07d" % number for number in range(self.sizes.groups)]
+        with self._proxy(clients=self.sizes.gateways) as rig:
+            generator, idle = rig.generator, rig.agent.resident()
+            each = self.sizes.many // len(generator.pcefs)
+            for number, pcef in enumerate(generator.pcefs):
+                generator.send(
+                    {pcef: pcef.gateway.opening(range(number * each, (number + 1) * each), apns)}
+                )
+            rig.held, commands, results = each, 0, []
+            yield Figure(
+                "memory for each session", (rig.agent.resident() - idle) / self.sizes.many, "B"
+            )
+            started, cpu = time.monotonic(), rig.agent.cpu()
+
+            def command():
+                nonlocal commands
+                elapsed = time.monotonic() - started
+                running = elapsed < 10 * self.sizes.probing
+                if running and commands <= elapsed * COMMANDS_A_SECOND:
+                    commands += 1
+                    index = commands * 7919 % len(apns)
+                    named = generator.pcefs[index // each].gateway
+                    generator.pcrf.ask(named.group_rar(index, apns[index], True), results.append)
+                    generator.flush()
+                return running or len(results) < commands
+
+            figure = rig.p99_while("p99", command)
+            share = (rig.agent.cpu() - cpu) / (time.monotonic() - started)
+            copies = sum(len(pcef.changed) for pcef in generator.pcefs)
+            if {r.result for r in results} != {codes.SUCCESS} or copies * len(
+                apns
+            ) != commands * self.sizes.many:
+                raise Failure(f"{commands:,} group commands made {copies:,} copies, or one failed")
+        yield figure
+        yield Figure("longest round trip", figure.samples[-1], "ms", 50, None, True)
+        yield Figure("CPU", 100 * share, "%")
+
     @contextlib.contextmanager
     def _on_redis(self):
         if not shutil.which("redis-server"):
@@ -438,6 +499,8 @@ ROWS = (
     "clients",
     "rules",
     "groups",
+    "growth",
+    "network",
     "redis",
     "takeover",
     "scale",

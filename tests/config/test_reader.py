@@ -177,6 +177,31 @@ def test_files_that_cannot_be_read(problems):
     assert problems("") == ["dgproxy.toml: identity: is missing", "dgproxy.toml: realm: is missing"]
 
 
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a." * 100_000 + "a = 1", "too deeply"),
+        ("[" + '"a" . ' * 100_000 + "a]", "too deeply"),
+        ("x = { " + "'a'." * 100_000 + "a = 1 }", "too deeply"),
+        ("x = " + "[" * 100_000, "too deeply"),
+        ("".join(f"k{n}" + ".a" * 60 + " = 1\n" for n in range(5000)), "dots in all"),
+        ("".join(f"k{n} = 1\n" for n in range(5000)), "there may be more problems"),
+        ('x = "' + '\\"' * 100_000, "not valid TOML"),
+    ],
+    ids=["key", "header", "inline", "list", "many keys", "many problems", "open string"],
+)
+def test_a_file_past_a_limit_is_refused_before_it_costs_much(problems, text, cause):
+    assert cause in problems(text)[-1]
+
+
+def test_dots_in_text_and_comments_are_no_keys(load):
+    dots = "a." * 100
+    assert (
+        load(f"{HEAD}# {dots}\nstate = '''\n{dots}'''\nusage_log = \"{dots}\"\n").usage_log.name
+        == dots
+    )
+
+
 @pytest.mark.parametrize("scheme", checks.REDIS_SCHEMES)
 def test_redis_urls_are_kept_as_they_are(load, scheme):
     url = f"{scheme}://user:secret@a.example.net:26379,[::1]:26379/0"

@@ -41,7 +41,7 @@ def check_at_rest(world):
     if not world.ledger.commands:
         world.direct.check_usage(world.ledger)
     world.wait(DUPLICATE_WINDOW)
-    if world.rig.core.tracker.ended.unreported:
+    if world.rig.core.tracker.ended.unreported.entries:
         world.wait(LATE_USAGE_WINDOW)
     _check_nothing_left(world)
 
@@ -156,6 +156,7 @@ def _check_nothing_left(world):
     rig = world.rig
     core = rig.core
     tracker, followups = core.tracker, core.operations.followups
+    flights = tracker.offers.in_flight
     tables = {
         "sessions": rig.table.sessions,
         "sessions by state": any(rig.table.by_state.values()),
@@ -163,11 +164,19 @@ def _check_nothing_left(world):
         "groups": rig.table.groups,
         "listed groups": rig.table.listed,
         "timers": len(tracker.timers),
-        "assignments in flight": tracker.offers.in_flight,
+        "hosts in use": rig.table.by_name,
+        "assignments in flight": flights.by_session or flights.by_group or flights.by_server,
+        "commands that wait for them": flights.watchers,
+        "places": core.operations.places.taken or core.operations.places.queues,
+        "shares": [
+            hop.name
+            for hop in core.forwarder.router.hops.values()
+            if any((hop.sessions, hop.groups, hop.commands, hop.merges, hop.unanswered_bytes))
+        ],
         "withheld groups": tracker.offers.withheld,
         "deletions": tracker.deletions.unsent,
-        "send queues": [t for t in (tracker.to_client, tracker.to_server) if t.queues or t.waiting],
-        "backlogs": tracker.to_client.backlogs + tracker.to_server.backlogs,
+        "send queues": [t for t in (tracker.to_client, tracker.to_server) if t.queues],
+        "backlogs": tracker.to_client.backlogs | tracker.to_server.backlogs,
         "work": core.reconciler.waiting,
         "commands": core.operations.running,
         "follow-ups": followups.running or followups.expected or followups.held,

@@ -134,7 +134,7 @@ class Ledger:
     def key_of(self, request):
         """What a client's request keeps on its way through the proxy."""
         hidden = self.world.rig.config.hide.clients and apps.tag_of(request)
-        return (request.session, hidden) if hidden else request.end_to_end
+        return request.session, request.command, hidden or request.end_to_end
 
     def copies_of(self, request):
         """Each time that the proxy sent this request."""

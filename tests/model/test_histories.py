@@ -2,6 +2,7 @@
 
 from random import Random
 
+import pytest
 from click.testing import CliRunner
 from hypothesis import settings
 from hypothesis import strategies as st
@@ -94,3 +95,9 @@ def test_the_runner_counts_and_replays():
     replay = CliRunner().invoke(main, ["--replay", "7"])
     assert replay.exit_code == 0, replay.output
     assert "proxy -> pcrf1" in replay.output and "no more faults" in replay.output
+
+
+@pytest.mark.parametrize("seed", [235727, 311881, 314105, 326578, 344383])
+def test_rare_crossings(seed):
+    """A reopened session's policy, a member ended singly, a pulled copy, and a returning orphan."""
+    assert history.verdict(seed) is None

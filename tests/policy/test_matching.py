@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from proxy.policy import facts
+from proxy.policy import cache
 from proxy.policy.explain import explain
 from proxy.policy.fields import Subject
 from proxy.policy.matchers import Prefix
@@ -184,13 +184,13 @@ def test_of_200_prefix_rules_only_one_is_tried(monkeypatch, also):
     assert len(tried) <= 1
 
 
-def test_the_caches_are_bounded():
+def test_the_caches_are_bounded_in_bytes():
     policy = parse(rule(name="{apn}"))
-    for n in range(facts.TABLE_SIZE + 10):
-        shared = policy.intern(avp.encode(codes.CALLED_STATION_ID, b"%d" % n))
-        assert short(policy.groups(CONTEXT, SESSION, shared, b"")) == {str(n)}
-    tables = policy.keeper.interned, policy._lookup._plans, policy._lookup._outcomes
-    assert all(len(table) <= facts.TABLE_SIZE for table in tables)
+    for n in range(20_000):
+        shared = policy.intern(avp.encode(codes.CALLED_STATION_ID, b"%04000d" % n))
+        assert len(policy.groups(CONTEXT, SESSION, shared, b"")) == 1
+    assert 0 < sum(map(len, policy.keeper.interned.entries)) <= cache.MAX_BYTES
+    assert 0 < sum(len(shared) for _, shared in policy._lookup._plans.entries) <= cache.MAX_BYTES
 
 
 @functools.cache

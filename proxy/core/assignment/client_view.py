@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from proxy.core.assignment.deletions import Deletions
 from proxy.core.assignment.wanted import Wanted
+from proxy.core.relay import Endpoint
+from proxy.core.relay.jobs import Jobs
 from proxy.core.sessions import (
     NO_GROUPS,
     Groups,
@@ -20,15 +22,24 @@ from proxy.wire.group_avps import NONE, GroupAvps
 class ClientView:
     _table: SessionTable
     _work: Work
+    _jobs: Jobs
     _wanted: Wanted
     _deletions: Deletions
 
-    def with_request(self, groups: Membership, client_groups: GroupAvps) -> Membership:
+    def with_request(
+        self, client: Endpoint, groups: Membership, client_groups: GroupAvps
+    ) -> Membership:
+        """It joins none but those that the policy lets it, and that the limits have room for."""
         if client_groups is NONE:
             return groups
-        policy = self._wanted.policy
+        policy, allowed = self._wanted.policy, client_groups.assigned
+        if policy.joins:
+            who = client.trusted_name()
+            allowed = tuple([g for g in allowed if g in groups.client or policy.may_join(who, g)])
+        if len(allowed) < len(client_groups.assigned):
+            client_groups = client_groups._replace(assigned=allowed, invites=True)
         asked = membership.asked_by_client(groups, policy, client_groups)
-        if asked.by_client <= groups.by_client or self._wanted.fits(asked.by_client):
+        if asked.by_client <= groups.by_client or self._wanted.fits(asked.by_client, client.hop):
             return asked
         fewer = client_groups._replace(assigned=(), invites=True)
         return membership.asked_by_client(groups, policy, fewer)
@@ -52,8 +63,7 @@ class ClientView:
                 self._work.restated(session)
         deleted -= groups.client
         if deleted:
-            for member in self._table.sessions_at(session.client, deleted):
-                self._work.told(member)
+            self._jobs.begin(self._table.sessions_at(session.client, deleted), self._work.told)
             self._deletions.at_client(session.client, deleted)
             removed = tuple([group for group in avps.removed if group not in deleted])
             avps = avps._replace(removed=removed, deleted=tuple(sorted(deleted)))

@@ -5,13 +5,15 @@ from dataclasses import dataclass, field
 
 from proxy.core.assignment.wanted import Wanted
 from proxy.core.relay import Endpoint, Endpoints
-from proxy.core.sessions import NO_GROUPS, Groups, SessionTable, Work, membership
+from proxy.core.relay.jobs import Jobs
+from proxy.core.sessions import NO_GROUPS, Groups, Session, SessionTable, Work, membership
 
 
 @dataclass
 class Deletions:
     _table: SessionTable
     _work: Work
+    _jobs: Jobs
     _endpoints: Endpoints
     _wanted: Wanted
     unsent: dict[Endpoint, Groups] = field(default_factory=dict)  # for its next request
@@ -29,24 +31,27 @@ class Deletions:
 
     def at_client(self, client: Endpoint, groups: Groups) -> None:
         cohorts = self._table.cohorts_at(client, groups)
-        self._table.rewrite(cohorts, lambda m: membership.left_at_client(m, groups))
+        self._table.rewrite(cohorts, membership.left_at_client, groups)
 
     def shown_to_clients(self, server: Endpoint, named: tuple[bytes, ...]) -> Groups:
         """Of the groups that a server has deleted, those that clients know under the same id."""
         if not named:
             return NO_GROUPS
-        owned = self._endpoints.owned(server, named)
+        owned = self._for_everyone(server, self._endpoints.owned(server, named))
         return frozenset([g for g in owned if self._wanted.policy.to_client(g) == {g}])
 
     def doubt(self, server: Endpoint, groups: Groups) -> None:
         """The server may have deleted these groups, so it is asked about each member."""
-        for session in self._table.sessions_at(server, groups):
+
+        def ask(session: Session) -> None:
             if session.is_live() and not groups.isdisjoint(session.membership.server):
                 known = membership.after_stale_answer(
                     session.membership, NO_GROUPS, groups, NO_GROUPS
                 )
                 self._table.regroup(session, known)
                 self._work.sync(session)
+
+        self._jobs.begin(self._table.sessions_at(server, groups), ask)
 
     # Those that the proxy tells a server of
 
@@ -59,7 +64,7 @@ class Deletions:
         groups = self.unsent.pop(server, NO_GROUPS)
         if groups:
             cohorts = self._table.cohorts_at(server, groups)
-            self._table.rewrite(cohorts, lambda m: membership.deletion_sent(m, groups))
+            self._table.rewrite(cohorts, membership.deletion_sent, groups)
             self._tell_observer(server, groups, by_host=False)
         return groups
 
@@ -67,7 +72,7 @@ class Deletions:
         """A deletion takes effect in the order of the server's answers, as an assignment does."""
         if accepted:
             cohorts = self._table.cohorts_at(server, groups)
-            self._table.rewrite(cohorts, lambda m: membership.deleted(m, groups))
+            self._table.rewrite(cohorts, membership.deleted, groups)
         else:
             self.doubt(server, groups)
 
@@ -78,17 +83,32 @@ class Deletions:
                 del self.unsent[server]
 
     def _by_server(self, server: Endpoint, groups: Groups) -> None:
-        cohorts, policy = self._table.cohorts_at(server, groups), self._wanted.policy
-        self._table.rewrite(cohorts, lambda m: membership.deleted_at_server(m, policy, groups))
+        cohorts = self._table.cohorts_at(server, groups)
+        self._table.rewrite(cohorts, membership.deleted_at_server, groups)
 
     def _by_client(self, client: Endpoint, groups: Groups) -> None:
         """Those that servers know under the same id are passed on."""
-        everywhere = self._table.cohorts_of(groups)
-        self.at_client(client, groups)
-        self._table.rewrite(everywhere, lambda m: membership.unassigned_by_client(m, groups))
-        passed = frozenset([g for g in groups if self._wanted.policy.to_server(g) == {g}])
+        gone = self._for_everyone(client, groups)
+        everywhere = self._table.cohorts_of(gone)
+        passed = frozenset([g for g in gone if self._wanted.policy.to_server(g) == {g}])
+        by_server: dict[Endpoint, set[bytes]] = {}
         for cohort in everywhere:
-            self.announce(cohort.ends.server, passed & membership.at_server(cohort.membership))
+            known = by_server.setdefault(cohort.ends.server, set())
+            if len(known) < len(passed):
+                known |= passed & membership.at_server(cohort.membership)
+        for server, known in by_server.items():
+            self.announce(server, frozenset(known))
+        self.at_client(client, groups)
+        self._table.rewrite(everywhere, membership.unassigned_by_client, gone)
+
+    def _for_everyone(self, owner: Endpoint, groups: Groups) -> Groups:
+        """A name that its link does not vouch for deletes no group that others' sessions are in."""
+        if owner.is_proven():
+            return groups
+        cohorts_of = self._table.cohorts_of
+        return frozenset(
+            [g for g in groups if all(c.ends.is_known_to(owner) for c in cohorts_of((g,)))]
+        )
 
     def _tell_observer(self, host: Endpoint, groups: Groups, by_host: bool) -> None:
         if self.observer is not None:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Final
 
 from proxy.core.assignment.client_view import ClientView
+from proxy.core.assignment.in_flight import InFlight, Offer, PendingOffer
 from proxy.core.assignment.wanted import Wanted
 from proxy.core.relay import Endpoint
 from proxy.core.sessions import (
@@ -15,48 +16,28 @@ from proxy.core.sessions import (
     Work,
     membership,
 )
+from proxy.policy.cache import Cache, size_of
 from proxy.wire import group_avps
 from proxy.wire.group_avps import NONE, GroupAvps
 
-_CACHE_SIZE: Final = 1 << 17
-
-
-class Offer:
-    """The group AVPs of a request. Sessions that are alike share one, and what came of it."""
-
-    def __init__(self, before: Membership, sent: GroupAvps) -> None:
-        self.before = before
-        self.sent = sent
-        self.avps = group_avps.encode(sent)
-        self.last_answer = NONE
-        self.last_outcome: Membership | None = None
-
-
-class PendingOffer:
-    """One session's assignment in flight, which a group command may overtake."""
-
-    def __init__(self, offer: Offer, client_groups: GroupAvps) -> None:
-        self.offer = offer
-        self.client_groups = client_groups
-        self.unknown = False  # it stands for a request whose offer nobody remembers
-        self.voided = NO_GROUPS  # deleted by a failed command since the request left
+_FEW: Final = 8  # groups in an answer that is worth keeping with its offer
 
 
 class Offers:
     def __init__(
         self, table: SessionTable, work: Work, wanted: Wanted, client_view: ClientView
     ) -> None:
-        self.in_flight: dict[Session, PendingOffer] = {}
+        self.in_flight = InFlight()
         self.withheld: dict[bytes, int] = {}  # offered to nobody while a group command names them
         self._table = table
         self._work = work
         self._wanted = wanted
         self._client_view = client_view
-        self._cache: dict[tuple[Membership, bool, bool], Offer] = {}
-        self._fresh: dict[Groups, Membership] = {}
+        self._cache: Cache[tuple[Membership, bool, bool], Offer] = Cache()
+        self._fresh: Cache[Groups, Membership] = Cache()
 
     def policy_changed(self) -> None:
-        self._cache.clear()
+        self._cache = Cache()
 
     def withhold(self, groups: Iterable[bytes]) -> None:
         for group in groups:
@@ -74,27 +55,20 @@ class Offers:
         self, session: Session, client_groups: GroupAvps, deleting: Groups, offers: bool
     ) -> PendingOffer:
         wanted = self._wanted.groups(session)
-        groups = self._fresh.get(wanted)
+        groups = self._fresh.entries.get(wanted)
         if groups is None:
-            if len(self._fresh) >= _CACHE_SIZE:
-                self._fresh.clear()
-            groups = self._fresh[wanted] = Membership(wanted)
-        groups = self._client_view.with_request(groups, client_groups)
+            groups = self._fresh.put(wanted, Membership(wanted), size_of(wanted))
+        groups = self._client_view.with_request(session.client, groups, client_groups)
         offer = (
             self._offer(session, groups, deleting, opening=True) if offers else Offer(groups, NONE)
         )
-        pending = self.in_flight.get(session)
-        if pending is None:
-            pending = self.in_flight[session] = PendingOffer(offer, client_groups)
-        else:  # the commands that wait for the earlier attempt wait for this one
-            pending.offer, pending.client_groups = offer, client_groups
-        return pending
+        return self.in_flight.begin(session, offer, client_groups)
 
     def begin_update(
         self, session: Session, client_groups: GroupAvps, deleting: Groups
     ) -> PendingOffer | None:
         """What a request in mid-session should carry, if anything."""
-        if session in self.in_flight:
+        if session in self.in_flight.by_session:
             return None
         restate = self._work.take_sync(session)
         aware = session.server.is_aware() or (
@@ -105,7 +79,7 @@ class Offers:
         if aware:
             self._work.take_offer_again(session)
         restate = restate or (client_groups is not NONE and client_groups.has_info())
-        groups = self._client_view.with_request(session.membership, client_groups)
+        groups = self._client_view.with_request(session.client, session.membership, client_groups)
         offer = (
             self._offer(session, groups, deleting, restate=restate)
             if aware
@@ -116,25 +90,24 @@ class Offers:
             self._table.regroup(session, membership.offered(session.membership, offer.sent))
         elif client_groups is NONE:
             return None
-        pending = self.in_flight[session] = PendingOffer(offer, client_groups)
-        return pending
+        return self.in_flight.begin(session, offer, client_groups)
 
     def begin_unknown(self, session: Session) -> PendingOffer:
         """For a retransmission, or after a crash: the server may have put it in any group."""
         sent = GroupAvps(assigned=tuple(self._wanted.groups(session)), invites=True)
-        pending = self.in_flight[session] = PendingOffer(Offer(membership.EMPTY, sent), NONE)
+        pending = self.in_flight.begin(session, Offer(membership.EMPTY, sent), NONE)
         pending.unknown = True
         return pending
 
     # The answer
 
     def opened(self, pending: PendingOffer, answer_groups: GroupAvps) -> Membership:
-        offer, voided = pending.offer, pending.voided
+        offer, voided = pending.offer, self.in_flight.voided(pending, answer_groups.assigned)
         outcome = offer.last_outcome
         if voided or outcome is None or answer_groups is not offer.last_answer:
             policy = self._wanted.policy
             outcome = membership.settled(offer.before, policy, offer.sent, answer_groups, voided)
-            if not voided:
+            if not voided and len(answer_groups.assigned) <= _FEW and not answer_groups.extras:
                 offer.last_answer, offer.last_outcome = answer_groups, outcome
         return outcome
 
@@ -150,10 +123,16 @@ class Offers:
             or client_groups is not NONE
             or (answer_groups is not NONE and answer_groups.has_info())
         ):
-            sent, voided = (pending.offer.sent, pending.voided) if pending else (NONE, NO_GROUPS)
-            groups = self._client_view.with_request(session.membership, client_groups)
+            sent, voided = NONE, NO_GROUPS
+            if pending is not None:
+                sent = pending.offer.sent
+                voided = self.in_flight.voided(pending, answer_groups.assigned)
+            groups = self._client_view.with_request(
+                session.client, session.membership, client_groups
+            )
             groups = membership.settled(groups, self._wanted.policy, sent, answer_groups, voided)
-            if groups.server <= session.membership.server or self._wanted.fits(groups.server):
+            known = groups.server <= session.membership.server
+            if known or self._wanted.fits(groups.server, session.server.hop):
                 self.agree(session, session.server, groups)
             else:  # RFC 9390 §4.2.1: a client that cannot keep an assignment ends the session
                 self._work.release(session)
@@ -167,15 +146,15 @@ class Offers:
         self._table.rebind(session, session.client, server, groups)
         self._work.reset_tries(session)
         # A group termination under way may or may not have caught a session that has just joined.
-        crossed = bool(joined) and not joined.isdisjoint(self.withheld)
+        crossed = bool(joined) and not self.withheld.keys().isdisjoint(joined)
         if groups.unconfirmed or session.needs_sync() or crossed:
             self._work.sync(session)
 
     def finish(self, session: Session, pending: PendingOffer | None) -> bool:
         """The request is over. Returns whether it carried an offer for a live session."""
-        if pending is None or self.in_flight.get(session) is not pending:
+        if pending is None or self.in_flight.by_session.get(session) is not pending:
             return False
-        del self.in_flight[session]
+        self.in_flight.end(session)
         return self._work.offer_over(session) and session.is_live()
 
     def refused(self, session: Session, pending: PendingOffer | None, by_server: bool) -> None:
@@ -188,7 +167,7 @@ class Offers:
             self._work.retry_sync(session, refused=True)
 
     def unanswered(self, session: Session, pending: PendingOffer | None) -> None:
-        if pending is not None and self.finish(session, pending):
+        if pending is not None and not session.is_pending() and self.finish(session, pending):
             # It may have put the session back in a group that was deleted since.
             self._table.regroup(session, membership.offered(session.membership, pending.offer.sent))
             self._work.retry_sync(session, refused=False)
@@ -202,12 +181,11 @@ class Offers:
         restate: bool = False,
     ) -> Offer:
         policy = self._wanted.policy
-        offer = self._cache.get((groups, opening, restate))
+        offer = self._cache.entries.get((groups, opening, restate))
         if offer is None:
-            if len(self._cache) >= _CACHE_SIZE:
-                self._cache.clear()
             offer = Offer(groups, membership.offer(groups, policy, opening, restate))
-            self._cache[groups, opening, restate] = offer
+            size = len(offer.avps) + size_of(groups.client | groups.by_client | groups.declined)
+            self._cache.put((groups, opening, restate), offer, size + size_of(groups.server))
         if self.withheld or deleting:
             new = frozenset(offer.sent.assigned) - groups.server
             later = frozenset([g for g in new if g in self.withheld or g in deleting])

@@ -1,17 +1,14 @@
 """Reads the group AVPs of a peer's message."""
 
 from dataclasses import dataclass, field
-from typing import Final
 
 from proxy.core.assignment.deletions import Deletions
 from proxy.core.peers.node import Node
 from proxy.core.relay import Capability, Endpoint, Endpoints
+from proxy.policy.cache import Cache
 from proxy.wire import Refusal, group_avps
 from proxy.wire.group_avps import NONE, GroupAvps
 from proxy.wire.message import HAS_GROUP_AVP, Message
-
-_CACHE_SIZE: Final = 1 << 17
-_MAX_CACHED_RUN: Final = 1024
 
 
 @dataclass
@@ -19,19 +16,15 @@ class GroupReader:
     _node: Node
     _endpoints: Endpoints
     _deletions: Deletions
-    _decoded: dict[bytes, GroupAvps] = field(default_factory=dict)
+    _decoded: Cache[bytes, GroupAvps] = field(default_factory=Cache)
 
     def decode(self, message: Message) -> GroupAvps:
         """Raises Refusal if a group AVP is malformed."""
         run = message.group_avps()
-        avps = self._decoded.get(run)
-        if avps is None:
-            avps = group_avps.decode(run)
-            if len(self._decoded) >= _CACHE_SIZE:
-                self._decoded.clear()
-            if len(run) <= _MAX_CACHED_RUN:
-                self._decoded[run] = avps
-        return avps
+        avps = self._decoded.entries.get(run)
+        return (
+            self._decoded.put(run, group_avps.decode(run), 2 * len(run)) if avps is None else avps
+        )
 
     def decode_answer(self, sender: Endpoint, answer: Message) -> GroupAvps:
         """An answer cannot be refused, so malformed group AVPs in it count as none."""

@@ -32,7 +32,7 @@ class ServerView:
         deleted = self.deleted(sender, request_groups.deleted, repeated)
         before = session.membership
         groups = membership.told_by_server(before, request_groups)
-        if not self._wanted.fits(groups.server):
+        if not self._wanted.fits(groups.server, session.server.hop):
             groups = membership.told_by_server(before, request_groups._replace(assigned=()))
         if repeated:
             groups = membership.unconfirmed_since(groups, before)
@@ -44,7 +44,7 @@ class ServerView:
     def told_early(self, session: Session, request_groups: GroupAvps) -> None:
         """A request of the server's has overtaken the first answer. It is applied after that."""
         groups = membership.told_early(session.membership, request_groups)
-        if self._wanted.fits(groups.unconfirmed):
+        if self._wanted.fits(groups.unconfirmed, session.server.hop):
             self._table.regroup(session, groups)
 
     def stale_answer(self, session: Session, answer_groups: GroupAvps) -> None:
@@ -54,17 +54,19 @@ class ServerView:
         left = before.server if answer_groups.removes_all else frozenset(answer_groups.removed)
         own = self._endpoints.owned(session.server, joined)
         groups = membership.after_stale_answer(before, joined, left - joined, own)
-        if groups != before and session.is_live() and self._wanted.fits(groups.server):
+        if (
+            groups != before
+            and session.is_live()
+            and self._wanted.fits(groups.server, session.server.hop)
+        ):
             self._table.regroup(session, groups)
             self._work.sync(session)
 
     def all_failed(self, server: Endpoint, groups: Groups) -> None:
         """A command has failed for all: its groups are deleted (§4.4.3)."""
         cohorts = self._table.cohorts_at(server, groups)
-        self._table.rewrite(cohorts, lambda m: membership.removed_on_failure(m, groups, tell=False))
-        for session, pending in self._offers.in_flight.items():
-            if pending.offer.avps and session.server.may_answer_for(server):
-                pending.voided |= groups
+        self._table.rewrite(cohorts, membership.failed_for_all, groups)
+        self._offers.in_flight.void(server, groups)
 
     def member_failed(self, session: Session, groups: Groups, listed: bool = True) -> None:
         """A command has failed for this session: it leaves, and the server is told (§4.4.3)."""

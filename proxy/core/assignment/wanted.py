@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from proxy.core.peers.node import Node
+from proxy.core.relay import Hop, shares
 from proxy.core.sessions import Groups, Lifecycle, Session, SessionTable, membership
 from proxy.policy.policy import Policy
 from proxy.wire import Message
@@ -17,20 +18,18 @@ class Wanted:
 
     def groups(self, session: Session) -> Groups:
         groups = session.groups_under(self.policy)
-        if self.fits(groups):
+        if self.fits(groups, session.client.hop):
             return groups
-        limits = self._node.config.limits
-        if len(self._table.groups) >= limits.groups:
+        if not self._has_room(session.client.hop, 1):
             groups = frozenset([group for group in groups if group in self._table.groups])
-        return frozenset(sorted(groups)[: limits.groups_per_session])
+        return frozenset(sorted(groups)[: self._node.max_groups_per_session])
 
-    def fits(self, groups: Groups) -> bool:
-        known, most = self._table.groups, self._node.max_groups
+    def fits(self, groups: Groups, maker: Hop) -> bool:
+        """Those that are new would come out of that peer's share."""
         if len(groups) > self._node.max_groups_per_session:
             limit = "limits.groups_per_session"
-        elif (
-            len(known) + len(groups) > most
-            and len(known) + len([g for g in groups if g not in known]) > most
+        elif not self._has_room(maker, len(groups)) and not self._has_room(
+            maker, len([group for group in groups if group not in self._table.groups])
         ):
             limit = "limits.groups"
         else:
@@ -38,6 +37,10 @@ class Wanted:
         self._node.drop("group_limit")
         self._node.log("warning", "group not assigned", limit=limit)
         return False
+
+    def _has_room(self, maker: Hop, new: int) -> bool:
+        node, total = self._node, len(self._table.groups) + new - 1
+        return not new or shares.has_room(total, node.max_groups, maker.groups, node.peers)
 
     def refresh(self, session: Session, request: Message | None) -> None:
         """Run the policy again, on what a request of the client's has just changed."""

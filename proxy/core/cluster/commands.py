@@ -230,10 +230,12 @@ class ClusterCommands:
             local = ClusterCommand(self, command, leader)
             self._operations.launch(command, local)
         local.follow(leader, note.permitted)
+        local.command.wake()
 
     def progress(self, instance: bytes, note: Progress) -> None:
         if note.key in self.running:
             self.running[note.key].progress(instance, note)
+            self.running[note.key].command.wake()
         elif (stored := self._operations.answered.get(note.key)) and stored.result == codes.SUCCESS:
             self.bus.send(
                 Outcome(note.key, b"", from_server=False, request=b"", verdict=stored), instance
@@ -249,7 +251,8 @@ class ClusterCommands:
         if command is not None and command.verdict is None:
             command.cancelled = True  # if any are left, they have been reported as failed
             command.conclude(note.verdict)
-            self._operations.answered.add(note.key, note.verdict)
+            command.wake()
+            self._operations.answered.add(note.key, note.verdict, command.sender.hop)
 
     def _make(self, note: Command | Outcome) -> PeerCommand | None:
         tracker, request = self._tracker, Message(note.request)

@@ -160,7 +160,9 @@ class RemoteSessions:
         hop = self._tracker.forwarder.router.hop(self._peers.remembered(note.peer, is_server=True))
         link = Link(self._answered, 0, 0.0)
         self._askers[link] = instance, note.number
-        self._dispatch(hop, link, Message(note.request), None)
+        request = Message(note.request)
+        hop.note_request(request)
+        self._dispatch(hop, link, request, None)
 
     def relayed(self, note: Relayed) -> None:
         if note.number in self.relays:
@@ -282,7 +284,7 @@ class RemoteSessions:
     def _let_go(self, key: SessionKey, session: Session | None) -> None:
         """The instance that has the session now has seen the other copies, and sees to them."""
         if session is not None:
-            self._tracker.offers.in_flight.pop(session, None)
+            self._tracker.offers.in_flight.end(session)
             self._tracker.lifecycle.report(session, Event.TAKEN)
             for instance in list(self.taken):
                 self._drop_claim(instance, key)

@@ -3,7 +3,7 @@
 from typing import Final
 
 from proxy.core.apps.base import Profile
-from proxy.core.assignment.offers import PendingOffer
+from proxy.core.assignment.in_flight import PendingOffer
 from proxy.core.groups import whole
 from proxy.core.groups.fanout import Exchange, Fanout, Lane
 from proxy.core.groups.template import Template
@@ -11,7 +11,7 @@ from proxy.core.groups.verdict import Details, GroupAnswer, Report, Verdict, mos
 from proxy.core.groups.whole import WholeCommand
 from proxy.core.peers.link import Link
 from proxy.core.relay import Endpoint, Hop, Job
-from proxy.core.sessions import Cohort, Groups, Membership, Session, State
+from proxy.core.sessions import Cohort, Groups, Session, State
 from proxy.core.transactions.own_request import result_of
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import GroupAvps, Message, Refusal, avp, codes, group_avps
@@ -35,24 +35,25 @@ class PeerCommand(Fanout):
         self.sender_name = avp.printable(sender.name)
         self.description = f"{profile.name} {codes.request_name(request.command)}"
         self.request = request
-        self.request_size = len(request.data)
         self.profile = profile
         self.request_groups = request_groups
         self.named_groups: Groups = frozenset(request_groups.assigned)
         self.template = Template(request, profile, sender.hop)
+        self.copy_size = self.template.size
         self.named: Session | None = None  # the session in its Session-Id, if that is a member
         self.undecided: dict[Session, PendingOffer] = {}
         self.ahead: list[PeerCommand] = []  # running when this one came
         self.passed: WholeCommand | None = None  # if one command has covered every member
         self.verdict: Verdict | None = None
         self.permitted = False
+        self.most_members = 0  # that its permit allows, if that has a limit
         self.incomplete = False  # it was given up, with some members unaccounted for
         self.whole_commands = 0
         self.named_elsewhere = False  # another instance answers for the named session's usage
         self.shared: bytes | None = None  # what the members' answers have for the sender
         self.personal = b""  # and what the named session's has
         self.askers: list[tuple[Hop, Link, Message]] = []
-        self._superseded: set[Session] = set()  # undecided, and newer policy has gone to them
+        self._clients: set[bytes] = set()  # whose later messages must find it
         self._experimental: dict[int, bytes] = {}
         self._failed_avp: bytes | None = None  # while all the failures have the same
         self._failed_at: dict[Endpoint, int] = {}
@@ -66,8 +67,8 @@ class PeerCommand(Fanout):
     def is_member(self, cohort: Cohort) -> bool:
         raise NotImplementedError
 
-    def related(self, groups: Membership) -> Groups:
-        """The groups on the far side that stand for the named ones."""
+    def stands_for_named(self, group: bytes) -> bool:
+        """Whether this group on the far side is one of the named, or a translation."""
         raise NotImplementedError
 
     def begin(self) -> None:
@@ -103,14 +104,35 @@ class PeerCommand(Fanout):
 
     # Running
 
+    def enlist(self) -> None:
+        """It is admitted. Until `delist`, a later message for a member takes its copy along."""
+        for client in [self.sender] if self.to_server else list(self.lanes):
+            self._enlist_at(client.name)
+        for session in self.undecided:
+            self._enlist_at(session.client.name)
+
+    def delist(self) -> None:
+        for client in self._clients:
+            self.queue.delist(self, client)
+        self._clients, self.ahead = set(), []
+
+    def _enlist_at(self, client: bytes) -> None:
+        if client not in self._clients:
+            self._clients.add(client)
+            self.queue.enlist(self, client)
+
     def join(self, source: Hop, link: Link, request: Message) -> None:
         """The request, or a retransmission of it, waits for the answer."""
-        self.askers = [asker for asker in self.askers if not asker[1].closed]
-        if len(self.askers) < _MAX_ASKERS:
-            self.askers.append((source, link, request))
-        else:
-            refusal = Refusal(codes.TOO_BUSY, "this group command is still running")
-            self.tracker.forwarder.refuse(source, link, request, refusal)
+        askers, self.askers = [*self.askers, (source, link, request)], []
+        for asker in askers:
+            if not asker[1].closed and len(self.askers) < _MAX_ASKERS:
+                self.askers.append(asker)
+            else:
+                refusal = Refusal(codes.TOO_BUSY, "this group command is still running")
+                self.tracker.forwarder.refuse(*asker, refusal)
+
+    def size_in_memory(self) -> int:
+        return 4 * len(self.request.data)
 
     def find_named(self) -> Session | None:
         return self.tracker.table.find(self.request.session_id, self.request.application)
@@ -119,9 +141,8 @@ class PeerCommand(Fanout):
         return self.template.command
 
     def promote(self, session: Session, supersedes: bool) -> None:
-        undecided = session in self.undecided and not self._decide(session)
-        if undecided and supersedes and not self.terminates:
-            self._superseded.add(session)
+        if session in self.undecided:
+            self._decide(session)
         lane = self.lanes.get(self.far_end(session.cohort))
         if lane is None:
             return
@@ -142,6 +163,14 @@ class PeerCommand(Fanout):
             del lane.waiting[session]
             self.size -= 1
 
+    def awaits_answers(self) -> bool:
+        """Whether an assignment in flight may yet add a member."""
+        return bool(self.undecided)
+
+    def is_overdue(self) -> bool:
+        node = self.tracker.node
+        return node.now > self.started + node.config.timeouts.grace + node.config.timeouts.request
+
     def decide_some(self) -> bool:
         decided = False
         while self.undecided:
@@ -158,7 +187,7 @@ class PeerCommand(Fanout):
                 lane.whole = self.pass_whole(lane)
 
     def fan_out(self) -> Job:
-        while self.undecided or self.is_busy():
+        while self.is_busy() or self.awaits_answers():
             decided = self.decide_some()
             yield self.step() or decided
 
@@ -179,12 +208,18 @@ class PeerCommand(Fanout):
 
     # One command for many
 
+    def related_in(self, lane: Lane) -> Groups:
+        groups: set[bytes] = set()
+        for cohort in lane.cohorts:
+            groups.update(cohort.membership.server if self.to_server else cohort.membership.client)
+        return frozenset([group for group in groups if self.stands_for_named(group)])
+
     def cover(self, lane: Lane) -> WholeCommand | None:
         """Move the members that one command can reach from `waiting` to `covered`."""
-        candidates = {g for cohort in lane.cohorts for g in self.related(cohort.membership)}
+        candidates = self.related_in(lane)
         terminates = self.terminates and self.to_server
         groups, covered = whole.cover(
-            self.tracker, lane.endpoint, sorted(candidates), lane.waiting, terminates
+            self.tracker, lane.endpoint, candidates, lane.waiting, terminates
         )
         named = self.named if self.named in covered else None
         if named is None or not self.is_due(named):
@@ -196,10 +231,13 @@ class PeerCommand(Fanout):
                 ),
                 None,
             )
-        if named is None or self.cancelled or self.tracker.endpoints.route(lane.endpoint) is None:
+        # Another link leads to the real owner of a name, which has other sessions in these groups.
+        hop, target = self.tracker.endpoints.route(lane.endpoint), lane.endpoint
+        astray = hop is not target.hop and not (self.to_server or target.is_proven())
+        if named is None or self.cancelled or hop is None or astray:
             return None
         command = WholeCommand(self.tracker, lane.endpoint, groups, named, self.template.command)
-        if len(covered) + self.skipped == self.size and not self.undecided:
+        if len(covered) + self.skipped == self.size and not self.awaits_answers():
             self.passed = command
         lane.covered, command.overtaken = covered, lane.overtaken
         lane.waiting = (
@@ -219,7 +257,8 @@ class PeerCommand(Fanout):
         end_to_end = self.request.end_to_end if relayed else self.sender.ids.next()
         command.flags |= self.request.flags & codes.RETRANSMITTED if relayed else 0
         self.whole_commands += 1
-        yield from command.exchange(hop, end_to_end, body)
+        self.outstanding += 1
+        yield from command.exchange(hop, end_to_end, body, lambda: self.sent_is_over(lane))
         if command.answer is not None and not command.understood:
             self._fall_back(lane, command)
         else:
@@ -269,19 +308,18 @@ class PeerCommand(Fanout):
         lane.waiting.update(lane.covered)
 
     def _decide(self, session: Session) -> bool:
-        node = self.tracker.node
-        overdue = (
-            node.now > self.started + node.config.timeouts.grace + node.config.timeouts.request
-        )
-        in_flight = self.tracker.offers.in_flight.get(session) is self.undecided[session]
-        if in_flight and (session.is_pending() or session.is_live()) and not overdue:
+        pending = self.undecided[session]
+        in_flight = self.tracker.offers.in_flight.by_session.get(session) is pending
+        if in_flight and (session.is_pending() or session.is_live()) and not self.is_overdue():
             return False
         del self.undecided[session]
         if session.is_live() and self.is_member(session.cohort):
-            if session in self._superseded:
-                self.member_refused(session, None)  # a copy now would undo newer policy
+            undoes = pending.superseded >= self.arrival and not (self.terminates or self.to_server)
+            if undoes or 0 < self.most_members <= self.size:
+                self.member_refused(session, None)
             else:
-                self.lane_for(session.cohort).waiting[session] = None
+                self.add_one(session)
+                self._enlist_at(session.client.name)
             self.size += 1
             if session.wire_id() == self.request.session_id:
                 self.named = session
@@ -323,7 +361,7 @@ class PeerCommand(Fanout):
         failed_avp = self._failed_avp or b""
         return Details(
             self.copies + self.whole_commands,
-            not self.succeeded and self.has_outsiders(),
+            not self.succeeded and bool(self.failed) and self.has_outsiders(),
             failed_avp
             if 2 * len(failed_avp) < self.sender.hop.peer.settings.largest_message
             else b"",
@@ -343,10 +381,9 @@ class PeerCommand(Fanout):
         elif verdict.failed_leave:
             jobs = self.tracker.jobs
             jobs.start(jobs.each(list(self.failed), lambda s: self.leave(s, listed=False)))
-        for session_id in verdict.leaving:
-            session = self.tracker.table.find(session_id, self.request.application)
-            if session is not None:
-                self.leave(session, listed=True)
+        find, application = self.tracker.table.find, self.request.application
+        leaving = [find(session_id, application) for session_id in verdict.leaving]
+        self.tracker.jobs.begin([s for s in leaving if s], lambda s: self.leave(s, listed=True))
         for source, link, request in self.askers:
             self.tracker.forwarder.reply(
                 source, link, request, self.result, verdict.answer(request)

@@ -35,12 +35,7 @@ class Coordinator:
     def check(self, members: int) -> Refusal | None:
         command = self.command
         sender, request = command.sender, command.request
-        return command.tracker.wanted.policy.permit(
-            sender.name if sender.hop.peer.settings.agent else sender.hop.name,
-            request.application,
-            request.command,
-            command.terminates,
-            command.groups,
-            members,
-            command.tracker.node.now,
-        )
+        policy, who = command.tracker.wanted.policy, sender.trusted_name()
+        what = request.application, request.command, command.terminates, command.groups
+        command.most_members = policy.most_sessions(who, *what)
+        return policy.permit(who, *what, members, command.tracker.node.now)

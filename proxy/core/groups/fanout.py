@@ -1,12 +1,12 @@
 """One request for each member of a set of sessions, paced for each host, with the outcome."""
 
-from collections import deque
 from typing import Final
 
 from proxy.core.apps.base import Profile
 from proxy.core.groups.releases import Releases
 from proxy.core.relay import SLICE, Endpoint, Hop, Job
 from proxy.core.relay.pace import Bucket
+from proxy.core.relay.rotation import Rotation
 from proxy.core.sessions import Cohort, Session, State
 from proxy.core.sessions.send_queue import Backlog
 from proxy.core.transactions.own_request import OwnRequest
@@ -41,8 +41,12 @@ class Lane:
         self.whole: Job | None = None  # the attempt to reach them with one command
         self.covered: Members = {}  # by that command
         self.overtaken: Members = {}  # of those, the ones that have since had newer policy
+        self.active = False  # it is in the rotation
         self.settled = False
         self.silent = False
+
+    def has_work(self) -> bool:
+        return bool(self.waiting or self.settling or self.whole)
 
 
 class Copy(OwnRequest):
@@ -54,6 +58,9 @@ class Copy(OwnRequest):
 
     def is_wanted(self) -> bool:
         return self._fanout.is_due(self.session)
+
+    def size(self) -> int:
+        return len(self.body) + self._fanout.size_in_memory()
 
     def compose(self, hop: Hop) -> bytes:
         self._fanout.copies += 1
@@ -67,11 +74,11 @@ class Copy(OwnRequest):
             and not self.via.link.closed
         ):
             self._lane.silent = True
-        self._fanout.outstanding -= 1
+        self._fanout.sent_is_over(self._lane)
         self._fanout.member_answered(self.session, Exchange(hop, answer, self.sent), alone=True)
 
     def skipped(self) -> None:
-        self._fanout.outstanding -= 1
+        self._fanout.sent_is_over(self._lane)
         self._fanout.skip(self.session)
 
     def late(self, hop: Hop, answer: Message) -> None:
@@ -108,14 +115,16 @@ class Fanout(Backlog):
         self.failed: list[Session] = []
         self.results: list[int] = []  # of the failed, in the same order
         self.releases = Releases(tracker.node, tracker.work)
-        self.request_size = 0
+        self.copy_size = 1
+        self.job: Job | None = None
         self.cancelled = False
         self.started = tracker.node.now
         self.finished = -1.0
         self.result = 0
         self.reason = ""
         self.queue = tracker.to_server if to_server else tracker.to_client
-        self._rotation: deque[Lane] = deque()
+        self._by_view: dict[object, Lane] = {}
+        self._rotation: Rotation[Lane] = Rotation(tracker.node)  # those that have work
         self._bucket = Bucket()
 
     def command_for(self, profile: Profile) -> int:
@@ -141,22 +150,20 @@ class Fanout(Backlog):
     def far_end(self, cohort: Cohort) -> Endpoint:
         return cohort.ends.server if self.to_server else cohort.ends.client
 
-    def lane_for(self, cohort: Cohort) -> Lane:
+    def _lane_for(self, cohort: Cohort) -> Lane:
         endpoint = self.far_end(cohort)
         lane = self.lanes.get(endpoint)
         if lane is None:
-            shared = (
-                [o for o in self._rotation if o.endpoint.shares_view_with(endpoint)]
-                if self.to_server
-                else []
-            )
-            lane = self.lanes[endpoint] = shared[0] if shared else Lane(endpoint)
-            if not shared:
-                self._rotation.append(lane)
+            view = endpoint.view() if self.to_server else endpoint
+            lane = self._by_view.get(view) or Lane(endpoint)
+            self.lanes[endpoint] = self._by_view[view] = lane
+        if not lane.active:
+            lane.active = True
+            self._rotation.ready.append(lane)
         return lane
 
     def add(self, cohort: Cohort) -> None:
-        lane = self.lane_for(cohort)
+        lane = self._lane_for(cohort)
         if len(cohort.sessions) > len(lane.waiting):  # a copy is several times faster than a merge
             smaller, lane.waiting = lane.waiting, cohort.sessions.copy()
             lane.waiting.update(smaller)
@@ -165,16 +172,36 @@ class Fanout(Backlog):
         lane.cohorts.append(cohort)
         self.size += len(cohort.sessions)
 
+    def add_one(self, session: Session) -> None:
+        lane = self._lane_for(session.cohort)
+        lane.waiting[session] = None
+        self._rotation.wake(lane)
+
     def each_lane(self) -> list[Lane]:
-        return list(self._rotation)
+        return list(self._by_view.values())
 
     def backlog(self) -> int:
-        return sum([len(lane.waiting) + len(lane.settling) for lane in self._rotation])
+        return sum([len(lane.waiting) + len(lane.settling) for lane in self._by_view.values()])
+
+    def size_in_memory(self) -> int:
+        """Once it is over, and only its unanswered copies keep it."""
+        return 0
 
     def is_busy(self) -> bool:
-        return self.outstanding > 0 or any(
-            lane.waiting or lane.settling or lane.whole for lane in self._rotation
-        )
+        return self.outstanding > 0 or not self._rotation.is_empty()
+
+    def room(self) -> int:
+        """Each host's window counts bytes too, but one command may go to thousands of hosts."""
+        return max(1, self.tracker.node.send_buffer // (4 * self.copy_size)) - self.outstanding
+
+    def wake(self) -> None:
+        if self.job is not None:
+            self.tracker.jobs.wake(self.job)
+
+    def sent_is_over(self, lane: Lane) -> None:
+        self.outstanding -= 1
+        self._rotation.wake(lane)
+        self.wake()
 
     def fail(self, session: Session, result: int) -> None:
         self.failed.append(session)
@@ -188,27 +215,33 @@ class Fanout(Backlog):
 
     def step(self) -> bool:
         """Send what the windows allow, up to one slice. Returns whether anything was done."""
-        budget = SLICE
-        for _ in range(len(self._rotation)):
-            lane = self._rotation[0]
-            self._rotation.rotate(-1)
+        budget, lanes = SLICE, self._rotation
+        for _ in range(lanes.begin_round()):
+            lane, cost = lanes.ready.popleft(), 0
             if lane.whole is not None:
                 progress = next(lane.whole, None)
                 if progress is None:
                     lane.whole = None
-                budget -= 0 if progress is False else SLICE // 4
-            elif lane.waiting or lane.settling:
-                budget -= self._drain(lane, budget)
+                cost = 0 if progress is False else SLICE // 4
+            elif lane.has_work():
+                cost = self._drain(lane, budget)
+            lane.active = lane.has_work()
+            if lane.active:
+                lanes.put_back(lane, progress=cost > 0)
+            budget -= cost if lane.active else max(cost, 1)
             if budget <= 0:
                 break
         return budget < SLICE
 
     def supersede(self, session: Session) -> None:
         """Earlier commands must reach the session before this one, or not at all."""
-        if self.queue.backlogs and self.queue.backlogs[0] is not self:
-            self.queue.promote(session, supersedes=True, before=self)
+        in_flight = self.tracker.offers.in_flight
+        if in_flight.by_session and not self.to_server:
+            in_flight.supersede(session, self.arrival - 1 if self.arrival else in_flight.clock)
+        self.queue.promote(session, supersedes=True, before=self)
 
     def send(self, lane: Lane, session: Session) -> None:
+        self.supersede(session)
         if not self.to_server:
             resume_push(self.tracker, session)
             self.tracker.work.push_superseded(session)
@@ -226,7 +259,7 @@ class Fanout(Backlog):
             for _ in range(count):
                 self._give_up(waiting.popitem()[0])
             return count
-        room = min(budget, endpoints.room(lane.endpoint, self.request_size), len(waiting))
+        room = min(budget, endpoints.room(lane.endpoint, self.copy_size), self.room(), len(waiting))
         count = self._bucket.room(self.rate, self.tracker.node.now, room)
         self._bucket.tokens -= max(count, 0)
         for _ in range(count):
@@ -237,7 +270,6 @@ class Fanout(Backlog):
                 lane.settling[session] = None
                 self._bucket.tokens += 1
                 continue
-            self.supersede(session)
             self.send(lane, session)
         return max(count, 0)
 

@@ -43,7 +43,7 @@ class Merge:
         self.progress = 0.0
         self.first_held = -1.0
         self.concluded = False  # the server has its answer to the command
-        self.verdicts: list[tuple[WholeCommand, Members]] | None = None
+        self.verdicts: dict[Session, WholeCommand] | None = None  # the latest for each
         self._followups = followups
         self._tracker = followups.tracker
         self._server = server
@@ -59,9 +59,10 @@ class Merge:
             yield from self._terminate() if self.terminates else self._reauthorize()
         except Exception as error:
             node.report_bug(error)
-        self.verdicts = self.verdicts or []
+        self.verdicts = self.verdicts or {}
         yield from self._tracker.jobs.each(list(self.commanded), self._leave)
         followups.running -= 1
+        self._server.hop.merges -= 1
 
     def _leave(self, session: Session) -> None:
         self._followups.forget(session, self)
@@ -69,16 +70,14 @@ class Merge:
             self._tracker.lifecycle.report(session, Event.UNMERGED)
 
     def _batches(self) -> list[Groups]:
+        named = frozenset(self._request_groups.assigned)
         if self._request_groups.action != PER_GROUP:
-            return [frozenset(self._request_groups.assigned)]
-
-        def size(group: bytes) -> int:
-            return sum(
-                [len(c.sessions) for c in whole.known_cohorts(self._tracker, self._server, group)]
-            )
-
+            return [named]
+        known = whole.known_cohorts(self._tracker, self._server, named)
+        sizes = {group: sum([len(c.sessions) for c in cohorts]) for group, cohorts in known.items()}
         # Smallest first, so that a group within another still has a session to name.
-        return [frozenset((group,)) for group in sorted(self._request_groups.assigned, key=size)]
+        ordered = sorted(self._request_groups.assigned, key=lambda group: sizes.get(group, 0))
+        return [frozenset((group,)) for group in ordered]
 
     def _expecting(self) -> bool:
         node = self._tracker.node
@@ -93,6 +92,7 @@ class Merge:
             yield False
         for groups in self._batches():
             if self.ended:
+                yield True
                 tracker.offers.withhold(groups)
                 try:
                     yield from whole.settle(tracker, self._server, groups)
@@ -129,8 +129,9 @@ class Merge:
         patience = node.config.timeouts.hold / 4
         while self._expecting() and not 0 <= self.first_held < node.now - patience:
             yield False
-        verdicts: list[tuple[WholeCommand, Members]] = []
+        verdicts: dict[Session, WholeCommand] = {}
         for groups in self._batches():
+            yield True
             yield from self._reauthorize_whole(groups, verdicts)
         self.verdicts = verdicts
         held = [session for session, (merge, _, _) in followups.held.items() if merge is self]
@@ -138,18 +139,16 @@ class Merge:
         while verdicts and self._expecting():
             yield False
 
-    def _reauthorize_whole(
-        self, candidates: Groups, verdicts: list[tuple[WholeCommand, Members]]
-    ) -> Job:
+    def _reauthorize_whole(self, candidates: Groups, verdicts: dict[Session, WholeCommand]) -> Job:
         tracker = self._tracker
         groups, covered = whole.cover(
             tracker, self._server, candidates, self.commanded, terminates=False
         )
-        held = [h[1] for s, h in self._followups.held.items() if h[0] is self and s in covered]
+        held = (self._followups.held.get(session) for session in covered)
+        model = next((h[1] for h in held if h is not None and h[0] is self), None)
         hop = tracker.endpoints.route(self._server)
-        if not held or hop is None:
+        if model is None or hop is None:
             return
-        model = held[0]
         command = WholeCommand(tracker, self._server, groups, model.session, model.command)
         request = model.request
         body = addressing.readdress(
@@ -159,7 +158,8 @@ class Merge:
         yield from command.exchange(hop, model.client.ids.next(), body)
         if command.answer is None:  # it may have failed, and so have taken them out of the groups
             yield from self._tracker.jobs.each(list(covered), lambda s: tracker.work.sync(s))
-        verdicts.append((command, covered if command.understood else {model.session: None}))
+        served = list(covered) if command.understood else [model.session]
+        verdicts.update({session: command for session in served if command.succeeded_for(session)})
 
 
 class Followups:
@@ -174,6 +174,7 @@ class Followups:
     ) -> Merge:
         merge = Merge(self, server, profile, request_groups, terminates)
         self.running += 1
+        server.hop.merges += 1
         self.tracker.jobs.start(merge.run())
         return merge
 
@@ -229,14 +230,13 @@ class Followups:
         if session not in self.held:
             return
         merge, transaction, _ = self.held.pop(session)
-        for command, covered in reversed(merge.verdicts or ()):  # the latest answer counts
+        command = merge.verdicts.get(session) if merge.verdicts else None
+        if command is not None and self._is_current(session):
             hop, answer = command.hop, command.answer
-            if session in covered and command.succeeded_for(session) and self._is_current(session):
-                assert hop is not None and answer is not None
-                if session is command.named or session.profile.is_shareable(answer):
-                    self._answer(transaction, hop, answer, session is command.named)
-                    return
-                break
+            assert hop is not None and answer is not None
+            if session is command.named or session.profile.is_shareable(answer):
+                self._answer(transaction, hop, answer, session is command.named)
+                return
         transaction.submit()
 
     def expire(self) -> Job:
@@ -276,7 +276,7 @@ class Followups:
             and not groups.failed
             and tracker.wanted.groups(session) == groups.wanted
             and membership.offer(groups, policy) is NONE
-            and len(self.held) < tracker.node.config.limits.pending
+            and transaction.source.unanswered <= tracker.node.max_pending
         )
 
     def _is_current(self, session: Session) -> bool:

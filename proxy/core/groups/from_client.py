@@ -9,13 +9,12 @@ from proxy.core.sessions import (
     NO_GROUPS,
     Cohort,
     Event,
-    Groups,
-    Membership,
     Session,
     State,
     membership,
     numbering,
 )
+from proxy.core.sessions.session import MAX_KEPT_SIZE
 from proxy.core.transactions.own_request import meaning_of, result_of
 from proxy.core.transactions.own_update import push_policy
 from proxy.core.transactions.updates import settle_own_update
@@ -29,13 +28,15 @@ class ClientCommand(PeerCommand):
     _stored = False
     _usage_result = 0
     _withheld = NO_GROUPS
+    _translated = NO_GROUPS
 
     def gather(self) -> None:
         tracker, groups = self.tracker, self.named_groups
-        for cohort in tracker.table.cohorts_at(self.sender, self.groups):
+        self._translated = membership.translated(groups, tracker.wanted.policy.to_server)
+        for cohort in tracker.table.cohorts_at(self.sender, groups):
             if self.is_member(cohort):
                 self.add(cohort)
-        for session, pending in tracker.offers.in_flight.items():
+        for session, pending in tracker.offers.in_flight.naming(groups).items():
             joining = not groups.isdisjoint(pending.client_groups.assigned)
             if joining and self._is_senders(session.cohort) and not self.is_member(session.cohort):
                 self.await_answer(session, pending)
@@ -43,7 +44,7 @@ class ClientCommand(PeerCommand):
         if named is not None and named.is_live() and self._is_senders(named.cohort):
             self.named = named
             if self.size and named not in self.undecided and not self.is_member(named.cohort):
-                self.lane_for(named.cohort).waiting[named] = None  # its usage must not be lost
+                self.add_one(named)  # its usage must not be lost
                 self.size += 1
 
     def is_member(self, cohort: Cohort) -> bool:
@@ -51,15 +52,21 @@ class ClientCommand(PeerCommand):
             cohort.membership.client
         )
 
-    def related(self, groups: Membership) -> Groups:
-        policy, named = self.tracker.wanted.policy, self.named_groups
-        known = membership.translated(named, policy.to_server)
-        return frozenset([g for g in groups.server if g in known or policy.to_client(g) & named])
+    def stands_for_named(self, group: bytes) -> bool:
+        to_client = self.tracker.wanted.policy.to_client
+        return group in self._translated or not self.named_groups.isdisjoint(to_client(group))
 
     def is_due(self, session: Session) -> bool:
         if self.terminates:
             return session.state is State.HELD
         return session.is_live()
+
+    def skip(self, session: Session) -> None:
+        """A member that it has claimed may have gone to the server singly. That has ended it."""
+        if self.terminates and session.was_terminated():
+            self.succeeded += 1
+        else:
+            super().skip(session)
 
     def promote(self, session: Session, supersedes: bool) -> None:
         if not self.terminates and not self._must_report_singly(session):
@@ -68,7 +75,7 @@ class ClientCommand(PeerCommand):
     def begin(self) -> None:
         for lane in self.each_lane():
             if lane.endpoint.is_aware() and not self.tracker.node.clustered:
-                self._withheld |= {g for c in lane.cohorts for g in self.related(c.membership)}
+                self._withheld |= self.related_in(lane)
         self.tracker.offers.withhold(self._withheld)
 
     def run(self) -> Job:
@@ -175,7 +182,7 @@ class ClientCommand(PeerCommand):
     def finish(self) -> None:
         if not self.named_elsewhere and not (self.terminates and self._is_usage_kept()):
             result = self._usage_result or codes.UNABLE_TO_DELIVER
-            self.tracker.usage.note(self.request, result)
+            self.tracker.usage.note(self.sender.hop, self.request, result)
 
     def _is_usage_kept(self) -> bool:
         """The named session has taken this request as its termination, or an earlier copy of it."""
@@ -186,9 +193,7 @@ class ClientCommand(PeerCommand):
         return bool(kept) and is_same_report(Message(kept), self.request)
 
     def _is_senders(self, cohort: Cohort) -> bool:
-        client, sender = cohort.ends.client, self.sender
-        same = client.name == sender.name and client.application == sender.application
-        return same and client.accepts_client(sender.hop)
+        return cohort.ends.is_known_to(self.sender)
 
     def _waits_for(self, earlier: PeerCommand) -> bool:
         """It follows the client's earlier commands, and the answer that it is a follow-up to."""
@@ -199,7 +204,7 @@ class ClientCommand(PeerCommand):
         return earlier.passed is not None and earlier.passed.done and self.sender in earlier.lanes
 
     def _is_unheard(self, session: Session) -> bool:
-        pending = self.tracker.offers.in_flight.get(session)
+        pending = self.tracker.offers.in_flight.by_session.get(session)
         return session.needs_restating() or (pending is not None and pending.unknown)
 
     def _must_report_singly(self, session: Session) -> bool:
@@ -219,10 +224,12 @@ class ClientCommand(PeerCommand):
             unheard = self.terminates and session is not self.named and self._is_unheard(session)
             if not session.is_live() or unheard:
                 del lane.waiting[session]
-                self.skip(session)
+                PeerCommand.skip(self, session)
                 if session.is_live():
                     work.reconfirm(session)
-            elif self._must_report_singly(session):
+            elif self._must_report_singly(session) or (
+                session is self.named and self.terminates and len(self.request.data) > MAX_KEPT_SIZE
+            ):
                 del lane.waiting[session]
                 self.fail(session, codes.UNABLE_TO_COMPLY)
             elif self.terminates:

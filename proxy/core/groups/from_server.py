@@ -1,18 +1,20 @@
 """A server's group command, on its way to the clients."""
 
-from itertools import islice
+from typing import Final
 
 from proxy.core.apps.base import Profile
-from proxy.core.assignment.offers import PendingOffer
+from proxy.core.assignment.in_flight import AtServer, PendingOffer, Watcher
 from proxy.core.groups.command import PeerCommand
-from proxy.core.groups.fanout import Copy, Exchange, Lane
+from proxy.core.groups.fanout import Copy, Exchange, Fanout, Lane
 from proxy.core.groups.followups import Followups, Merge
-from proxy.core.relay import SLICE, Endpoint, Hop, Job
-from proxy.core.sessions import Cohort, Groups, Membership, Session, membership
+from proxy.core.relay import Endpoint, Hop, Job
+from proxy.core.sessions import Cohort, Membership, Session, membership
 from proxy.core.transactions.own_request import meaning_of, result_of
 from proxy.wire import answers, codes, group_avps
 from proxy.wire.group_avps import PER_SESSION, GroupAvps
 from proxy.wire.message import HAS_RULE_REPORT, HAS_UNITS, Message
+
+_AT_ONCE: Final = 64
 
 
 class ServerCommand(PeerCommand):
@@ -33,13 +35,17 @@ class ServerCommand(PeerCommand):
         self._outsiders = tracker.node.clustered  # the groups may have members beyond the command's
         self._meters = request.marks & HAS_UNITS != 0
         self._foreign = any(group_avps.owner(group) != tracker.node.owner for group in self.groups)
+        self._unanswered: list[AtServer] = []  # any of these answers may add a member
+        self._seen: set[Session] = set()  # with an assignment in flight, and accounted for
+        self._watcher: Watcher | None = None
+        self._shown = membership.translated(self.groups, tracker.wanted.policy.to_client)
         addressed = request.destination_host.lower()
         everyone = getattr(sender.hop.peer.settings, "command_scope", "") == "all"
         self._client = b"" if everyone or addressed in tracker.node.names else addressed
 
     def gather(self) -> None:
         tracker = self.tracker
-        for cohort in tracker.table.cohorts_at(self.sender, self.groups):
+        for cohort in tracker.table.cohorts_at(self.sender, self.named_groups):
             if not self._is_named(cohort.membership):
                 continue
             if self._in_scope(cohort):
@@ -47,19 +53,56 @@ class ServerCommand(PeerCommand):
             else:
                 self._outsiders = True
                 self.left_out += len(cohort.sessions)
-        for session, pending in tracker.offers.in_flight.items():
+        in_flight = tracker.offers.in_flight
+        concerned = in_flight.naming(self.groups)
+        for lane in self.each_lane():
+            counted = in_flight.among(lane.waiting)
+            self._seen.update(counted)
+            concerned.update(counted)
+        for session, pending in concerned.items():
             if self._may_join(session, pending) and self._in_scope(session.cohort):
+                self._seen.add(session)
                 self.await_answer(session, pending)
+        self._unanswered = self._may_assign()
         self.named = self.find_named()
+
+    def enlist(self) -> None:
+        super().enlist()
+        if self._unanswered:
+            self._watcher = self._joined
+            self.tracker.offers.in_flight.watch(self.named_groups, self._watcher)
+
+    def delist(self) -> None:
+        super().delist()
+        if self._watcher is not None:
+            self.tracker.offers.in_flight.unwatch(self.named_groups, self._watcher)
+            self._watcher = None
+
+    def awaits_answers(self) -> bool:
+        while self._unanswered and not self._unanswered[-1].has_older(self.arrival):
+            self._unanswered.pop()
+        return bool(self.undecided) or (bool(self._unanswered) and not self.is_overdue())
+
+    def _joined(self, session: Session, pending: PendingOffer) -> None:
+        if (
+            pending.begun < self.arrival
+            and session not in self._seen
+            and self.named_groups.isdisjoint(membership.at_server(pending.offer.before))
+            and session.server.may_answer_for(self.sender)
+            and self._in_scope(session.cohort)
+        ):
+            self._seen.add(session)
+            self.await_answer(session, pending)
+            self._enlist_at(session.client.name)
+            self.wake()
 
     def is_member(self, cohort: Cohort) -> bool:
         bound = cohort.ends.server.accepts_server(self.sender.hop, self.sender.name)
         return bound and self._is_named(cohort.membership) and self._in_scope(cohort)
 
-    def related(self, groups: Membership) -> Groups:
-        policy, named = self.tracker.wanted.policy, self.named_groups
-        shown = membership.translated(named, policy.to_client)
-        return frozenset([g for g in groups.client if g in shown or policy.to_server(g) & named])
+    def stands_for_named(self, group: bytes) -> bool:
+        to_server = self.tracker.wanted.policy.to_server
+        return group in self._shown or not self.named_groups.isdisjoint(to_server(group))
 
     def begin(self) -> None:
         reauthorizes = self.request.command == codes.RE_AUTH and self.profile.merges_reauthorization
@@ -73,7 +116,7 @@ class ServerCommand(PeerCommand):
             )
         self.attempt_whole()
         # At once, while the client's view is still the one that the members were taken from.
-        for lane in self.each_lane():
+        for lane in self.each_lane()[:_AT_ONCE]:
             if lane.whole is not None and next(lane.whole, None) is None:
                 lane.whole = None
 
@@ -85,7 +128,7 @@ class ServerCommand(PeerCommand):
             self._merge.concluded = True
 
     def pass_whole(self, lane: Lane) -> Job:
-        while any(self._crosses(earlier, lane) for earlier in self.ahead):
+        while self.room() <= 0 or self._is_crossed(lane):
             yield False
         command = self.cover(lane)
         if command is None:
@@ -163,25 +206,19 @@ class ServerCommand(PeerCommand):
     def has_outsiders(self) -> bool:
         if not self._client:
             return False
-        cohorts = self.tracker.table.cohorts_at(self.sender, self.groups)
-        known = [cohort for cohort in cohorts if self._is_named(cohort.membership)]
-        joining = [
-            s.cohort
-            for s, pending in self.tracker.offers.in_flight.items()
-            if self._may_join(s, pending)
-        ]
-        return not all(map(self._in_scope, known + joining + self._unanswered()))
+        cohorts = self.tracker.table.cohorts_at(self.sender, self.named_groups)
+        offers = [self.tracker.offers.in_flight.naming(self.groups)]
+        offers += [queue.pending for queue in self._may_assign()]
+        return any(self._is_named(c.membership) and not self._in_scope(c) for c in cohorts) or any(
+            not self._in_scope(session.cohort) and self._may_join(session, pending)
+            for each in offers
+            for session, pending in each.items()
+        )
 
-    def _unanswered(self) -> list[Cohort]:
-        """The server may have put a session in its own groups by an answer that has not come."""
-        return [
-            cohort
-            for cohort in self.tracker.table.cohorts.values()
-            if self._foreign
-            and cohort.membership == membership.EMPTY
-            and cohort.ends.server.may_answer_for(self.sender)
-            and any(s.is_pending() for s in islice(reversed(cohort.sessions), SLICE))  # the newest
-        ]
+    def _may_assign(self) -> list[AtServer]:
+        """The answers that may put a session in these groups, though it has not asked for them."""
+        queues = self.tracker.offers.in_flight.at(self.sender)
+        return [queue for queue in queues if self._foreign or queue.unknown]
 
     def addressee(self) -> bytes:
         request, node = self.request, self.tracker.node
@@ -190,21 +227,23 @@ class ServerCommand(PeerCommand):
             if endpoint.name == host:
                 return endpoint.origin
         known = self.tracker.forwarder.router.named(host, is_server=False) is not None
-        if known or any(e.name == host for e in self.tracker.endpoints.all.values()):
+        if known or host in self.tracker.table.by_name:
             return answers.origin(request.destination_host, request.destination_realm or node.realm)
         return b""
 
     def _is_named(self, groups: Membership) -> bool:
         # If a crash has lost the first answer, the server has not heard who failed and left.
         again = self.request.flags & codes.RETRANSMITTED
-        known = groups.server | groups.unconfirmed if again else membership.at_server(groups)
+        if not self.named_groups.isdisjoint(groups.server):
+            return True
+        known = groups.unconfirmed if again else membership.at_server(groups)
         return not self.named_groups.isdisjoint(known)
 
     def _may_join(self, session: Session, pending: PendingOffer) -> bool:
         groups, sent = self.named_groups, pending.offer.sent
         offered = sent.has_info() and (self._foreign or not groups.isdisjoint(sent.assigned))
         return (
-            (offered or pending.unknown)
+            (offered or pending.unknown if pending.late is None else bool(groups & pending.late))
             and groups.isdisjoint(session.membership.server)
             and groups.isdisjoint(membership.at_server(pending.offer.before))
             and session.server.may_answer_for(self.sender)
@@ -214,12 +253,15 @@ class ServerCommand(PeerCommand):
         client = cohort.ends.client
         return not self._client or self._client in (client.name, client.hop.name)
 
-    def _crosses(self, earlier: PeerCommand, lane: Lane) -> bool:
+    def _is_crossed(self, lane: Lane) -> bool:
         """Whether an earlier command has yet to reach some of the same sessions."""
-        other = earlier.lanes.get(lane.endpoint)
-        if other is None or earlier.finished >= 0 or self.cancelled:
-            return False
         waiting = lane.waiting.keys()
-        return not all(
-            waiting.isdisjoint(m.keys()) for m in (other.waiting, other.settling, other.covered)
-        )
+        for earlier in self.queue.backlogs.get(lane.endpoint.name, []):
+            if earlier is self or self.cancelled:
+                break
+            other = earlier.lanes.get(lane.endpoint) if isinstance(earlier, Fanout) else None
+            if other is not None and not all(
+                waiting.isdisjoint(m.keys()) for m in (other.waiting, other.settling, other.covered)
+            ):
+                return True
+        return False

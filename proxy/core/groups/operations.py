@@ -12,15 +12,16 @@ from proxy.core.groups.fanout import Fanout
 from proxy.core.groups.followups import Followups
 from proxy.core.groups.from_client import ClientCommand
 from proxy.core.groups.from_server import ServerCommand
+from proxy.core.groups.places import Places
 from proxy.core.groups.releases import Releases
 from proxy.core.groups.verdict import Details, Report, Verdict
 from proxy.core.peers.link import Link
-from proxy.core.relay import Endpoint, Job
+from proxy.core.relay import Endpoint, Hop, Job
 from proxy.core.relay.tally import Histogram
+from proxy.core.sessions import Session
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import GroupAvps, Message, Refusal, avp, codes, group_avps
 
-_WAITING_PER_RUNNING: Final = 4
 _MAX_RECENT: Final = 100
 _MAX_GROUPS_SHOWN: Final = 16
 _OUTCOMES: Final = {codes.SUCCESS: "succeeded", codes.LIMITED_SUCCESS: "partly_failed"}
@@ -84,8 +85,8 @@ def check_form(request_groups: GroupAvps) -> None:
 
 def key_of(sender: Endpoint, request: Message) -> tuple[bytes, int]:
     """A peer that is not trusted to speak for a host cannot use up that host's ids."""
-    trusted = sender.name == sender.hop.name or sender.hop.peer.settings.agent
-    return sender.name if trusted else sender.hop.name + b" " + sender.name, request.end_to_end
+    whose = sender.name if sender.is_proven() else sender.hop.name + b" " + sender.name
+    return whose, request.end_to_end
 
 
 class Operations:
@@ -102,9 +103,7 @@ class Operations:
         self._count = 0
         self.by_origin: dict[tuple[bytes, int], PeerCommand] = {}
         self.answered = Answered(tracker.node, tracker.entries)
-        self._waiting: deque[tuple[PeerCommand, Coordinator]] = deque()  # for a free place
-        self._sizes: dict[PeerCommand, int] = {}
-        self._waiting_members = 0
+        self.places = Places(self.followups)
 
     def receive(
         self,
@@ -136,71 +135,53 @@ class Operations:
         )
 
     def launch(self, command: PeerCommand, coordinator: Coordinator) -> None:
+        command.arrival = self._tracker.offers.in_flight.mark()
         command.gather()
         if command.to_server and self.followups.expected:  # its answer is newer than a merged one
             for lane in command.each_lane():
                 for session in lane.waiting:
                     self.followups.forget(session, None)
         self._number(command)
-        coordinator.open(self.no_room(command.size))
+        coordinator.open(self.no_room(command.sender.hop, command.size))
         if command.verdict is not None:
             self._finish(command)
             return
-        command.ahead = list(self.by_origin.values())
+        if command.to_server:
+            command.ahead = list(self.by_origin.values())
         self.by_origin[key_of(command.sender, command.request)] = command
-        room = self._has_room() and not self._waiting
         self.running[command.number] = command
-        command.queue.backlogs.append(command)
-        if room:
-            self._begin(command, coordinator)
-        else:  # it has its members, and a later message for one of them takes its copy along
-            self._waiting.append((command, coordinator))
-            self._sizes[command] = command.size
-            self._waiting_members += command.size
+        command.enlist()
+        if self.places.is_free(command.sender.hop) and command.sender.hop not in self.places.queues:
+            self._begin(coordinator)
+        else:
+            self.places.wait(coordinator)
 
-    def no_room(self, waiting_with: int | None = None) -> Refusal | None:
-        """A peer's command may wait for a place, with that many members."""
-        limits = self._tracker.node.config.limits
+    def no_room(self, sender: Hop | None = None, members: int = 0) -> Refusal | None:
+        """For a peer's command, which may wait for a place, or else for the operator's."""
         if self.stopping:
             return Refusal(codes.TOO_BUSY, "the proxy is stopping")
-        may_wait = (
-            waiting_with is not None
-            and len(self._waiting) < _WAITING_PER_RUNNING * limits.group_commands
-            and self._waiting_members + waiting_with <= limits.sessions
-        )
-        if may_wait or (self._has_room() and not self._waiting):
-            return None
-        return Refusal(
-            codes.TOO_BUSY, f"limits.group_commands ({limits.group_commands}) is reached"
-        )
+        return self.places.refusal(sender, members)
 
     def start(self, fanout: Fanout) -> None:
         self._number(fanout)
         self.running[fanout.number] = fanout
-        self._tracker.jobs.start(self._run(fanout))
+        self.places.take(None)
+        fanout.job = self._run(fanout)
+        self._tracker.jobs.start(fanout.job)
 
     def tick(self) -> None:
         self.answered.expire()
         self._start_waiting()
 
-    def _has_room(self) -> bool:
-        active = max(len(self.running) - len(self._waiting), self.followups.running)
-        return active < self._tracker.node.config.limits.group_commands
-
     def _start_waiting(self) -> None:
-        """One that is cancelled, or has waited too long, starts without room and sends nothing."""
-        node = self._tracker.node
-        while self._waiting:
-            command, coordinator = self._waiting[0]
-            command.cancelled |= node.now > command.started + node.config.timeouts.group
-            if not command.cancelled and not self._has_room():
-                break
-            self._waiting.popleft()
-            self._waiting_members -= self._sizes.pop(command)
-            self._begin(command, coordinator)
+        while (coordinator := self.places.next()) is not None:
+            self._begin(coordinator)
 
-    def _begin(self, command: PeerCommand, coordinator: Coordinator) -> None:
-        self._tracker.jobs.start(self._run_coordinated(command, coordinator, command.permitted))
+    def _begin(self, coordinator: Coordinator) -> None:
+        command = coordinator.command
+        self.places.take(command.sender.hop)
+        command.job = self._run_coordinated(command, coordinator, command.permitted)
+        self._tracker.jobs.start(command.job)
         if command.permitted:
             command.begin()
 
@@ -228,15 +209,17 @@ class Operations:
         table, server_view = self._tracker.table, self._tracker.server_view
         runs = avp.values(verdict.avps, codes.FAILED_AVP)
         listed = {name for run in runs for name in avp.values(run, codes.SESSION_ID)}
-        for session in table.sessions_at(sender, groups):
+
+        def fail(session: Session) -> None:
             m = session.membership
-            if listed and session.wire_id() not in listed:
-                continue
             if not sender.hop.is_server:
                 if not groups.isdisjoint(m.client):
                     self._tracker.work.reconfirm(session)
             elif not groups.isdisjoint(m.server | m.unconfirmed):
                 server_view.member_failed(session, groups)
+
+        members = table.sessions_at(sender, groups)
+        self._tracker.jobs.begin([s for s in members if not listed or s.wire_id() in listed], fail)
         if sender.hop.is_server and not listed:
             server_view.all_failed(sender, groups)  # for the offers in flight
 
@@ -250,6 +233,7 @@ class Operations:
         except Exception as error:
             self._tracker.node.report_bug(error)
             fanout.cancelled, fanout.result = True, codes.UNABLE_TO_COMPLY
+        self.places.give_back(None)
         self._finish(fanout)
 
     def _run_coordinated(self, command: PeerCommand, coordinator: Coordinator, begun: bool) -> Job:
@@ -272,25 +256,27 @@ class Operations:
             node.report_bug(error)
         if not finished:
             yield from command.give_up()
-        command.queue.backlogs.remove(command)
-        command.ahead = []
+        command.delist()
         try:
             yield from coordinator.close()
         except Exception as error:
             node.report_bug(error)
             command.conclude(command.group_answer().decide(Report(), Details(incomplete=True)))
         del self.by_origin[key_of(command.sender, command.request)]
+        self.places.give_back(command.sender.hop)
         self._finish(command)
         self._start_waiting()
 
     def _finish(self, fanout: Fanout) -> None:
         node = self._tracker.node
         self.running.pop(fanout.number, None)
-        fanout.finished = node.now
+        fanout.finished, fanout.job = node.now, None
         fanout.finish()
         outcome = _OUTCOMES.get(fanout.result, "failed")
         if isinstance(fanout, PeerCommand) and fanout.verdict is not None:
-            self.answered.add(key_of(fanout.sender, fanout.request), fanout.verdict)
+            self.answered.add(
+                key_of(fanout.sender, fanout.request), fanout.verdict, fanout.sender.hop
+            )
             node.count("messages_saved", 2 * max(fanout.succeeded - 1, 0))
             outcome = outcome if fanout.permitted else "refused"
         self.outcomes[outcome] = self.outcomes.get(outcome, 0) + 1

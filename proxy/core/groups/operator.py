@@ -3,15 +3,18 @@
 from proxy.core.apps.base import Profile
 from proxy.core.groups.fanout import Copy, Exchange, Fanout
 from proxy.core.relay import Endpoint, Hop, Job
-from proxy.core.sessions import Cohort, Session, membership
+from proxy.core.sessions import Cohort, Groups, Session, membership
 from proxy.core.transactions import own_request
 from proxy.core.transactions.own_request import meaning_of, result_of
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import Refusal, avp, codes, group_avps
 
 
-def is_addressed(cohort: Cohort, groups: tuple[bytes, ...]) -> bool:
-    return not membership.for_operator(cohort.membership).isdisjoint(groups)
+def is_addressed(cohort: Cohort, groups: Groups) -> bool:
+    m = cohort.membership
+    return not (
+        groups.isdisjoint(m.wanted) and groups.isdisjoint(m.server) and groups.isdisjoint(m.client)
+    )
 
 
 def is_supported(profile: Profile, terminates: bool) -> bool:
@@ -30,7 +33,8 @@ class OperatorCommand(Fanout):
         self.rate = rate
         self._counted = 0
         self.unsupported: dict[str, int] = {}  # members by application, which has no such command
-        for cohort in filter(lambda c: is_addressed(c, groups), tracker.table.cohorts_of(groups)):
+        named = frozenset(groups)
+        for cohort in [c for c in tracker.table.cohorts_of(groups) if is_addressed(c, named)]:
             profile = cohort.ends.profile
             if is_supported(profile, terminates):
                 self.add(cohort)
@@ -96,17 +100,16 @@ def delete_group(tracker: Tracker, group: bytes) -> int:
         )
     cohorts = tracker.table.cohorts_of((group,))
     gone = frozenset((group,))
-
-    tracker.table.rewrite(cohorts, lambda m: membership.deleted_by_operator(m, gone))
     # One request tells each server. Until it is answered, the server's commands still count.
     messengers: dict[Endpoint, Session] = {}
     for cohort in cohorts:
-        if group in cohort.membership.server:
+        if cohort.ends.server not in messengers and group in cohort.membership.server:
             tracker.deletions.announce(cohort.ends.server, gone)
             for session in cohort.sessions:
                 if session.is_live():
                     messengers[cohort.ends.server] = session
                     break
+    tracker.table.rewrite(cohorts, membership.deleted_by_operator, gone)
     for session in messengers.values():
         tracker.work.sync(session)
     return sum([len(cohort.sessions) for cohort in cohorts])

@@ -8,11 +8,20 @@ from proxy.core.sessions import Session
 from proxy.wire import avp, codes, group_avps
 from proxy.wire.message import HAS_CLASS, Message
 
-_DESTINATION: Final = frozenset({codes.DESTINATION_HOST, codes.DESTINATION_REALM})
 _NEVER_COPIED: Final = group_avps.KEYS | {codes.SESSION_ID}
 _NOT_IN_A_RELEASE: Final = frozenset(
     {codes.TERMINATION_CAUSE, codes.CLASS, codes.RE_AUTH_REQUEST_TYPE, codes.SESSION_RELEASE_CAUSE}
 )
+
+
+class _Cut:
+    """The parts of a body. Those that differ between members are written over for each."""
+
+    def __init__(self) -> None:
+        self.parts = [b""]
+        self.slots: dict[int, int] = {}  # where each such AVP is
+        self.target: Endpoint | None = None  # whose Destination AVPs it has now
+        self.hop: Hop | None = None
 
 
 class Template:
@@ -34,44 +43,41 @@ class Template:
             self._avps = [(key, whole) for key, whole in self._avps if key not in _NOT_IN_A_RELEASE]
             self._avps += avp.split(profile.release_avps)
         self.numbered = self._to_server and request.request_number >= 0
-        self._endpoint: Endpoint | None = None
-        self._hop: Hop | None = None
-        self._last = (b"", b"")
-        self._cuts: dict[tuple[Endpoint, Hop], tuple[bytes, bytes]] = {}
+        self._others = self._cut(named=False)
+        self.size = sum([len(whole) for _, whole in self._avps])
 
     def body(
         self, session: Session, target: Endpoint, hop: Hop, named: bool, number: int, extra: bytes
     ) -> bytes:
         """The named session alone keeps every AVP. `extra` goes before the Route-Record."""
-        if named:
-            before, after = self._cut(target, hop, named=True)
-        else:
-            if target is not self._endpoint or hop is not self._hop:
-                if (target, hop) not in self._cuts:
-                    self._cuts[target, hop] = self._cut(target, hop, named=False)
-                self._endpoint, self._hop, self._last = target, hop, self._cuts[target, hop]
-            before, after = self._last
-            if self._has_class:
-                extra = session.classes + extra
+        cut = self._cut(named=True) if named else self._others
+        parts, slots = cut.parts, cut.slots
+        if target is not cut.target or hop is not cut.hop:
+            cut.target, cut.hop = target, hop
+            parts[slots[codes.DESTINATION_HOST]] = b""
+            for key, whole in avp.split(addressing.destination(target, hop)):
+                parts[slots[key]] = whole
         if self.numbered:
-            before += avp.unsigned(codes.CC_REQUEST_NUMBER, number & 0xFFFFFFFF)
-        session_id = avp.encode(codes.SESSION_ID, session.wire_id())
-        return b"".join([session_id, before, after, extra, self._route_record])
+            key = codes.CC_REQUEST_NUMBER
+            parts[slots[key]] = avp.unsigned(key, number & 0xFFFFFFFF)
+        parts[0] = avp.encode(codes.SESSION_ID, session.wire_id())
+        parts[-2] = session.classes + extra if self._has_class and not named else extra
+        return b"".join(parts)
 
-    def _cut(self, target: Endpoint, hop: Hop, named: bool) -> tuple[bytes, bytes]:
-        """What comes before the CC-Request-Number, and what after."""
-        destination = dict(avp.split(addressing.destination(target, hop)))
-        parts: list[bytes] = []
-        before = b""
-        for key, whole in self._avps:
-            if key in _DESTINATION:
-                parts.append(destination.pop(key, b""))
-            elif key == codes.CC_REQUEST_NUMBER and self.numbered:
-                before += b"".join(parts)
-                parts = []
+    def _cut(self, named: bool) -> _Cut:
+        own = [codes.DESTINATION_REALM, codes.DESTINATION_HOST]
+        own += [codes.CC_REQUEST_NUMBER] if self.numbered else []
+        cut = _Cut()
+        run: list[bytes] = []
+        for key, whole in self._avps + [(key, b"") for key in own]:
+            if key in own:
+                if key not in cut.slots:
+                    cut.parts += [b"".join(run), b""]
+                    cut.slots[key], run = len(cut.parts) - 1, []
             elif named:
-                parts.append(whole)
+                run.append(whole)
             elif not self._to_server or key in self._profile.shareable:
                 # A server has written its command for the group. A client's is for one session.
-                parts.append(self._profile.impersonal(key, whole))
-        return before, b"".join([*parts, *destination.values()])
+                run.append(self._profile.impersonal(key, whole))
+        cut.parts += [b"".join(run), b"", self._route_record]
+        return cut

@@ -170,7 +170,7 @@ class GroupAnswer:
         """The sender deletes its own groups. For the others, the answer is the notice (§4.3)."""
         named = self._request_groups.assigned
         gone = tuple([group for group in named if deleted and group not in self._own])
-        kept = tuple([group for group in named if group not in gone])
+        kept = tuple([group for group in named if not deleted or group in self._own])
         return group_avps.encode(
             GroupAvps(capable=True, assigned=kept, deleted=gone, extras=self._request_groups.extras)
         )

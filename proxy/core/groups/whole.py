@@ -1,6 +1,6 @@
 """A group command that the proxy sends whole, to a peer that knows of groups (RFC 9390 §4.4)."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 
 from proxy.core.groups.fanout import Members
 from proxy.core.relay import Endpoint, Job
@@ -29,9 +29,12 @@ class WholeCommand(Transaction):
         self.overtaken: Members = {}  # the members that have had newer policy since
         self._tracker = tracker
         self._target = target
+        self._over: Callable[[], None] | None = None
 
-    def exchange(self, hop: Hop, end_to_end: int, body: bytes) -> Job:
-        self.end_to_end, self.body = end_to_end, body
+    def exchange(
+        self, hop: Hop, end_to_end: int, body: bytes, over: Callable[[], None] | None = None
+    ) -> Job:
+        self.end_to_end, self.body, self._over = end_to_end, body, over
         self._tracker.node.count("whole_commands")
         if hop.is_server:
             self._tracker.to_server.begin(self.named)  # so that no other request takes a number
@@ -47,7 +50,8 @@ class WholeCommand(Transaction):
         return accepted and session.wire_id() not in self.failed_ids
 
     def answered(self, hop: Hop, answer: Message) -> None:
-        self.done, self.hop, self.answer = True, hop, answer
+        self.hop, self.answer = hop, answer
+        self._finish()
         self._target.heard = self._tracker.node.now
         answer_groups = self._tracker.reader.take_answer(self._target, answer)
         self.understood = answer_groups.names_a_group()
@@ -56,7 +60,7 @@ class WholeCommand(Transaction):
         if codes.is_success(answer.result):
             for run in answer.values(codes.FAILED_AVP):
                 self.failed_ids.update(avp.values(run, codes.SESSION_ID))
-            self._remove_failed()
+            self._tracker.jobs.begin(sorted(self.failed_ids), self._remove_failed)
         elif hop.is_server:  # §4.4.3: it has failed for all, and the groups are deleted
             self._tracker.server_view.all_failed(self._target, self.groups)
             ours = [g for g in self.groups if group_avps.owner(g) == self._tracker.node.owner]
@@ -64,9 +68,8 @@ class WholeCommand(Transaction):
                 self._target, frozenset(ours) - set(answer_groups.deleted)
             )
         else:
-            for cohort in self._tracker.table.cohorts_at(self._target, self.groups):
-                for session in cohort.sessions:
-                    self._restate_if_crossed(session)
+            members = self._tracker.table.sessions_at(self._target, self.groups)
+            self._tracker.jobs.begin(members, self._restate_if_crossed)
             self._tracker.deletions.at_client(self._target, self.groups)
 
     def is_from_holder(self, hop: Hop, answer: Message) -> bool:
@@ -76,25 +79,30 @@ class WholeCommand(Transaction):
         return bool(self.overtaken) and self.named.profile.pushes_policy(scan(self.body))
 
     def failed(self, refusal: Refusal) -> None:
-        self.done = True
+        self._finish()
+
+    def _finish(self) -> None:
+        over, self._over, self.done = self._over, None, True
+        if over is not None:
+            over()
 
     def late(self, hop: Hop, answer: Message) -> None:
         """Policy in it is the named session's at least."""
         if hop.is_server and self.named.profile.proxy_may_update:
             push_policy(self._tracker, self.named, answer)
 
-    def _remove_failed(self) -> None:
+    def _remove_failed(self, session_id: bytes) -> None:
         tracker, target = self._tracker, self._target
-        for session_id in self.failed_ids:
-            session = tracker.table.find(session_id, self.application)
-            if session is None:
-                continue
-            groups = session.membership
-            if target.hop.is_server and session.server.shares_view_with(target):
-                tracker.server_view.member_failed(session, self.groups)
-            elif not target.hop.is_server and session.client.name == target.name:
-                tracker.table.regroup(session, membership.left_at_client(groups, self.groups))
-                self._restate_if_crossed(session)
+        session = tracker.table.find(session_id, self.application)
+        if session is None or not session.cohort.ends.is_known_to(target):
+            return
+        if target.hop.is_server:
+            tracker.server_view.member_failed(session, self.groups)
+        else:
+            tracker.table.regroup(
+                session, membership.left_at_client(session.membership, self.groups)
+            )
+            self._restate_if_crossed(session)
 
     def _restate_if_crossed(self, session: Session) -> None:
         """What the client was told after this command may have put the session back in."""
@@ -102,56 +110,55 @@ class WholeCommand(Transaction):
             self._tracker.work.reconfirm(session)
 
 
-def known_cohorts(tracker: Tracker, target: Endpoint, group: bytes) -> list[Cohort]:
-    """The cohorts that this host has in the group, or may have."""
-    cohorts = tracker.table.cohorts_at(target, (group,))
-    if target.hop.is_server:
-        return [
-            c for c in cohorts if group in c.membership.server or group in c.membership.unconfirmed
-        ]
-    return [c for c in cohorts if group in c.membership.client]
+def known_cohorts(tracker: Tracker, target: Endpoint, groups: Groups) -> dict[bytes, list[Cohort]]:
+    """The cohorts that this host has in each of the groups, or may have."""
+    found: dict[bytes, list[Cohort]] = {}
+    for cohort in tracker.table.cohorts_at(target, groups):
+        m = cohort.membership
+        for group in m.server | m.unconfirmed if target.hop.is_server else m.client:
+            if group in groups:
+                found.setdefault(group, []).append(cohort)
+    return found
 
 
 def cover(
-    tracker: Tracker,
-    target: Endpoint,
-    candidates: Iterable[bytes],
-    members: Members,
-    terminates: bool,
+    tracker: Tracker, target: Endpoint, candidates: Groups, members: Members, terminates: bool
 ) -> tuple[Groups, Members]:
     """The groups that a command to `target` may name and reach none but `members`, and whom."""
-    groups = NO_GROUPS
-    covered: Members = {}
-    queue = tracker.to_server if target.hop.is_server else tracker.to_client
-    if not target.hop.is_server and any(session.needs_restating() for session in members):
-        return groups, covered  # the client may have that one in other groups than the proxy has
-    for group in candidates:
-        cohorts = known_cohorts(tracker, target, group)
-        if not target.hop.is_server and group in tracker.offers.withheld:
+    to_server = target.hop.is_server
+    if not to_server and any(session.needs_restating() for session in members):
+        return NO_GROUPS, {}  # the client may have that one in other groups than the proxy has
+    queues = (tracker.to_server if to_server else tracker.to_client).queues
+    reached: dict[Cohort, bool] = {}
+
+    def is_reached(cohort: Cohort) -> bool:
+        if cohort not in reached:
+            reached[cohort] = all(
+                s in members and s not in queues and not (terminates and _is_moving(tracker, s))
+                for s in cohort.sessions
+            )
+        return reached[cohort]
+
+    groups: list[bytes] = []
+    covered: dict[Cohort, None] = {}
+    settled = candidates.difference(*target.regrouping.values())
+    for group, cohorts in known_cohorts(tracker, target, settled).items():
+        if not to_server and group in tracker.offers.withheld:
             continue  # the client may be about to delete it, and still count its old members
-        if target.hop.is_server:
+        if to_server:
             if not terminates:  # those that a failed command took out have left by the RFC's word
                 cohorts = [c for c in cohorts if group not in c.membership.failed]
             if any(group in c.membership.unconfirmed for c in cohorts):
                 continue
             if terminates and _being_offered(tracker, frozenset((group,))):
                 continue
-        if (
-            target.hop.is_server
-            and terminates
-            and any(_is_moving(tracker, s) for c in cohorts for s in c.sessions)
-        ):
-            continue
-        queued = {session.cohort for session in queue.queues}
-        if (
-            cohorts
-            and queued.isdisjoint(cohorts)
-            and all(c.sessions.keys() <= members.keys() for c in cohorts)
-        ):
-            groups |= {group}
-            for cohort in cohorts:
-                covered.update(cohort.sessions)
-    return groups, covered
+        if cohorts and all(map(is_reached, cohorts)):
+            groups.append(group)
+            covered.update(dict.fromkeys(cohorts))
+    sessions: Members = {}
+    for cohort in covered:
+        sessions.update(cohort.sessions)
+    return frozenset(groups), sessions
 
 
 def settle(tracker: Tracker, server: Endpoint, groups: Groups) -> Job:
@@ -170,7 +177,7 @@ def settle(tracker: Tracker, server: Endpoint, groups: Groups) -> Job:
 
 
 def _being_offered(tracker: Tracker, groups: Groups) -> bool:
-    flights = tracker.offers.in_flight.values()
+    flights = tracker.offers.in_flight.naming(groups).values()
     return any(not groups.isdisjoint(pending.offer.sent.assigned) for pending in flights)
 
 

@@ -7,6 +7,7 @@ from proxy.core.peers.applications import Application, Applications, ids
 from proxy.core.peers.link import Link
 from proxy.core.peers.node import Node
 from proxy.wire import Message, Refusal, answers, avp, codes
+from proxy.wire.message import MAX_NAME_SIZE
 
 _TLS_INBAND: Final = 1
 _MAX_APPLICATIONS: Final = 256
@@ -47,6 +48,8 @@ def read(message: Message) -> Capabilities:
         raise answers.missing(codes.ORIGIN_HOST, "Origin-Host")
     if not message.origin_realm:
         raise answers.missing(codes.ORIGIN_REALM, "Origin-Realm")
+    if len(message.origin_host) <= MAX_NAME_SIZE and (refusal := message.overlong_name()):
+        raise refusal  # a host with such a name is an unknown peer
     runs = [(message.body, 0)]
     for run in message.values(codes.VENDOR_SPECIFIC_APPLICATION_ID):
         runs.append((run, max(avp.number(run, codes.VENDOR_ID), 0)))
@@ -58,7 +61,7 @@ def read(message: Message) -> Capabilities:
         if len(value) == 4 and any(value)
     ]
     forms = frozenset(list(dict.fromkeys(listed))[:_MAX_APPLICATIONS])
-    product = b"".join(message.values(codes.PRODUCT_NAME)[:1])
+    product = b"".join(message.values(codes.PRODUCT_NAME)[:1])[:MAX_NAME_SIZE]
     identity, realm = message.origin_host, message.origin_realm
     return Capabilities(identity, realm, product, ids(forms), message.origin_state, forms)
 

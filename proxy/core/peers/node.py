@@ -33,6 +33,8 @@ class Node:
         self.now = now
         self.epoch = wall - now
         self.second = int(wall)  # one object for all the sessions seen in a second
+        self.peers = 0  # how many it knows, and so how many have a share of each table
+        self.clients = 0
         self.events: list[Event] = []
         self.bugs: list[Exception] = []  # caught so that other work goes on; the daemon logs them
         self.drops: dict[str, int] = {}

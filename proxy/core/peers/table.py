@@ -1,6 +1,7 @@
 """The peer table (RFC 6733 §2.6): who may connect, whom to dial, and links without a peer yet."""
 
 import ipaddress
+from collections import Counter
 from fnmatch import fnmatchcase
 from typing import Final
 
@@ -10,9 +11,11 @@ from proxy.core.peers.applications import Applications
 from proxy.core.peers.link import Link
 from proxy.core.peers.node import Node
 from proxy.core.peers.peer import Advertiser, Observer, Peer
+from proxy.policy.cache import Cache
 from proxy.wire import Message, Refusal, answers, avp, codes
+from proxy.wire.message import MAX_NAME_SIZE
 
-MAX_IDENTITY_SIZE: Final = 255
+_PEERS_PER_TICK: Final = 256
 _MAX_CER_SIZE: Final = 65536  # less room than an admitted peer gets
 _NONE: Final[Applications] = frozenset()
 _LINK_SETTINGS: Final = (
@@ -35,7 +38,8 @@ class PeerTable(Advertiser):
         self._node = node
         self._observer = observer
         self._servers: list[Peer] = []
-        self._server_names: dict[bytes, bool] = {}
+        self._server_names: Cache[bytes, bool] = Cache()
+        self._unticked: list[Peer] = []
 
     def settings_for(self, name: bytes) -> PeerSettings | None:
         """A name spelled out comes before a glob, and a server before a client."""
@@ -47,16 +51,15 @@ class PeerTable(Advertiser):
         return found[0] if found else None
 
     def names_a_server(self, name: bytes) -> bool:
-        known = self._server_names.get(name)
+        known = self._server_names.entries.get(name)
         if known is None:
-            if len(self._server_names) >= self._node.config.limits.hosts:
-                self._server_names.clear()
-            known = self._server_names[name] = isinstance(self.settings_for(name), Server)
+            known = isinstance(self.settings_for(name), Server)
+            self._server_names.put(name, known, len(name))
         return known
 
     def configure(self) -> None:
         """Follow the configuration. A link stays unless its own settings have changed."""
-        self._server_names.clear()
+        self._server_names = Cache()
         config = self._node.config
         for peer in list(self.peers.values()):
             settings = self.settings_for(peer.name)
@@ -112,8 +115,10 @@ class PeerTable(Advertiser):
         """A link for a connection that has come in."""
         limit = self._node.config.limits.handshakes
         if len(self.handshakes) >= limit:
-            # The oldest gives way, so that idle connections cannot lock a real peer out.
-            self._turn_away(next(iter(self.handshakes)), f"limits.handshakes ({limit}) is reached")
+            # The oldest from the address with the most gives way, so none can lock a peer out.
+            counts = Counter([link.remote_address for link in self.handshakes])
+            oldest = max(self.handshakes, key=lambda link: counts[link.remote_address])
+            self._turn_away(oldest, f"limits.handshakes ({limit}) is reached")
         link = self._new_link()
         link.framer.limit = min(link.framer.limit, _MAX_CER_SIZE)
         self.handshakes[link] = None
@@ -146,7 +151,9 @@ class PeerTable(Advertiser):
     def tick(self) -> None:
         for link in [link for link in self.handshakes if self._node.now >= link.deadline]:
             self._turn_away(link, "no CER within timeouts.handshake")
-        for peer in list(self.peers.values()):
+        unticked = self._unticked or list(self.peers.values())
+        self._unticked = unticked[_PEERS_PER_TICK:]
+        for peer in unticked[:_PEERS_PER_TICK]:
             peer.tick()
             if peer.wants_to_dial() and not self.stopping and not self._is_too_early(peer):
                 link = self._new_link()
@@ -187,7 +194,7 @@ class PeerTable(Advertiser):
 
     def _admit(self, link: Link, name: bytes) -> Peer:
         label = avp.printable(name)
-        settings = self.settings_for(name) if len(name) <= MAX_IDENTITY_SIZE else None
+        settings = self.settings_for(name) if len(name) <= MAX_NAME_SIZE else None
         if settings is None or name == self._node.name:
             raise Refusal(codes.UNKNOWN_PEER, f"{label} is not a configured peer")
         if reason := _barred(settings, link):

@@ -12,6 +12,7 @@ _HALF: Final = 1 << 31
 _MASK: Final = 0xFFFFFFFF
 _BLOCK: Final = 1 << 20
 _NEAR: Final = 1 << 28
+_MIN_JUMP_INTERVAL: Final = 60
 
 
 class Counter:
@@ -20,14 +21,18 @@ class Counter:
         self.own = -1  # the last id that the host itself used
         self.value = -1
         self.reserved = -1
+        self.users = 0  # endpoints
+        self._jumped = 0
         self._table = table
 
     def next(self) -> int:
         table = self._table
         if self.value < 0:
             self.value = table.start(self.own)
-        elif self.own >= 0 and self.own - self.value + _NEAR & _MASK < 2 * _NEAR:
-            self.value += 3 * _NEAR  # the two have met, as they do when the host restarts
+        met = self.own >= 0 and self.own - self.value + _NEAR & _MASK < 2 * _NEAR
+        # They do when the host restarts. Any peer can feign that, and must not drive it round.
+        if met and table.node.second >= self._jumped + _MIN_JUMP_INTERVAL:
+            self.value, self._jumped = self.value + 3 * _NEAR, table.node.second
         self.value += (table.slot - self.value - 1) % table.stride + 1
         if self.value >= self.reserved:
             self.reserved = self.value + _BLOCK
@@ -41,7 +46,7 @@ class EndToEndIds:
         self.changed: dict[bytes, int | None] = {}  # reservations for the store
         self.stride = 1  # a power of two: instances that serve at once each take one slot of it
         self.slot = 0
-        self._node = node
+        self.node = node
 
     def of(self, name: bytes) -> Counter:
         counter = self.counters.get(name)
@@ -51,14 +56,15 @@ class EndToEndIds:
 
     def start(self, own: int) -> int:
         # The clock's part keeps a proxy that has lost its store clear of its last ids.
-        second = self._node.second
+        second = self.node.second
         return (own if own >= 0 else (second & 0xFFF) << 20) + _HALF + (second & 0x1FF) * (1 << 17)
 
     def restore(self, name: bytes, reserved: int) -> None:
         counter = self.of(name)
         counter.value = counter.reserved = reserved
 
-    def keep_only(self, names: set[bytes]) -> None:
-        for name in self.counters.keys() - names:
-            if self.counters.pop(name).reserved >= 0:
-                self.changed[name] = None
+    def forget_if_unused(self, counter: Counter) -> None:
+        if not counter.users and counter.name != self.node.name:
+            del self.counters[counter.name]
+            if counter.reserved >= 0:
+                self.changed[counter.name] = None

@@ -4,13 +4,13 @@ from collections.abc import Iterable
 from enum import Enum
 from math import inf
 
-from proxy.core.relay import routing
+from proxy.core.relay import routing, shares
 from proxy.core.relay.end_to_end import Counter
 from proxy.core.relay.forwarder import Forwarder
-from proxy.core.relay.hop import Hop
+from proxy.core.relay.hop import Hop, Transaction
 from proxy.core.relay.overload import OWN_WORK
 from proxy.core.relay.pace import Pace
-from proxy.wire import Message, Refusal, answers, avp, codes, group_avps
+from proxy.wire import Message, answers, avp, codes, group_avps
 
 
 class Capability(Enum):
@@ -40,6 +40,7 @@ class Endpoint:
         self.origin_state = -1
         self.suspected = inf  # when a changed Origin-State-Id in a request was last looked into
         self.has_old_session = False  # a client has shown one from before the last change
+        self.regrouping: dict[Transaction, frozenset[bytes]] = {}  # what a client may yet refuse
         self.heard = 0.0
         self.pace = Pace()
 
@@ -50,10 +51,22 @@ class Endpoint:
     def is_untried(self) -> bool:
         return self.hop.aware is None and self.capability is Capability.UNKNOWN
 
+    def is_proven(self) -> bool:
+        """Whether its link vouches for its name. Any peer can write any Origin-Host."""
+        return self.name == self.hop.name or self.hop.peer.settings.agent
+
+    def trusted_name(self) -> bytes:
+        """Whom the policy's permits take it for."""
+        return self.name if self.is_proven() else self.hop.name
+
+    def view(self) -> object:
+        """Servers for which this is equal know the same sessions and groups."""
+        return self.hop.pool or self.trusted_name()
+
     def shares_view_with(self, other: "Endpoint") -> bool:
         """Whether the two know the same sessions and groups."""
-        same = self.name == other.name or self._is_mate(other.hop)
-        return same and self.application == other.application
+        same = self.name == other.name and self.is_proven() and other.is_proven()
+        return (same or self._is_mate(other.hop)) and self.application == other.application
 
     def may_answer_for(self, other: "Endpoint") -> bool:
         """Whether a request that is sent to this server may end up at the other."""
@@ -82,6 +95,8 @@ class Endpoint:
 class Endpoints:
     def __init__(self, forwarder: Forwarder) -> None:
         self.all: dict[tuple[Hop, int, bytes], Endpoint] = {}
+        self.count = 0
+        self.behind: dict[Hop, dict[Endpoint, None]] = {}
         self._forwarder = forwarder
         self._offers: dict[tuple[Hop, int], bool] = {}
 
@@ -89,9 +104,8 @@ class Endpoints:
         """Raises Refusal if there is no room for another."""
         endpoint = self.all.get((hop, application, host))
         if endpoint is None:
-            limit = self._forwarder.node.config.limits.hosts
-            if len(self.all) >= limit and host.lower() != hop.name:
-                raise Refusal(codes.TOO_BUSY, f"limits.hosts ({limit}) is reached")
+            if not self._may_keep(hop, application, host):
+                raise shares.no_room("hosts", self._forwarder.node.config.limits.hosts, self.count)
             endpoint = self.ensure(hop, application, host, realm)
         return endpoint
 
@@ -109,17 +123,40 @@ class Endpoints:
         endpoint = self.all.get((hop, application, name))
         if endpoint is None:
             endpoint = Endpoint(hop, application, host, realm, self._forwarder.ids.of(name))
-            self.all[hop, application, name] = endpoint
-        self.all[hop, application, host] = endpoint  # as it spells itself, to save the lower()
+            # Also as it spells itself, to save the lower().
+            self.all[hop, application, name] = self.all[hop, application, host] = endpoint
+            self.behind.setdefault(hop, {})[endpoint] = None
+            self.count += 1
+            endpoint.ids.users += 1
         return endpoint
+
+    def forget(self, endpoint: Endpoint) -> None:
+        hop = endpoint.hop
+        for name in {endpoint.name, endpoint.host}:
+            del self.all[hop, endpoint.application, name]
+        del self.behind[hop][endpoint]
+        if not self.behind[hop]:
+            del self.behind[hop]
+        self._offers.pop((hop, endpoint.application), None)
+        self.count -= 1
+        endpoint.ids.users -= 1
+
+    def _may_keep(self, hop: Hop, application: int, host: bytes) -> bool:
+        node, name = self._forwarder.node, host.lower()
+        if name == hop.name or (hop, application, name) in self.all:
+            return True
+        held = len(self.behind.get(hop, ()))
+        return shares.has_room(self.count, node.config.limits.hosts, held, node.peers)
 
     def answerer(self, expected: Endpoint, hop: Hop, answer: Message) -> Endpoint:
         """The server that has sent this answer."""
         server, host, node = expected, answer.origin_host, self._forwarder.node
         other = hop is not expected.hop or (host != expected.host and host != b"")
-        if other and len(self.all) < 2 * node.config.limits.hosts:
+        if other and self._may_keep(hop, expected.application, host or hop.identity):
             realm = answer.origin_realm or expected.realm
             server = self.ensure(hop, expected.application, host or hop.identity, realm)
+        elif hop is not expected.hop:
+            server = self.own(hop, expected.application)
         server.heard = node.now
         return server
 
@@ -132,7 +169,8 @@ class Endpoints:
             request.destination_host,
             request.destination_realm,
         )
-        if not host or host.lower() in node.names or len(self.all) >= node.config.limits.hosts:
+        # A client chooses this name, and must not use up the server's share of limits.hosts.
+        if not host or host.lower() in node.names or 2 * self.count >= node.config.limits.hosts:
             host = hop.identity
         if not realm or (node.config.hide.servers and realm == node.realm):
             realm = hop.realm()
@@ -140,6 +178,9 @@ class Endpoints:
 
     def owned(self, host: Endpoint, groups: Iterable[bytes]) -> frozenset[bytes]:
         """Only its owner may delete a group (RFC 9390 §3.3). A pool owns its members' groups."""
+        peer = self._forwarder.router.named(host.name, host.hop.is_server)
+        if peer is not None and not host.is_proven() and not peer.pools_with(host.hop):
+            return frozenset()  # it has written another peer's name
         pool, servers = host.hop.pool, self._forwarder.node.config.server
         names = {
             host.name,
@@ -147,26 +188,21 @@ class Endpoints:
         }
         return frozenset([group for group in groups if group_avps.owner(group) in names])
 
-    def keep_only(self, used: set[Endpoint]) -> None:
-        self.all = {key: endpoint for key, endpoint in self.all.items() if endpoint in used}
-        self._offers.clear()
-
     def learn(self, endpoint: Endpoint, capability: Capability) -> None:
         """Once a host has advertised support, a plain answer concerns one session alone."""
         if not endpoint.advertised:
             endpoint.capability, endpoint.advertised = capability, capability is Capability.AWARE
             endpoint.has_answered = True
-            self._offers.clear()
+            self._offers.pop((endpoint.hop, endpoint.application), None)
 
     def reconnected(self, hop: Hop, state_changed: bool) -> None:
         """It may have come back with another release."""
-        for endpoint in self.all.values():
-            if endpoint.hop is hop:
-                restarted = state_changed and (endpoint.name == hop.name or not hop.relays)
-                endpoint.advertised = endpoint.advertised and not restarted
-                if endpoint.capability is Capability.UNAWARE or (restarted and not hop.is_server):
-                    endpoint.capability = Capability.UNKNOWN
-        self._offers.clear()
+        for endpoint in self.behind.get(hop, ()):
+            restarted = state_changed and (endpoint.name == hop.name or not hop.relays)
+            endpoint.advertised = endpoint.advertised and not restarted
+            if endpoint.capability is Capability.UNAWARE or (restarted and not hop.is_server):
+                endpoint.capability = Capability.UNKNOWN
+            self._offers.pop((hop, endpoint.application), None)
 
     def takes_offers(self, server: Endpoint) -> bool:
         """Whether a session's first request should offer groups to this server."""
@@ -179,7 +215,9 @@ class Endpoints:
         # Any host behind this peer may be the one that answers.
         key = server.hop, server.application
         if key not in self._offers:
-            behind = [e for e in self.all.values() if (e.hop, e.application) == key]
+            behind = [
+                e for e in self.behind.get(server.hop, ()) if e.application == server.application
+            ]
             known = {e.capability for e in behind if e.has_answered}
             self._offers[key] = known != {Capability.UNAWARE}
         return self._offers[key]
@@ -201,7 +239,7 @@ class Endpoints:
             for hop in router.servers(endpoint.realm, endpoint.application):
                 if behind_agent and hop.peer.settings.agent:
                     others.append(hop)
-            others += [hop for hop in router.hops.values() if hop.pools_with(home)]
+            others += router.pool_of(home)
         hops = [
             hop for hop in dict.fromkeys([home, *others]) if hop.has_link_for(endpoint.application)
         ]

@@ -7,6 +7,7 @@ from proxy.core.peers.node import Node
 from proxy.core.relay.end_to_end import EndToEndIds
 from proxy.core.relay.hiding import Mask
 from proxy.core.relay.hop import Hop, Transaction
+from proxy.core.relay.jobs import SLICE, Jobs
 from proxy.core.relay.overload import ORDINARY, TERMINATION, Overload
 from proxy.core.relay.routing import Router
 from proxy.wire import Refusal, answers, avp, codes
@@ -14,6 +15,7 @@ from proxy.wire.message import FROM_OTHER_HOST, HAS_PROXY_INFO, Message, build, 
 
 _MAX_HOPS_TRIED: Final = 3
 _MAX_EXPIRED: Final = 4096
+_MAX_EXPIRED_BYTES: Final = 8 << 20
 
 
 class Forwarder:
@@ -22,7 +24,9 @@ class Forwarder:
         self.router = Router(node)
         self.overload = Overload(node)
         self.ids = EndToEndIds(node)
+        self.jobs = Jobs(node)
         self._mask = Mask(node)
+        self._unchecked: list[Hop] = []  # for deadlines, in this round of ticks
 
     def send(self, hop: Hop, transaction: Transaction) -> None:
         peer = hop.peer
@@ -40,11 +44,13 @@ class Forwarder:
 
     def reply(self, source: Hop, link: Link, request: Message, result: int, data: bytes) -> None:
         """Send the answer to a peer's request, on the link that the request came by."""
+        source.unanswered -= 1
+        source.unanswered_bytes -= len(request.data)
         if link.closed:
             self.node.drop("link_closed")
             return
         source.sent.add(request.application, request.command, result or 1)
-        link.send(self._mask.answer(data) if source.masked else data)
+        link.send(self._mask.answer(data, request) if source.masked else data)
 
     def refuse(self, source: Hop, link: Link, request: Message, refusal: Refusal) -> None:
         data = answers.error(request, self.node.origin, refusal)
@@ -69,10 +75,11 @@ class Forwarder:
         hop.latency.observe(delay)
         if not transaction.patient:
             hop.delays += delay
-        if answer.fault is not None or answer.command != transaction.command:
+        fault = answer.fault or answer.overlong_name()
+        if fault is not None or answer.command != transaction.command:
             self.node.drop("malformed_answer")
-            fault = answer.fault.reason if answer.fault else "it is for another command"
-            transaction.failed(self.undeliverable(hop, f"sent a malformed answer: {fault}"))
+            why = fault.reason if fault else "it is for another command"
+            transaction.failed(self.undeliverable(hop, f"sent a malformed answer: {why}"))
         elif codes.is_success(answer.result) or not self._retry(hop, transaction, answer):
             _mark_other_host(transaction, hop, answer)
             transaction.answered(hop, answer)
@@ -88,14 +95,10 @@ class Forwarder:
                 hop.withheld.append(hop_by_hop)
 
     def failover(self, hop: Hop, link: Link) -> None:
-        lost = {}
-        for pending in hop.pending, hop.patient:
-            for hop_by_hop in [k for k, t in pending.items() if t.via and t.via.link is link]:
-                lost[hop_by_hop] = pending.pop(hop_by_hop)
-        hop.withheld = [hop_by_hop for hop_by_hop in hop.withheld if hop_by_hop not in lost]
-        if not hop.peer.links:
-            hop.expired.clear()
-        for hop_by_hop, transaction in lost.items():
+        def resend(hop_by_hop: int) -> None:
+            transaction = hop.pending.pop(hop_by_hop, None) or hop.patient.pop(hop_by_hop, None)
+            if transaction is None:
+                return
             transaction.flags |= codes.RETRANSMITTED  # §5.5.4
             stale = transaction.is_overtaken()
             if not stale and hop.peer.link_for(transaction.application, transaction.body):
@@ -103,10 +106,18 @@ class Forwarder:
             elif stale or not self._retry(hop, transaction, None):
                 self._give_up(hop, hop_by_hop, transaction, "was lost before it answered")
 
+        if not hop.peer.links:
+            hop.expired, hop.expired_bytes, hop.withheld = {}, 0, []
+        both = hop.pending, hop.patient
+        lost = [k for each in both for k, t in each.items() if t.via and t.via.link is link]
+        self.jobs.begin(lost, resend)
+
     def tick(self) -> None:
         timeouts = self.node.config.timeouts
         self.overload.measure(self.router.hops.values())
-        for hop in list(self.router.hops.values()):
+        unchecked = self._unchecked or list(self.router.hops.values())
+        self._unchecked = unchecked[SLICE:]
+        for hop in unchecked[:SLICE]:
             if hop.pending:
                 self._expire(hop, hop.pending, timeouts.request, "timeouts.request")
             if hop.patient:
@@ -118,17 +129,6 @@ class Forwarder:
             hop.pending, hop.patient = {}, {}
             for hop_by_hop, transaction in lost.items():
                 self._give_up(hop, hop_by_hop, transaction, why)
-
-    def is_idle(self, hop: Hop) -> bool:
-        """Whether no request to this peer, or from it, waits for an answer."""
-        waiting = [
-            t for h in self.router.hops.values() for t in (*h.pending.values(), *h.patient.values())
-        ]
-        return not (
-            hop.pending
-            or hop.patient
-            or any(isinstance(t, Relayed) and t.source is hop for t in waiting)
-        )
 
     def pending(self) -> int:
         return sum([len(hop.pending) + len(hop.patient) for hop in self.router.hops.values()])
@@ -164,9 +164,9 @@ class Forwarder:
         return True
 
     def _expire(self, hop: Hop, pending: dict[int, Transaction], limit: float, name: str) -> None:
-        overdue = []
+        overdue: list[int] = []
         for hop_by_hop, transaction in pending.items():
-            if self.node.now - transaction.sent < limit:
+            if self.node.now - transaction.sent < limit or len(overdue) == 4 * SLICE:
                 break
             overdue.append(hop_by_hop)
         for hop_by_hop in overdue:
@@ -179,15 +179,17 @@ class Forwarder:
 
     def _give_up(self, hop: Hop, hop_by_hop: int, transaction: Transaction, why: str) -> None:
         if hop.peer.links:
-            if len(hop.expired) >= _MAX_EXPIRED:
-                hop.expired = dict(list(hop.expired.items())[_MAX_EXPIRED // 2 :])
+            if len(hop.expired) >= _MAX_EXPIRED or hop.expired_bytes > _MAX_EXPIRED_BYTES:
+                hop.expired = dict(list(hop.expired.items())[(len(hop.expired) + 1) // 2 :])
+                hop.expired_bytes = sum([kept.size() for kept in hop.expired.values()])
             hop.expired[hop_by_hop] = transaction
+            hop.expired_bytes += transaction.size()
         transaction.failed(self.undeliverable(hop, why))
 
     def _receive_unexpected(self, hop: Hop, answer: Message) -> None:
         transaction = hop.expired.pop(answer.hop_by_hop, None)
         self.node.drop("unexpected_answer" if transaction is None else "late_answer")
-        if transaction is not None and answer.fault is None:
+        if transaction is not None and not (answer.fault or answer.overlong_name()):
             _mark_other_host(transaction, hop, answer)
             transaction.late(hop, answer)
 
@@ -226,13 +228,16 @@ class Relayed(Transaction):
         self.address(hop)
         self.send(hop)
 
+    def size(self) -> int:
+        return len(self.body) + len(self.request.data)
+
     def passed_on(self, message: Message) -> bytes:
         return message.body
 
     def send(self, hop: Hop) -> None:
         ends = codes.is_termination(self.command, self.request.request_type)
         share = TERMINATION if ends else ORDINARY
-        refusal = self.forwarder.overload.check(self.link, self.request, hop, share)
+        refusal = self.forwarder.overload.check(self.source, self.link, self.request, hop, share)
         if refusal is None:
             self.forwarder.send(hop, self)
         else:
@@ -262,6 +267,8 @@ class Relayed(Transaction):
 
     def alternative(self, lost: Hop, answer: Message | None) -> Hop | None:
         router = self.forwarder.router
+        if answer is not None and not lost.is_server and not lost.peer.settings.agent:
+            return None  # a client has no say in what another client is sent
         if answer is not None and answer.meaning == codes.REDIRECT_INDICATION:
             return router.redirected(answer, lost.is_server, self.tried)
         if answer is not None and not self.may_retry(answer.meaning):
@@ -285,6 +292,8 @@ class Relayed(Transaction):
         request = self.request
         if hop.masked and request.marks & HAS_PROXY_INFO:
             body += request.only(answers.PROXY_INFO)
+        if answer.session_id != request.session_id and request.session_id:
+            body = replace(body, {codes.SESSION_ID: request.session_id})  # never another's
         flags, command, application = answer.flags, answer.command, answer.header_application
         return build(flags, command, application, request.hop_by_hop, request.end_to_end, body)
 

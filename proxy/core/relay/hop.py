@@ -40,6 +40,10 @@ class Transaction:
         """Whether the host that has the session has sent this answer. Only its 5002 is proof."""
         return True
 
+    def size(self) -> int:
+        """About how many bytes it keeps in memory."""
+        return len(self.body)
+
     def is_overtaken(self) -> bool:
         """Whether newer policy has passed it, which it would undo if it were sent again."""
         return False
@@ -63,6 +67,7 @@ class Hop:
         self.pending: dict[int, Transaction] = {}  # by Hop-by-Hop id, oldest first
         self.patient: dict[int, Transaction] = {}
         self.expired: dict[int, Transaction] = {}
+        self.expired_bytes = 0
         self.withheld: list[int] = []  # pending, but unsent until the watchdog trusts the link
         self.stalled_at = -1.0  # when a request last ran out of time with the peer silent
         self.answers = 0  # since its rate was last measured
@@ -72,6 +77,13 @@ class Hop:
         self.was_slow = False
         self.capacity = 0.0  # answers in one request timeout, if it has been slow; else 0
         self.credit = 0  # for the weighted round robin
+        # What it holds of the tables that all peers share
+        self.sessions = 0  # as their client
+        self.groups = 0
+        self.commands = 0
+        self.merges = 0  # of the follow-ups to its commands
+        self.unanswered = 0  # its requests
+        self.unanswered_bytes = 0
         self.received = Tally()
         self.sent = Tally()
         self.latency = Histogram(LATENCY_BOUNDS)
@@ -92,6 +104,11 @@ class Hop:
             isinstance(settings, Server) and settings.spare_reused_addresses
         )
         self.masked = hide.clients if self.is_server else hide.servers
+
+    def note_request(self, request: Message) -> None:
+        """It counts until `Forwarder.reply`."""
+        self.unanswered += 1
+        self.unanswered_bytes += len(request.data)
 
     def realm(self) -> bytes:
         configured = self.peer.settings.realm

@@ -1,11 +1,11 @@
 """Long work in slices, and the few things that wait for a moment in time."""
 
 import heapq
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Final, TypeVar
 
 from proxy.core.peers.node import Node
+from proxy.core.relay.rotation import Rotation
 
 SLICE: Final = 256
 """How many sessions a job handles before it lets traffic through."""
@@ -21,13 +21,18 @@ Job = Iterator[bool]
 
 class Jobs:
     def __init__(self, node: Node) -> None:
-        self.running: deque[Job] = deque()
+        self._standing: Rotation[Job] = Rotation(node)  # those without an end
+        self._running: Rotation[Job] = Rotation(node)
         self._node = node
         self._timers: list[tuple[float, int, Callable[[], None]]] = []
         self._sequence = 0
 
     def start(self, job: Job) -> None:
-        self.running.append(job)
+        self._running.ready.append(job)
+
+    def wake(self, job: Job) -> None:
+        """What it has waited for may have come."""
+        self._running.wake(job)
 
     def keep_running(self, make: Callable[[], Job]) -> None:
         """For a job without an end. After an exception it begins anew, a moment later."""
@@ -39,18 +44,25 @@ class Jobs:
                 self._node.report_bug(error)
             self.after(_RESTART_DELAY, lambda: self.keep_running(make))
 
-        self.start(supervised())
+        self._standing.ready.append(supervised())
 
-    def each(self, items: list[T], visit: Callable[[T], object]) -> Job:
-        """Uses up the list. An exception costs only its item."""
-        while items:
-            for item in items[-SLICE:]:
-                try:
-                    visit(item)
-                except Exception as error:
-                    self._node.report_bug(error)
-            del items[-SLICE:]
+    def each(self, items: Sequence[T], visit: Callable[[T], object]) -> Job:
+        for start in range(0, len(items), SLICE):
+            self._visit(items[start : start + SLICE], visit)
             yield True
+
+    def begin(self, items: Sequence[T], visit: Callable[[T], object]) -> None:
+        """The first slice now, and the others as a job."""
+        self._visit(items[:SLICE], visit)
+        if len(items) > SLICE:
+            self.start(self.each(items[SLICE:], visit))
+
+    def _visit(self, items: Sequence[T], visit: Callable[[T], object]) -> None:
+        for item in items:
+            try:
+                visit(item)
+            except Exception as error:  # it costs only this item
+                self._node.report_bug(error)
 
     def after(self, delay: float, callback: Callable[[], None]) -> None:
         self.at(self._node.now + delay, callback)
@@ -65,16 +77,21 @@ class Jobs:
 
     def work(self) -> bool:
         """Give each job a slice. Returns whether another round would get something done."""
-        steps = 0
-        for _ in range(len(self.running)):
-            job = self.running.popleft()
-            progress = next(job, None)
-            if progress is not None:
-                self.running.append(job)
-            if progress is not False:  # a job that ends may be what another waits for
-                steps += 1
-                if steps == _STEPS_PER_ROUND:
-                    break
-        if steps:
-            self.running.rotate(1)  # so that no job always gets the free places of a window
-        return steps > 0
+        progress = not self._running.is_empty() and _round(self._running)
+        return _round(self._standing) or progress
+
+
+def _round(jobs: Rotation[Job]) -> bool:
+    steps = 0
+    for _ in range(jobs.begin_round()):
+        job = jobs.ready.popleft()
+        progress = next(job, None)
+        if progress is not None:
+            jobs.put_back(job, progress)
+        if progress is not False:  # a job that ends may be what another waits for
+            steps += 1
+            if steps == _STEPS_PER_ROUND:
+                break
+    if steps:
+        jobs.ready.rotate(1)  # so that no job always gets the free places of a window
+    return steps > 0

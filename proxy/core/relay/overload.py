@@ -15,6 +15,9 @@ NEW_SESSION: Final = 0.6
 ORDINARY: Final = 0.85
 TERMINATION: Final = 2.0
 
+LARGE: Final = 8192  # bytes. Smaller requests are bounded by their number.
+
+_MODEST: Final = 0.125
 _DEFAULT_PRIORITY: Final = 10  # RFC 7944 §8
 _PER_PRIORITY: Final = 0.015  # all sixteen fit between the kinds above
 _PROGRESS: Final = 0.25
@@ -55,12 +58,14 @@ class Overload:
             hop.was_slow = slow
             hop.answers, hop.delays, hop.last_backlog = 0, 0.0, backlog
 
-    def check(self, source: Link, request: Message, hop: Hop, share: float) -> Refusal | None:
+    def check(
+        self, source: Hop, link: Link, request: Message, hop: Hop, share: float
+    ) -> Refusal | None:
         load = self.load(hop)
-        if load < _BACK_PRESSURE:
+        if load < _BACK_PRESSURE or self._is_modest(source, request, hop):
             return None
         if self._node.now - hop.peer.last_heard < _PROGRESS:
-            source.throttled = True  # never for a stalled hop: that would slow its other traffic
+            link.throttled = True  # never for a stalled hop: that would slow its other traffic
         priority = request.number(codes.DRMP)
         if 0 <= priority <= 15:
             share += (_DEFAULT_PRIORITY - priority) * _PER_PRIORITY
@@ -75,3 +80,10 @@ class Overload:
         # A termination is not turned away as such: its session keeps it, and it is sent later.
         result = codes.UNABLE_TO_DELIVER if share > ORDINARY + 0.5 else codes.TOO_BUSY
         return Refusal(result, f"the next hop is overloaded ({limit})")
+
+    def _is_modest(self, source: Hop, request: Message, hop: Hop) -> bool:
+        """A peer with little waiting is not made to pay for the load of others."""
+        node = self._node
+        senders = node.peers - node.clients if source.is_server else node.clients
+        equal_part = min(len(hop.pending), hop.capacity or node.max_pending) / max(senders, 1)
+        return source.unanswered <= _MODEST * equal_part and len(request.data) <= LARGE

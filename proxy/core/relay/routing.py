@@ -18,6 +18,8 @@ _MAX_CACHED_ROUTES: Final = 1024
 class Router:
     def __init__(self, node: Node) -> None:
         self.hops: dict[bytes, Hop] = {}
+        self.server_hops: dict[bytes, Hop] = {}
+        self._client_relays: dict[bytes, Hop] = {}
         self._node = node
         self._routes: dict[tuple[bytes, int], list[Hop]] = {}
 
@@ -27,15 +29,41 @@ class Router:
             stale, hop = hop, Hop(peer)
             if stale is None or peer.configured:
                 self.hops[peer.name] = hop
-            hop.refresh(self._node.config.hide)
-            self._routes.clear()
+            self.refresh([hop])
         return hop
 
     def refresh(self, hops: Iterable[Hop]) -> None:
         """Their settings or capabilities have changed."""
-        self._routes.clear()
         for hop in hops:
             hop.refresh(self._node.config.hide)
+            self._file(hop.name)
+
+    def forget(self, name: bytes) -> None:
+        self.hops.pop(name, None)
+        self._file(name)
+
+    def pool_of(self, hop: Hop) -> list[Hop]:
+        """The other servers that share its sessions."""
+        return [
+            mate for mate in self.server_hops.values() if mate is not hop and mate.pools_with(hop)
+        ]
+
+    def _file(self, name: bytes) -> None:
+        hop = self.hops.get(name)
+        if name in self.server_hops or (hop is not None and hop.is_server):
+            self._routes.clear()
+        if hop is not None and hop.is_server:
+            self.server_hops[name] = hop
+        else:
+            self.server_hops.pop(name, None)
+        if hop is not None and hop.relays and not hop.is_server:
+            self._client_relays[name] = hop
+        else:
+            self._client_relays.pop(name, None)
+        self._node.peers, self._node.clients = (
+            len(self.hops),
+            len(self.hops) - len(self.server_hops),
+        )
 
     def route(self, request: Message, to_server: bool, tried: tuple[Hop, ...]) -> Hop:
         """Raises Refusal if there is no way."""
@@ -72,8 +100,8 @@ class Router:
         return found
 
     def client_agents(self, application: int) -> list[Hop]:
-        agents = [hop for hop in self.hops.values() if hop.peer.settings.agent]
-        return [hop for hop in agents if not hop.is_server and _supports(hop, application)]
+        agents = [hop for hop in self._client_relays.values() if hop.peer.settings.agent]
+        return [hop for hop in agents if _supports(hop, application)]
 
     def redirected(self, answer: Message, is_server: bool, tried: tuple[Hop, ...]) -> Hop | None:
         """The first Redirect-Host that is an open peer (§6.1.8). The proxy dials no others."""
@@ -85,7 +113,7 @@ class Router:
         return None
 
     def _of_realm(self, realm: bytes) -> list[Hop]:
-        servers = [hop for hop in self.hops.values() if hop.is_server and hop.peer.configured]
+        servers = [hop for hop in self.server_hops.values() if hop.peer.configured]
         name = (realm or self._node.realm).lower()
         found = [hop for hop in servers if _serves(hop, name)]
         # A client that sees only the proxy knows no realm but the proxy's.
@@ -93,21 +121,20 @@ class Router:
         return servers if not found and (hidden or not realm) else found
 
     def _clients(self, request: Message) -> list[Hop]:
-        clients = [hop for hop in self.hops.values() if not hop.is_server]
-        clients = [hop for hop in clients if _supports(hop, request.application)]
-        host = request.destination_host.lower()
-        if host and host not in self._node.names:
-            # Another gateway would answer 5002, and the server would drop a live session.
-            clients = [hop for hop in clients if hop.relays]
-        else:
+        host, application = request.destination_host.lower(), request.application
+        clients = [hop for hop in self._client_relays.values() if _supports(hop, application)]
+        # For another host only those: a gateway's 5002 would make the server drop a live session.
+        if not host or host in self._node.names:
             # RFC 6733 §8.8: a Session-Id begins with the identity of the client that made it.
             maker = self.named(request.session_id.partition(b";")[0], is_server=False)
             if maker is not None:
                 return [maker]
-            if host and len(clients) == 1:
-                return clients
-            agents = [hop for hop in clients if hop.relays]  # the maker is no peer
-            clients = agents if agents or host else clients
+            if not clients:
+                clients = [
+                    h for h in self.hops.values() if not h.is_server and _supports(h, application)
+                ]
+                if host:
+                    return clients if len(clients) == 1 else []
         realm = request.destination_realm.lower()
         return [h for h in clients if _serves(h, realm)] or [h for h in clients if h.relays]
 
@@ -120,7 +147,7 @@ class Router:
         if not to_server or self.servers(realm, application):
             return Refusal(codes.UNABLE_TO_DELIVER, f"no peer for {what} is available")
         if not self._of_realm(realm):
-            if any(hop.is_server and not hop.realm() for hop in self.hops.values()):
+            if any(not hop.realm() for hop in self.server_hops.values()):
                 return Refusal(codes.UNABLE_TO_DELIVER, f"no server for {what} has connected")
             return Refusal(codes.REALM_NOT_SERVED, f"no server serves realm {avp.printable(realm)}")
         served = application in applications.known(self._node.config)

@@ -6,11 +6,12 @@ from typing import Final
 from proxy.core.apps.base import Kind
 from proxy.core.peers.node import Node
 from proxy.core.relay import Endpoint
-from proxy.core.sessions import transitions
+from proxy.core.sessions import numbering, transitions
 from proxy.core.sessions.addresses import Addresses
 from proxy.core.sessions.ended import EndedSessions
 from proxy.core.sessions.membership import EMPTY
 from proxy.core.sessions.session import (
+    MAX_KEPT_SIZE,
     METERED,
     OWNED,
     PUSH,
@@ -66,7 +67,7 @@ class Lifecycle:
         table.add(session, suffixed=key is not session_id)
         if self._addresses.enabled:
             self._addresses.add(session)
-        if self._ended.recent or self._ended.unreported:
+        if not self._ended.is_empty():
             self._ended.revive(session, request, opens=kind is Kind.OPENS)
         self.reclaim_orphan(session, request.request_number if kind is Kind.OPENS else -1)
         return session
@@ -87,8 +88,7 @@ class Lifecycle:
         intervened = session._renumbering is not None or session._bits & OWNED
         if intervened and session.profile.numbered and session.state is not State.MOVED:
             living = self._table.find(session.wire_id(), session.profile.application)
-            if living is None:  # as there may be for an orphan
-                self._ended.add(session)
+            self._ended.add(session, orphan=living is not None)
 
     def _act(self, session: Session, action: Action) -> None:
         timers, work = self._timers, self._work
@@ -149,7 +149,8 @@ class Lifecycle:
                 self.report(session, Event.RELEASE_ACCEPTED)
 
     def keep_termination(self, session: Session, request: bytes) -> None:
-        if session.is_owed():
+        """Unless it is too large, as no real one is. Then it is the client's until delivered."""
+        if session.is_owed() and len(request) <= MAX_KEPT_SIZE:
             session._termination = request
             self._table.touch(session)
 
@@ -164,7 +165,7 @@ class Lifecycle:
 
     def give_up_termination(self, session: Session, result: int) -> None:
         if session._termination and not codes.is_success(result):
-            self._usage.note(Message(session._termination), result)
+            self._usage.note(session.client.hop, Message(session._termination), result)
         self.report(session, Event.TERMINATION_ANSWERED)
 
     # What messages say about a session
@@ -222,14 +223,16 @@ class Lifecycle:
 
         A first request with a lower number than the client had reached begins a new series.
         """
-        table = self._table
-        orphan = table.sessions.get(_orphan_id(session, session.server)) if table.suffixed else None
-        if orphan is not None:
-            same = not 0 <= first_number < orphan._request_number
-            if same and orphan._renumbering is not None:  # its termination has used a number
-                session._request_number = orphan._request_number
-                session._renumbering = orphan._renumbering
-            self.report(orphan, Event.TERMINATION_ANSWERED)
+        if not self._table.suffixed and not self._ended.recent.entries:
+            return
+        key = _orphan_id(session, session.server)
+        if key in self._table.sessions:
+            self.report(self._table.sessions[key], Event.TERMINATION_ANSWERED)
+        ended = self._ended.take(key)  # if its termination has used a number
+        if ended is not None and not 0 <= first_number < ended[1]:
+            _, number, shift, spent, _ = ended
+            if number + shift + spent > numbering.last_at_server(session):
+                session._request_number, session._renumbering = number, Renumbering(shift, spent)
 
 
 def _orphan_id(session: Session, server: Endpoint) -> bytes:

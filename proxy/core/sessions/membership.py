@@ -40,6 +40,11 @@ def mentioned(m: Membership) -> Groups:
     return m.wanted | m.server | m.unconfirmed | m.client
 
 
+def mentions(m: Membership, groups: Groups) -> bool:
+    outside = groups.isdisjoint(m.client) and groups.isdisjoint(m.server)
+    return not (outside and groups.isdisjoint(m.wanted) and groups.isdisjoint(m.unconfirmed))
+
+
 def current(m: Membership) -> Groups:
     """The groups that a listing shows the session in."""
     return m.wanted - m.failed | m.server | m.client
@@ -48,11 +53,6 @@ def current(m: Membership) -> Groups:
 def at_server(m: Membership) -> Groups:
     """What a server's command acts on. An offer whose answer was lost may have been accepted."""
     return m.server | m.unconfirmed - m.failed
-
-
-def for_operator(m: Membership) -> Groups:
-    """What an operator's command acts on, whatever the peers know."""
-    return m.wanted | m.server | m.client
 
 
 def known_to_server(m: Membership) -> bool:
@@ -217,6 +217,10 @@ def offered_again(m: Membership) -> Membership:
     return m._replace(failed=m.failed & m.unconfirmed) if m.failed else m
 
 
+def failed_for_all(m: Membership, groups: Groups) -> Membership:
+    return removed_on_failure(m, groups, tell=False)
+
+
 def deleted(m: Membership, groups: Groups) -> Membership:
     return m._replace(
         server=m.server - groups, by_server=m.by_server - groups, unconfirmed=m.unconfirmed - groups
@@ -236,18 +240,26 @@ def deleted_by_operator(m: Membership, groups: Groups) -> Membership:
     )
 
 
-def deleted_at_server(m: Membership, policy: Policy, groups: Groups) -> Membership:
+def deleted_at_server(m: Membership, groups: Groups) -> Membership:
     return m._replace(
         server=m.server - groups,
         by_server=m.by_server - groups,
-        declined=m.declined | groups & asked(m, policy),
+        declined=m.declined | groups & m.by_client,
     )
 
 
-def server_restarted(m: Membership, mark: int = 0) -> Membership:
+def server_suspected(m: Membership, _: Groups) -> Membership:
+    return marked(m, SERVER_SUSPECTED)
+
+
+def server_restarted(m: Membership, _: Groups = NO_GROUPS) -> Membership:
     """Also for a session that has moved to a server which knows nothing of it."""
     client_side = Membership(client=m.client, by_client=m.by_client, invited=m.invited)
-    return client_side._replace(wanted=m.wanted, restart=m.restart & ~SERVER_SUSPECTED | mark)
+    return client_side._replace(wanted=m.wanted, restart=m.restart & ~SERVER_SUSPECTED)
+
+
+def server_lost(m: Membership, _: Groups) -> Membership:
+    return marked(server_restarted(m), SERVER_RESTARTED)
 
 
 # As a server, towards the client
@@ -307,5 +319,24 @@ def forgotten_by_client(m: Membership) -> Membership:
     return m._replace(client=NO_GROUPS, by_client=NO_GROUPS, invited=False)
 
 
-def client_restarted(m: Membership) -> Membership:
+def client_suspected(m: Membership, _: Groups) -> Membership:
+    return marked(m, CLIENT_SUSPECTED)
+
+
+def client_cleared(m: Membership, _: Groups) -> Membership:
+    return unmarked(m, CLIENT_SUSPECTED)
+
+
+def client_restarted(m: Membership, _: Groups) -> Membership:
     return marked(unmarked(forgotten_by_client(m), CLIENT_SUSPECTED), CLIENT_RESTARTED)
+
+
+Change = Callable[[Membership, Groups], Membership]
+
+# What may be done to whole cohorts. None adds a group, and the store knows each by its name.
+_CHANGES: Final[list[Change]] = [
+    deletion_sent, deleted, deleted_at_server, deleted_by_operator, failed_for_all, left_at_client,
+    unassigned_by_client, server_suspected, server_restarted, server_lost, client_suspected,
+    client_cleared, client_restarted,
+]  # fmt: skip
+REWRITES: Final = {change.__name__: change for change in _CHANGES}

@@ -4,12 +4,14 @@ A group command's copy may wait a long time in its fan-out. Any later message fo
 first pulls the copy in here, ahead of itself, so that old policy never overwrites new.
 """
 
+from bisect import insort
 from collections import deque
 from collections.abc import Callable
 from enum import Enum, auto
 from typing import Final
 
 from proxy.core.peers.node import Node
+from proxy.core.relay import Hop
 from proxy.core.relay.jobs import Jobs
 from proxy.core.sessions.session import OVERTAKEN, OWN_TO_CLIENT, OWN_TO_SERVER, TIMED_OUT, Session
 from proxy.wire.message import scan
@@ -28,6 +30,8 @@ class Rank(Enum):
 class Backlog:
     """Holds requests for many sessions that have not been sent yet."""
 
+    arrival = 0  # higher for a later one
+
     def promote(self, session: Session, supersedes: bool) -> None:
         """Submit this session's request now. `supersedes` says that newer policy follows it."""
 
@@ -35,33 +39,44 @@ class Backlog:
 class SendQueue:
     def __init__(self, node: Node, jobs: Jobs, to_server: bool) -> None:
         self.to_server = to_server
-        self.backlogs: list[Backlog] = []  # oldest first
+        self.backlogs: dict[bytes, list[Backlog]] = {}  # by client, oldest first
         self.queues: dict[Session, deque[tuple[Rank, Callable[[], None]]]] = {}
-        self.waiting = 0
         self._node = node
         self._jobs = jobs
         self._own = OWN_TO_SERVER if to_server else OWN_TO_CLIENT
 
+    def enlist(self, backlog: Backlog, client: bytes) -> None:
+        insort(self.backlogs.setdefault(client, []), backlog, key=lambda each: each.arrival)
+
+    def delist(self, backlog: Backlog, client: bytes) -> None:
+        self.backlogs[client].remove(backlog)
+        if not self.backlogs[client]:
+            del self.backlogs[client]
+
+    def has_backlog(self, session: Session) -> bool:
+        return bool(self.backlogs) and session.client.name in self.backlogs
+
     def promote(
         self, session: Session, supersedes: bool = False, before: Backlog | None = None
     ) -> None:
-        for backlog in self.backlogs:
-            if backlog is before:
-                break
-            backlog.promote(session, supersedes)
+        if self.has_backlog(session):
+            for backlog in self.backlogs[session.client.name]:
+                if backlog is before:
+                    break
+                backlog.promote(session, supersedes)
 
     def is_free(self, session: Session, rank: Rank) -> bool:
         return session not in self.queues and not self._blocked(session, rank)
 
-    def is_full(self, session: Session, limit: int) -> bool:
-        return self.waiting >= limit or len(self.queues.get(session, ())) >= MAX_PER_SESSION
+    def is_full(self, session: Session, sender: Hop) -> bool:
+        too_many = sender.unanswered > self._node.max_pending
+        return too_many or len(self.queues.get(session, ())) >= MAX_PER_SESSION
 
     def submit(self, session: Session, rank: Rank, send: Callable[[], None]) -> None:
         if self.is_free(session, rank):
             send()
         else:
             self.queues.setdefault(session, deque()).append((rank, send))
-            self.waiting += 1
             self._wake_when_settled(session)
 
     def advance(self, session: Session) -> None:
@@ -74,7 +89,6 @@ class SendQueue:
                 self._wake_when_settled(session)
                 return
             send = queue.popleft()[1]
-            self.waiting -= 1
             if not queue:
                 del self.queues[session]
             send()

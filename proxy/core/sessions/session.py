@@ -9,13 +9,16 @@ from mypy_extensions import mypyc_attr
 
 from proxy.core.apps.base import Profile
 from proxy.core.relay import Endpoint
-from proxy.core.sessions.membership import Membership
+from proxy.core.sessions.membership import Change, Groups, Membership
 from proxy.core.sessions.states import State
 from proxy.policy.policy import Context, Policy
 
 SUFFIX: Final = b"\xff\0"
 """Sets apart two sessions with one Session-Id: in two applications, or at two servers after a
 failover. It is not UTF-8, so no Session-Id has it."""
+
+MAX_KEPT_SIZE: Final = 65536
+"""Of a termination, or of policy for the client, that a session keeps."""
 
 # A session's bits. Those in STORED_BITS have these values in the stored format.
 METERED: Final = 1 << 3  # it has quota or usage monitoring
@@ -51,7 +54,24 @@ class SessionEnds:
         self.client: Final = client
         self.server: Final = server
         self.context: Final = Context(client.hop.name, client.realm.lower(), profile.application)
-        self._cohorts: dict[Membership, Cohort] = {}
+        self._cohorts: dict[Cohort, None] = {}
+        self._by_membership: dict[Membership, Cohort] = {}
+
+    def is_known_to(self, host: Endpoint) -> bool:
+        """Whether that client or server may touch these sessions."""
+        if host.application != self.client.application:
+            return False
+        if host.hop.is_server:
+            return self.server.accepts_server(host.hop, host.name)
+        return self.client.name == host.name and self.client.accepts_client(host.hop)
+
+
+class Rewrite:
+    """A change to the groups of many cohorts."""
+
+    def __init__(self, change: Change, groups: Groups) -> None:
+        self.change: Final = change
+        self.groups: Final = groups
 
 
 class Cohort:
@@ -59,11 +79,22 @@ class Cohort:
         self.number: Final = number
         self.ends: Final = ends
         self.sessions: Final[dict[Session, None]] = {}
+        self._stored = groups
+        self._rewrites: tuple[Rewrite, ...] = ()  # that the indexes and the store have yet to get
+        self._shown = 0  # how many of those `_membership` has had
         self._membership = groups
 
     @property
     def membership(self) -> Membership:
+        while self._shown < len(self._rewrites):
+            rewrite = self._rewrites[self._shown]
+            self._membership = rewrite.change(self._membership, rewrite.groups)
+            self._shown += 1
         return self._membership
+
+    @property
+    def stored(self) -> Membership:
+        return self._stored
 
 
 class Renumbering:
@@ -122,7 +153,7 @@ class Session:
 
     @property
     def membership(self) -> Membership:
-        return self._cohort._membership
+        return self._cohort.membership
 
     @property
     def state(self) -> State:

@@ -101,11 +101,12 @@ TRANSITIONS: Final[dict[Event, list[Row]]] = {
         Row(LIVE | OWED | DROPPED)],
     Event.REFUSED: [
         Row(PENDING,             idle,            State.GONE),
-        Row(PENDING | LIVE | OWED | DROPPED)],
+        Row(PENDING,             None,            None,                 Action.WAIT),
+        Row(LIVE | OWED | DROPPED)],
     Event.UNANSWERED: [
         Row(ADOPTING,            idle,            State.GONE),
-        Row(PENDING - ADOPTING,  None,            None,                 Action.WAIT),
-        Row(ADOPTING | LIVE | OWED | DROPPED)],
+        Row(PENDING,             None,            None,                 Action.WAIT),
+        Row(LIVE | OWED | DROPPED)],
     Event.STATELESS: [
         Row(PENDING,             None,            State.GONE),
         Row(LIVE | OWED | DROPPED)],

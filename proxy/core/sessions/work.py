@@ -8,6 +8,7 @@ from proxy.core.sessions import membership
 from proxy.core.sessions.session import (
     AUDIT,
     LIST_GROUPS,
+    MAX_KEPT_SIZE,
     OFFER_AGAIN,
     OFFERING,
     PUSH,
@@ -146,7 +147,7 @@ class Work:
 
     def push_sent(self, session: Session, policy: bytes) -> None:
         """It is kept until it is answered, so that it is sent again after a crash."""
-        session._policy = policy
+        session._policy = policy if len(policy) <= MAX_KEPT_SIZE else b""
         self._clear(session, PUSH | REPORTING | SUPERSEDED)
 
     def push_over(self, session: Session, policy: bytes) -> None:

@@ -4,7 +4,7 @@ from typing import Final
 
 from proxy.core.apps.base import Kind, Profile, used_units
 from proxy.core.peers.link import Link
-from proxy.core.relay import Capability, Endpoint, Hop, Relayed
+from proxy.core.relay import Capability, Endpoint, Hop, Relayed, shares
 from proxy.core.sessions import Event, membership
 from proxy.core.sessions.session import SUFFIX, Session
 from proxy.core.transactions.authorization import InitialRequest, UpdateRequest
@@ -29,11 +29,11 @@ class Sessionless(Relayed):
         return message.plain_body()
 
     def answered(self, hop: Hop, answer: Message) -> None:
-        self._usage.note(self.request, answer.result)
+        self._usage.note(self.source, self.request, answer.result)
         super().answered(hop, answer)
 
     def failed(self, refusal: Refusal) -> None:
-        self._usage.note(self.request, refusal.result)
+        self._usage.note(self.source, self.request, refusal.result)
         super().failed(refusal)
 
 
@@ -89,10 +89,15 @@ def _begin(
     if kind is Kind.OTHER:
         return None
     closed = "the state store is failing" if tracker.store_failing else tracker.closed
-    if closed or len(table.sessions) >= limit:
+    total = len(table.sessions)
+    if closed or not shares.has_room(total, limit, client.hop.sessions, tracker.node.clients):
         if kind is Kind.OPENS:
             tracker.node.drop("shed")
-            raise Refusal(codes.TOO_BUSY, closed or f"limits.sessions ({limit}) is reached")
+            raise (
+                Refusal(codes.TOO_BUSY, closed)
+                if closed
+                else shares.no_room("sessions", limit, total)
+            )
         if not tracker.ended.remembers(request):  # or it has to be renumbered
             return None
     router = tracker.forwarder.router

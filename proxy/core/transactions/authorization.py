@@ -4,7 +4,7 @@ The session's state, not the kind of request, decides what an answer means: an u
 session, and an initial request can be a repeat for one that is open.
 """
 
-from proxy.core.assignment.offers import PendingOffer
+from proxy.core.assignment.in_flight import PendingOffer
 from proxy.core.relay import Capability, Endpoint, Hop, overload
 from proxy.core.sessions import Event, State, membership, numbering
 from proxy.core.sessions.membership import EMPTY, Groups
@@ -42,7 +42,7 @@ class UpdateRequest(ClientRequest):
                 tracker.wanted.refresh(session, self.request)
             if not self.repeat:
                 self.pending = offers.begin_update(session, self.client_groups, deleting)
-            elif session.server.is_aware() and session not in offers.in_flight:
+            elif session.server.is_aware() and session not in offers.in_flight.by_session:
                 self._replay = offers.begin_unknown(session)
 
     def reroute(self, lost: Hop, answer: Message | None) -> Hop | None:
@@ -56,12 +56,15 @@ class UpdateRequest(ClientRequest):
         return lost
 
     def settle(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> Refusal | None:
-        self.tracker.usage.note(self.request, answer.result)
+        self.tracker.usage.note(self.source, self.request, answer.result)
         self.opens = self.session.is_pending()
         if self.opens or self.first:
             self._learn_capability(hop, answer, answer_groups)
         if self.opens:
-            return self._opened(hop, answer, answer_groups)
+            refusal = self._opened(hop, answer, answer_groups)
+            if not self.session.is_pending() or answer.result == codes.MULTI_ROUND_AUTH:
+                self.tracker.offers.in_flight.end(self.session)
+            return refusal
         if self.session.is_live() and not self.diverted and self.has_moved():
             self.tracker.offers.finish(self.session, self.pending or self._replay)
             return None  # the session has moved since, and this is its old server's word
@@ -77,7 +80,7 @@ class UpdateRequest(ClientRequest):
 
     def settle_failure(self, refusal: Refusal) -> None:
         self.tracker.offers.unanswered(self.session, self._replay)
-        self.tracker.usage.note(self.request, refusal.result)
+        self.tracker.usage.note(self.source, self.request, refusal.result)
         if self.session.is_pending():
             self._not_opened(in_doubt=self.sent >= 0 or not self.first)
         else:
@@ -96,7 +99,9 @@ class UpdateRequest(ClientRequest):
     def repeat_accepted(self, answer: Message, answer_groups: GroupAvps) -> None:
         """It may be a stored answer, whose groups are out of date."""
         tracker, session = self.tracker, self.session
-        groups = tracker.client_view.with_request(session.membership, self.client_groups)
+        groups = tracker.client_view.with_request(
+            self.client, session.membership, self.client_groups
+        )
         tracker.table.regroup(session, groups)
         tracker.server_view.stale_answer(session, answer_groups)
         if answer_groups.has_info() and frozenset(answer_groups.assigned) != groups.server:
@@ -138,7 +143,6 @@ class UpdateRequest(ClientRequest):
 
     def _opened(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> Refusal | None:
         tracker, session, pending, result = self.tracker, self.session, self.pending, answer.result
-        tracker.offers.finish(session, pending)
         if pending is None or not (codes.is_success(result) or result == codes.MULTI_ROUND_AUTH):
             unprocessed = result < 4000 and not self.first  # so an earlier copy may have opened it
             self._not_opened(in_doubt=result == codes.UNABLE_TO_DELIVER or unprocessed)
@@ -156,7 +160,7 @@ class UpdateRequest(ClientRequest):
             return None
         groups = tracker.offers.opened(pending, answer_groups)
         tracker.lifecycle.note_server_avps(session, answer)
-        if groups.by_server and not tracker.wanted.fits(groups.server):  # RFC 9390 §4.2.1
+        if groups.by_server and not tracker.wanted.fits(groups.server, hop):  # RFC 9390 §4.2.1
             tracker.table.rebind(session, session.client, server, EMPTY)
             tracker.lifecycle.report(session, Event.OVER_LIMIT)
             reason = "the server's groups pass limits.groups or limits.groups_per_session"
@@ -176,6 +180,8 @@ class UpdateRequest(ClientRequest):
 
     def _not_opened(self, in_doubt: bool) -> None:
         self.tracker.lifecycle.report(self.session, Event.UNANSWERED if in_doubt else Event.REFUSED)
+        if not self.session.is_pending():
+            self.tracker.offers.in_flight.end(self.session)
 
     def _updated(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> None:
         tracker, session = self.tracker, self.session
@@ -215,11 +221,12 @@ class UpdateRequest(ClientRequest):
         work.audit(self.session, work.grace)
         if self.session.profile.merges_reauthorization:
             work.list_groups(self.session)  # so that its next request is not merged
-        for member in self.deleted_for:  # it may take the deletion to have failed too
-            work.reconfirm(member)
+        self.tracker.jobs.begin(self.deleted_for, work.reconfirm)  # and take a deletion as failed
 
 
 class InitialRequest(UpdateRequest):
+    _reopened = False  # the server has taken this repeat for a new session
+
     def share(self) -> float:
         return overload.NEW_SESSION if self.session.is_pending() else overload.ORDINARY
 
@@ -234,9 +241,16 @@ class InitialRequest(UpdateRequest):
     def repeat_accepted(self, answer: Message, answer_groups: GroupAvps) -> None:
         super().repeat_accepted(answer, answer_groups)
         self.tracker.work.told(self.session)
-        resent = self.request.flags & codes.RETRANSMITTED != 0
-        if resent and self.session.membership.server and not answer_groups.has_info():
-            self.tracker.work.sync(self.session)  # the server has taken it for a new session
+        groups, resent = self.session.membership, self.request.flags & codes.RETRANSMITTED != 0
+        forgetful = bool(groups.server) or groups.restart & membership.SERVER_SUSPECTED != 0
+        self._reopened = resent and forgetful and not answer_groups.has_info()
+        if self._reopened and groups.server:
+            self.tracker.work.sync(self.session)
+
+    def deliver(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> None:
+        super().deliver(hop, answer, answer_groups)
+        if self._reopened:  # a client that has had the first answer discards this one
+            push_policy(self.tracker, self.session, answer)
 
     def late(self, hop: Hop, answer: Message) -> None:
         tracker, session = self.tracker, self.session
@@ -247,6 +261,9 @@ class InitialRequest(UpdateRequest):
             server = tracker.endpoints.answerer(session.server, hop, answer)
             if codes.is_success(answer.result):
                 tracker.table.rebind(session, session.client, server, session.membership)
+                if not tracker.to_server.outstanding(session):
+                    assigned = tracker.reader.decode_answer(server, answer).assigned
+                    tracker.offers.in_flight.answered_late(session, frozenset(assigned))
         elif codes.is_success(answer.result):
             tracker.lifecycle.report(session, Event.REFUSED)  # the client has had an error
             self._end_at_server(hop, answer)

@@ -4,8 +4,10 @@ This class serves one that does nothing to the session, such as an ACR. The kind
 update or end it are its subclasses.
 """
 
+from collections.abc import Sequence
+
 from proxy.core.assignment import offers
-from proxy.core.assignment.offers import PendingOffer
+from proxy.core.assignment.in_flight import PendingOffer
 from proxy.core.peers.link import Link
 from proxy.core.relay import Endpoint, Hop, Relayed, addressing, overload
 from proxy.core.sessions import Rank, Session, State, numbering
@@ -39,7 +41,7 @@ class ClientRequest(Relayed):
         self.opens = False  # its answer is the session's first
         self.offering = True  # until the server refuses the request for its group AVPs
         self.pending: PendingOffer | None = None
-        self.deleted_for: tuple[Session, ...] = ()  # whose view a deletion in it changes
+        self.deleted_for: Sequence[Session] = ()  # whose view a deletion in it changes
         self._number = request.request_number  # as the server sees it
         self._deleted = NO_GROUPS  # by the client
         self._announced = NO_GROUPS  # the deletions that it carries to the server
@@ -67,11 +69,11 @@ class ClientRequest(Relayed):
 
     def settle(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> Refusal | None:
         """Act on the answer. Returns what the client gets in its place, if anything."""
-        self.tracker.usage.note(self.request, answer.result)
+        self.tracker.usage.note(self.source, self.request, answer.result)
         return None
 
     def settle_failure(self, refusal: Refusal) -> None:
-        self.tracker.usage.note(self.request, refusal.result)
+        self.tracker.usage.note(self.source, self.request, refusal.result)
 
     def left_server(self, old: Endpoint, hop: Hop) -> None:
         """That server may have the session, and the request has gone to another through `hop`."""
@@ -84,11 +86,10 @@ class ClientRequest(Relayed):
 
     def submit(self) -> None:
         queue, session = self.tracker.to_server, self.session
-        if queue.backlogs:
-            queue.promote(session)
+        queue.promote(session)
         if queue.is_free(session, Rank.RELAYED):
             self.start()
-        elif queue.is_full(session, self.tracker.node.max_pending):
+        elif queue.is_full(session, self.source):
             self.failed(Refusal(codes.TOO_BUSY, "too many requests wait for this session"))
         else:
             queue.submit(session, Rank.RELAYED, self.start)
@@ -105,7 +106,9 @@ class ClientRequest(Relayed):
             away = named if self.diverted and named is not None else server.hop
             self.failed(self.forwarder.undeliverable(away, "is not connected"))
             return
-        refusal = self.forwarder.overload.check(self.link, self.request, hop, self.share())
+        refusal = self.forwarder.overload.check(
+            self.source, self.link, self.request, hop, self.share()
+        )
         if refusal is not None:
             self.failed(refusal)
             return
@@ -114,9 +117,9 @@ class ClientRequest(Relayed):
         self.leaving()
         tracker.table.touch(session)
         if self.client_groups.deleted:
-            self.deleted_for = tracker.table.sessions_at(self.client, self.client_groups.deleted)
-            for member in self.deleted_for:
-                tracker.work.told(member)
+            groups = frozenset(self.client_groups.deleted)
+            self.deleted_for = tracker.table.sessions_at(self.client, groups)
+            tracker.jobs.begin(self.deleted_for, tracker.work.told)
             self._deleted = tracker.deletions.by_peer(self.client, self.client_groups.deleted)
             tracker.offers.withhold(self._deleted)  # until the client has its answer
         self.compose(hop)
@@ -309,7 +312,7 @@ class ClientRequest(Relayed):
         deleted = self._deleted | tracker.deletions.shown_to_clients(
             session.server, answer_groups.deleted
         )
-        if self.repeat:  # the client may drop this answer, or act on it only now
-            for member in tracker.table.sessions_at(self.client, deleted):
-                tracker.work.reconfirm(member)
+        if self.repeat and deleted:  # the client may drop this answer, or act on it only now
+            members = tracker.table.sessions_at(self.client, deleted)
+            tracker.jobs.begin(members, tracker.work.reconfirm)
         return tracker.client_view.tell(session, self.client_groups, deleted, self.opens)

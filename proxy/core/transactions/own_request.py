@@ -94,7 +94,9 @@ class OwnRequest(Transaction):
         self.target.heard = self.tracker.node.now
         if answer.marks & (HAS_GROUP_AVP | HAS_UNITS) and not hop.is_server:
             self.tracker.reader.take_answer(self.target, answer)
-            self.tracker.usage.note(answer, codes.UNABLE_TO_DELIVER)  # no server gets this answer
+            self.tracker.usage.note(
+                hop, answer, codes.UNABLE_TO_DELIVER
+            )  # no server gets this answer
         result, pace = answer.meaning, self._paced.pace
         window = self._paced.hop.peer.settings.window
         if result == codes.TOO_BUSY:
@@ -117,7 +119,7 @@ class OwnRequest(Transaction):
 
     def late(self, hop: Hop, answer: Message) -> None:
         if not hop.is_server:
-            self.tracker.usage.note(answer, codes.UNABLE_TO_DELIVER)
+            self.tracker.usage.note(hop, answer, codes.UNABLE_TO_DELIVER)
         elif codes.is_success(answer.result):
             answer_groups = self.tracker.reader.decode_answer(self.target, answer)
             self.tracker.server_view.stale_answer(self.session, answer_groups)
@@ -187,5 +189,6 @@ class OwnRequest(Transaction):
 
     def _release(self) -> None:
         self._paced.pace.end(self.tracker.node.now)
+        self.tracker.hosts_with_work.wake(self._paced)
         if self._begun:
             self.queue.end(self.session, own=True)

@@ -7,7 +7,7 @@ from typing import Final
 
 from proxy.core.apps.base import Kind
 from proxy.core.assignment import offers
-from proxy.core.assignment.offers import PendingOffer
+from proxy.core.assignment.in_flight import PendingOffer
 from proxy.core.relay import Hop
 from proxy.core.sessions import NO_GROUPS, Session
 from proxy.core.transactions.own_request import (
@@ -140,5 +140,10 @@ def make_way(tracker: Tracker, session: Session, message: Message) -> None:
         resume_push(tracker, session)
         if session.profile.has_policy(message):
             tracker.work.push_superseded(session)
-    if tracker.to_client.backlogs:
-        tracker.to_client.promote(session, supersedes=session.profile.has_policy(message))
+    in_flight = tracker.offers.in_flight
+    if tracker.to_client.has_backlog(session) or (
+        in_flight.watchers and session in in_flight.by_session
+    ):
+        supersedes = session.profile.has_policy(message)
+        in_flight.supersede(session, in_flight.clock if supersedes else 0)
+        tracker.to_client.promote(session, supersedes)

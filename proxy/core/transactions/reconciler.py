@@ -23,14 +23,17 @@ class Reconciler:
         while True:
             due = None if self.paused else self._tracker.timers.take(SLICE)
             if due:
-                next(self._tracker.jobs.each(due, self._queue))
+                self._tracker.jobs.begin(due, self._queue)
             sent = bool(self.waiting) and not self.paused and self._send()
             yield sent or due is not None
 
     def _queue(self, session: Session) -> None:
         target = self._target(session)
         if target is not None:
-            self.waiting.setdefault(target, {})[session] = None
+            if target not in self.waiting:
+                self.waiting[target] = {}
+                self._tracker.hosts_with_work.ready.append(target)
+            self.waiting[target][session] = None
 
     def _target(self, session: Session) -> Endpoint | None:
         """The host that must be sent something. What needs no message is done here."""
@@ -45,7 +48,7 @@ class Reconciler:
             return None
         if session.is_owed():
             return session.server
-        tracker.offers.in_flight.pop(session, None)  # no request is outstanding
+        tracker.offers.in_flight.end(session)  # no request is outstanding
         tracker.lifecycle.report(session, Event.TIMEOUT)
         if session.is_final() or session.is_owed():
             return None
@@ -58,12 +61,14 @@ class Reconciler:
         if not withheld or not session.is_live() or not session.needs_sync():
             return False
         asked = membership.asked(groups, self._tracker.wanted.policy)
-        return not (membership.mentioned(groups) | asked).isdisjoint(withheld)
+        return not withheld.keys().isdisjoint(membership.mentioned(groups) | asked)
 
     def _send(self) -> bool:
-        budget, endpoints = SLICE, self._tracker.endpoints
-        for target, sessions in list(self.waiting.items()):
-            removed = not target.hop.peer.configured
+        budget, endpoints, hosts = SLICE, self._tracker.endpoints, self._tracker.hosts_with_work
+        for _ in range(min(hosts.begin_round(), 2 * SLICE)):
+            target = hosts.ready.popleft()
+            sessions, removed = self.waiting[target], not target.hop.peer.configured
+            before = budget
             room = min(budget, SLICE if removed else endpoints.room(target))
             while room > 0 and sessions:
                 session = sessions.popitem()[0]
@@ -74,9 +79,10 @@ class Reconciler:
                 except Exception as error:
                     self._tracker.node.report_bug(error)
                     self._tracker.work.retry(session, refused=True)
-            del self.waiting[target]
             if sessions:
-                self.waiting[target] = sessions  # to the back
+                hosts.put_back(target, progress=budget < before)
+            else:
+                del self.waiting[target]
             if not budget:
                 break
         return budget < SLICE

@@ -31,6 +31,7 @@ Ask = Callable[[Session, Done], None]
 """Asks a host about a session, and calls back with the result."""
 
 _SAMPLE: Final = 4  # sessions from each end of a cohort, and twice that in all
+_CANDIDATES: Final = 64  # from the oldest cohorts, and from the newest
 _MAX_ROUNDS: Final = 5
 _MIN_INTERVAL: Final = 300.0  # between two inquiries that requests start
 _AWAY_DELAY: Final = 0.1
@@ -43,15 +44,15 @@ class Restarts:
 
     def peer_changed(self, hop: Hop, ask: Ask | None = None) -> None:
         """Its CER or CEA has another Origin-State-Id."""
-        cohorts = list(self.tracker.table.cohorts.values())
-        mates = [h for h in self.tracker.forwarder.router.hops.values() if h.pools_with(hop)]
+        table, mates = self.tracker.table, self.tracker.forwarder.router.pool_of(hop)
         if not hop.is_server:
-            own = [c for c in cohorts if c.ends.client.name == hop.name]
-            self._suspect(own, CLIENT_SUSPECTED, ask)
-        elif not any(mate is not hop and mate.peer.usable for mate in mates):  # which has the state
-            own = [c for c in cohorts if c.ends.server.name == hop.name or not hop.relays]
-            own = [c for c in own if c.ends.server.accepts_server(hop, hop.name)]
-            self._suspect(own, SERVER_SUSPECTED)
+            own = [e for e in table.ends_of(hop.name) if e.client.name == hop.name]
+            self._suspect(table.cohorts_between(own), CLIENT_SUSPECTED, ask)
+        elif not any(mate.peer.usable for mate in mates):  # which has the state
+            own = list({e: None for each in (hop, *mates) for e in table.ends_of(each.name)})
+            own = [e for e in own if e.server.name == hop.name or not hop.relays]
+            own = [e for e in own if e.server.accepts_server(hop, hop.name)]
+            self._suspect(table.cohorts_between(own), SERVER_SUSPECTED)
 
     def note_origin_state(self, host: Endpoint, origin_state: int) -> None:
         """From a request. For a host behind an agent there is no other sign."""
@@ -59,27 +60,35 @@ class Restarts:
         now = self.tracker.node.now
         if changed and host.name != host.hop.name and not 0 <= now - host.suspected < _MIN_INTERVAL:
             host.suspected = now
-            cohorts = self.tracker.table.cohorts.values()
-            own = [c for c in cohorts if host in (c.ends.client, c.ends.server)]
-            self._suspect(own, _mark_for(host))
+            self._suspect(self.cohorts_of(host), _mark_for(host))
 
     def resume(self) -> None:
         """After the table has been loaded."""
         marked = [c for c in self.tracker.table.cohorts.values() if c.membership.restart]
         for mark in CLIENT_SUSPECTED, SERVER_SUSPECTED:
             self._inquire([c for c in marked if c.membership.restart & mark], mark)
-        self._end(marked)
+        self._end(
+            [c for c in marked if c.membership.restart & (CLIENT_RESTARTED | SERVER_RESTARTED)]
+        )
+
+    def cohorts_of(self, host: Endpoint) -> list[Cohort]:
+        table = self.tracker.table
+        return table.cohorts_between(
+            [e for e in table.ends_of(host.name) if host in (e.client, e.server)]
+        )
 
     def confirmed(self, host: Endpoint, cohorts: list[Cohort]) -> None:
         node, table = self.tracker.node, self.tracker.table
         node.log(
             "warning", "peer restarted", peer=host.hop.peer.label, application=host.application
         )
-        if host.hop.is_server:
-            mark = SERVER_RESTARTED if _ends_sessions(host) else 0
-            table.rewrite(cohorts, lambda m: membership.server_restarted(m, mark))
-        else:
+        if not host.hop.is_server:
             table.rewrite(cohorts, membership.client_restarted)
+        elif _ends_sessions(host):
+            table.rewrite(cohorts, membership.server_lost)
+        else:
+            table.rewrite(cohorts, membership.server_restarted)
+            return
         self._end(cohorts)
 
     def _suspect(self, cohorts: list[Cohort], mark: int, ask: Ask | None = None) -> None:
@@ -89,11 +98,14 @@ class Restarts:
                 for c in cohorts
                 if membership.known_to_server(c.membership) or _ends_sessions(c.ends.server)
             ]
-        cohorts = [cohort for cohort in cohorts if cohort.sessions]
-        self.tracker.table.rewrite(cohorts, lambda m: membership.marked(m, mark))
-        self._inquire(cohorts, mark, ask)
+        change = (
+            membership.client_suspected if mark == CLIENT_SUSPECTED else membership.server_suspected
+        )
+        self._inquire(cohorts, mark, ask, self.tracker.table.rewrite(cohorts, change))
 
-    def _inquire(self, cohorts: list[Cohort], mark: int, ask: Ask | None = None) -> None:
+    def _inquire(
+        self, cohorts: list[Cohort], mark: int, ask: Ask | None = None, rewrite: int = 0
+    ) -> None:
         of_server = mark == SERVER_SUSPECTED
         by_host: dict[Endpoint, list[Cohort]] = {}
         for cohort in cohorts:
@@ -101,7 +113,7 @@ class Restarts:
             by_host.setdefault(host, []).append(cohort)
         for host, own in by_host.items():
             if not of_server or own[0].ends.profile.proxy_may_update:
-                inquiry = self.inquiries[host] = Inquiry(self, host, ask)
+                inquiry = self.inquiries[host] = Inquiry(self, host, ask, rewrite)
                 self.tracker.jobs.after(0.0, inquiry.go_on)
             elif _ends_sessions(host):  # only its clients can ask, each for its own session
                 self.tracker.jobs.start(walk(self.tracker.jobs, own, self.tracker.work.sync))
@@ -113,16 +125,14 @@ class Restarts:
             elif session.membership.restart & SERVER_RESTARTED:
                 self.tracker.lifecycle.report(session, Event.SERVER_LOST)
 
-        ending = [
-            c for c in cohorts if c.membership.restart & (CLIENT_RESTARTED | SERVER_RESTARTED)
-        ]
-        self.tracker.jobs.start(walk(self.tracker.jobs, ending, end))
+        self.tracker.jobs.start(walk(self.tracker.jobs, cohorts, end))
 
 
 class Inquiry:
     """Asks one host about one session at a time, until it knows one or has denied enough."""
 
-    def __init__(self, restarts: Restarts, host: Endpoint, ask: Ask | None) -> None:
+    def __init__(self, restarts: Restarts, host: Endpoint, ask: Ask | None, rewrite: int) -> None:
+        self._rewrite = rewrite  # that sets the marks
         self._restarts = restarts
         self._tracker = restarts.tracker
         self._host = host
@@ -136,6 +146,9 @@ class Inquiry:
     def go_on(self) -> None:
         tracker, host = self._tracker, self._host
         if self._restarts.inquiries.get(host) is not self:
+            return
+        if tracker.table.is_rewriting(self._rewrite):
+            tracker.jobs.after(_AWAY_DELAY, self.go_on)
             return
         sample = [s for s in self._sample if s.is_live() and s.membership.restart & self._mark]
         self._sample = sample = sample or _sample(self._cohorts(), self._denied)
@@ -177,16 +190,15 @@ class Inquiry:
         elif restarted:
             self._restarts.confirmed(host, cohorts)
         elif not host.hop.is_server:
-            tracker.table.rewrite(cohorts, lambda m: membership.unmarked(m, CLIENT_SUSPECTED))
             if any(cohort.membership.invited for cohort in cohorts):
                 tracker.endpoints.learn(host, Capability.AWARE)
+            tracker.table.rewrite(cohorts, membership.client_cleared)
         # A server's mark stays. It may accept any session, so each next request lists its groups.
 
     def _cohorts(self) -> list[Cohort]:
-        marked = [
-            c for c in self._tracker.table.cohorts.values() if c.membership.restart & self._mark
+        return [
+            c for c in self._restarts.cohorts_of(self._host) if c.membership.restart & self._mark
         ]
-        return [c for c in marked if self._host in (c.ends.client, c.ends.server)]
 
 
 class _ClientQuestion(Audit):
@@ -233,9 +245,13 @@ def _ends_sessions(server: Endpoint) -> bool:
 def _sample(cohorts: list[Cohort], denied: set[Session]) -> list[Session]:
     """Old sessions and new, the newest last: a host that has not restarted may have lost either."""
     found: dict[Session, None] = {}
-    for cohort in cohorts:
-        for sessions in iter(cohort.sessions), reversed(cohort.sessions):
-            unasked = (s for s in sessions if s.is_live() and s not in denied)
-            found.update(dict.fromkeys(islice(unasked, _SAMPLE)))
+    for ordered_cohorts in cohorts, cohorts[::-1]:
+        most = len(found) + _CANDIDATES
+        for cohort in ordered_cohorts:
+            for sessions in iter(cohort.sessions), reversed(cohort.sessions):
+                unasked = (s for s in sessions if s.is_live() and s not in denied)
+                found.update(dict.fromkeys(islice(unasked, _SAMPLE)))
+            if len(found) >= most:
+                break
     ordered = sorted(found, key=lambda session: session.seen)
     return ordered if len(ordered) <= 2 * _SAMPLE else ordered[:_SAMPLE] + ordered[-_SAMPLE:]

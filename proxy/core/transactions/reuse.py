@@ -24,11 +24,13 @@ class Reuse:
     def defers(self, old: Session, hop: Hop, link: Link, request: Message, kind: Kind) -> bool:
         """Whether the request is for a new session, and is dispatched again once `old` is over."""
         tracker, waiting = self._tracker, self.waiting.get(old)
-        if not old.client.accepts_client(hop) or (
-            waiting is None and not _is_new(old, request, kind)
-        ):
+        # No other peer can keep a client from a Session-Id that is its to make (RFC 6733 §8.8).
+        makes = kind is Kind.OPENS and request.session_id.lower().startswith(hop.name + b";")
+        if not (makes or old.client.accepts_client(hop)):
             return False
-        if len(waiting or ()) >= MAX_PER_SESSION or len(self.waiting) >= tracker.node.max_pending:
+        if waiting is None and not _is_new(old, request, kind):
+            return False
+        if len(waiting or ()) >= MAX_PER_SESSION or hop.unanswered > tracker.node.max_pending:
             raise Refusal(codes.TOO_BUSY, "too many requests wait for an earlier session's end")
         self.waiting.setdefault(old, []).append((hop, link, request))
         if waiting is None:
@@ -47,7 +49,7 @@ class Reuse:
             if old.is_final():
                 self._dispatch(hop, link, request, None)
             else:
-                tracker.usage.note(request, codes.UNABLE_TO_DELIVER)
+                tracker.usage.note(hop, request, codes.UNABLE_TO_DELIVER)
                 tracker.forwarder.refuse(
                     hop, link, request, Refusal(codes.UNABLE_TO_DELIVER, reason)
                 )

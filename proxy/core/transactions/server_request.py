@@ -1,5 +1,7 @@
 """A server's request for one known session, from its arrival to its answer."""
 
+from collections.abc import Sequence
+
 from proxy.core.peers.link import Link
 from proxy.core.relay import Endpoint, Hop, Relayed, addressing
 from proxy.core.sessions import Event, Membership, Rank, Session, State, membership
@@ -24,13 +26,14 @@ class ServerRequest(Relayed):
         self._tracker = tracker
         self._sender = sender
         self._session = session
+        self._client = session.client  # that it has gone to
         self._request_groups = request_groups
         self._echo = NONE if request_groups is NONE else GroupAvps(capable=True)
         self._arrived = tracker.node.now
         self._was_open = False
         self._counted = False
         self._told: frozenset[bytes] = frozenset()
-        self._deleted_for: tuple[Session, ...] = ()  # whose view a deletion in it changes
+        self._deleted_for: Sequence[Session] = ()  # whose view a deletion in it changes
         self._untold: Membership | None = None  # the client's view, should it ignore the new one
 
     def submit(self) -> None:
@@ -42,7 +45,8 @@ class ServerRequest(Relayed):
             raise tracker.forwarder.forbid(sender.hop, "the session belongs to another server")
         if refusal := self._if_ended():
             raise refusal
-        if tracker.to_client.is_full(session, tracker.node.config.limits.pending):
+        queue = tracker.to_client
+        if queue.is_full(session, self.source) and not queue.is_free(session, Rank.RELAYED):
             raise Refusal(codes.TOO_BUSY, "too many requests wait for this session")
         tracker.lifecycle.note_server_avps(session, self.request)
         if session.is_live() and self._request_groups.has_info():
@@ -65,7 +69,7 @@ class ServerRequest(Relayed):
         if tracker.node.now - self._arrived > tracker.node.config.timeouts.request:
             self.failed(self.forwarder.undeliverable(hop, "is slow with earlier requests"))
             return
-        self._was_open = not session.is_pending()
+        self._was_open, self._client = not session.is_pending(), session.client
         tracker.to_client.begin(session)
         self._counted = True
         if self._prompts() and session.profile.reauthorizes:
@@ -79,6 +83,7 @@ class ServerRequest(Relayed):
             self._deleted_for = tracker.table.sessions_at(session.client, deleted)
             body += group_avps.encode(tracker.client_view.tell(session, NONE, deleted))
             self._told = session.membership.client
+            self._client.regrouping[self] = self._told ^ self._untold.client | deleted
         self.body = body + self.source.route_record
         self.send(hop)
 
@@ -95,7 +100,7 @@ class ServerRequest(Relayed):
     def answered(self, hop: Hop, answer: Message) -> None:
         tracker, session, result = self._tracker, self._session, answer.meaning
         profile = session.profile
-        tracker.to_client.end(session)
+        self._end()
         session.client.heard = tracker.node.now
         answer_groups = tracker.reader.take_answer(session.client, answer)
         self._learn(result, profile.releases(self.request))
@@ -124,7 +129,7 @@ class ServerRequest(Relayed):
     def failed(self, refusal: Refusal) -> None:
         tracker, session = self._tracker, self._session
         if self._counted:
-            tracker.to_client.end(session)
+            self._end()
         if self._untold is not None or (self.sent >= 0 and session.profile.releases(self.request)):
             tracker.work.reconfirm(session)
         self._doubt_deletion()
@@ -135,9 +140,14 @@ class ServerRequest(Relayed):
         tracker.to_client.advance(session)
 
     def late(self, hop: Hop, answer: Message) -> None:
-        self._tracker.usage.note(answer, codes.UNABLE_TO_DELIVER)
+        self._tracker.usage.note(hop, answer, codes.UNABLE_TO_DELIVER)
         if answer.meaning == codes.UNKNOWN_SESSION_ID:
             self._learn(answer.meaning, to_release=False)
+
+    def _end(self) -> None:
+        self._tracker.to_client.end(self._session)
+        if self._untold is not None:
+            del self._client.regrouping[self]
 
     def _if_ended(self) -> Refusal | None:
         """Some gateways crash on a request for a session that they have just ended."""
@@ -171,8 +181,7 @@ class ServerRequest(Relayed):
 
     def _doubt_deletion(self) -> None:
         """The client may still have the deleted groups, with all their members."""
-        for member in self._deleted_for:
-            self._tracker.work.reconfirm(member)
+        self._tracker.jobs.begin(self._deleted_for, self._tracker.work.reconfirm)
 
     def _prompts(self) -> bool:
         return self.command == codes.RE_AUTH and self._sender.is_aware()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Final
 
-from proxy.core.relay import SLICE, Hop, Job
+from proxy.core.relay import SLICE, Endpoint, Hop, Job
 from proxy.core.relay.jobs import Jobs
 from proxy.core.sessions import Cohort, Session
 from proxy.core.transactions.tracker import Tracker
@@ -30,9 +30,11 @@ class Sweeps:
 
     def client_returned(self, hop: Hop) -> None:
         """What a command took from its sessions while it was away is offered again."""
-        own = [
-            c for c in self._cohorts() if c.membership.failed and c.ends.client.accepts_client(hop)
-        ]
+        table = self._tracker.table
+        ends = [e for e in table.ends_of(hop.name) if e.client.accepts_client(hop)]
+        # An agent may lead to any client.
+        cohorts = self._cohorts() if hop.peer.settings.agent else table.cohorts_between(ends)
+        own = [cohort for cohort in cohorts if cohort.membership.failed]
         if own:
             self._tracker.jobs.start(walk(self._tracker.jobs, own, self._tracker.work.offer_again))
 
@@ -51,7 +53,7 @@ class Sweeps:
             pause = node.now + 1.0
             while node.now < pause:
                 yield False
-            self._forget_unused()
+            yield from self._forget_unused()
             checked, started = 0, node.now
             for cohort in self._cohorts():
                 sessions = list(cohort.sessions)
@@ -70,18 +72,22 @@ class Sweeps:
         for session in sessions:
             self._tracker.work.audit_if_stale(session, silent_since, expired_by)
 
-    def _forget_unused(self) -> None:
-        """Hosts and peers are remembered until their table is half full."""
-        tracker = self._tracker
-        if len(tracker.endpoints.all) * 2 >= tracker.node.config.limits.hosts:
-            used = tracker.table.endpoints_in_use()
-            used |= {
-                e
-                for e in tracker.endpoints.all.values()
-                if e.name == e.hop.name and e.hop.peer.links
-            }
-            tracker.endpoints.keep_only(used)
-            tracker.forwarder.ids.keep_only({tracker.node.name} | {e.name for e in used})
+    def _forget_unused(self) -> Job:
+        """Hosts are remembered until their table is half full."""
+        endpoints, table = self._tracker.endpoints, self._tracker.table
+
+        def visit(host: Endpoint) -> None:
+            connected = host.name == host.hop.name and bool(host.hop.peer.links)
+            used = any(
+                e.client is host or e.server is host for e in table.by_name.get(host.name, ())
+            )
+            if not connected and not used:
+                endpoints.forget(host)
+
+        jobs, ids = self._tracker.jobs, self._tracker.forwarder.ids
+        if 2 * max(endpoints.count, len(ids.counters)) >= self._tracker.node.config.limits.hosts:
+            yield from jobs.each([host for own in endpoints.behind.values() for host in own], visit)
+            yield from jobs.each(list(ids.counters.values()), ids.forget_if_unused)
 
     def _reconfirm_unread(self, hop: Hop) -> Job:
         work = self._tracker.work
@@ -91,9 +97,9 @@ class Sweeps:
             if work.may_be_unread(session, since):
                 work.reconfirm(session)
 
-        yield from walk(
-            self._tracker.jobs, [c for c in self._cohorts() if c.ends.client.hop is hop], visit
-        )
+        table = self._tracker.table
+        ends = [each for each in table.ends_of(hop.name) if each.client.hop is hop]
+        yield from walk(self._tracker.jobs, table.cohorts_between(ends), visit)
 
     def _cohorts(self) -> list[Cohort]:
         return list(self._tracker.table.cohorts.values())

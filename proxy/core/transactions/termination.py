@@ -3,6 +3,7 @@
 from proxy.core.apps.base import Kind, is_same_report
 from proxy.core.relay import Hop, addressing, overload
 from proxy.core.sessions import Event, Rank, Session, State, numbering
+from proxy.core.sessions.session import MAX_KEPT_SIZE
 from proxy.core.transactions.client_request import ClientRequest
 from proxy.core.transactions.own_request import OwnRequest, in_clients_name
 from proxy.core.transactions.tracker import Tracker
@@ -36,6 +37,8 @@ class TerminationRequest(ClientRequest):
 
     def submit(self) -> None:
         tracker, session, queue = self.tracker, self.session, self.tracker.to_server
+        if session.is_pending() or not queue.outstanding(session):
+            tracker.offers.in_flight.end(session)
         kept = session.termination
         if kept and not is_same_report(Message(kept), self.request):
             pass  # it has a report of its own, which must not take the place of the first
@@ -48,8 +51,6 @@ class TerminationRequest(ClientRequest):
             tracker.lifecycle.report(session, Event.TERMINATION)
             tracker.lifecycle.keep_termination(session, self.request.data)
             self._batch = tracker.commits.current
-        if tracker.offers.in_flight and not queue.outstanding(session):
-            tracker.offers.in_flight.pop(session, None)  # from before a crash
         self.take_number()
         if queue.is_free(session, Rank.RELAYED):
             self.start()
@@ -64,6 +65,8 @@ class TerminationRequest(ClientRequest):
             self._by_server = True
             return Refusal(codes.UNABLE_TO_DELIVER, f"the server has answered {answer.result}")
         else:
+            if not session.termination:
+                self._note_usage(answer.result)
             tracker.lifecycle.give_up_termination(session, answer.result)
         # Its own server may have the session all the same, or have opened it only since.
         answered = self._early and not tracker.to_server.outstanding(session)
@@ -93,20 +96,21 @@ class TerminationRequest(ClientRequest):
 
     def _note_usage(self, result: int) -> None:
         if not (self._batch and self.session.state is State.CLOSED):
-            self.tracker.usage.note(self.request, result)
+            self.tracker.usage.note(self.source, self.request, result)
 
     def _decided(self, refusal: Refusal, stored: bool) -> None:
         tracker, session = self.tracker, self.session
         tracker.to_server.end(session)
-        if stored or session.owns_termination():
+        fits = len(self.request.data) <= MAX_KEPT_SIZE
+        if (stored and fits) or session.owns_termination():
             tracker.lifecycle.own_termination(session)
             tracker.lifecycle.termination_answered(session, refusal.result, self._by_server)
             self.confirm()
         else:
-            tracker.usage.note(self.request, codes.UNABLE_TO_DELIVER)
+            tracker.usage.note(self.source, self.request, codes.UNABLE_TO_DELIVER)
             tracker.lifecycle.report(session, Event.NOT_STORED)
-            reason = f"{refusal.reason}, and the state store is failing"
-            super().refuse(Refusal(codes.UNABLE_TO_DELIVER, reason))
+            why = "the state store is failing" if fits else "the request is too large to keep"
+            super().refuse(Refusal(codes.UNABLE_TO_DELIVER, f"{refusal.reason}, and {why}"))
         tracker.to_server.advance(session)
 
 

@@ -7,9 +7,9 @@ from proxy.core.assignment.offers import Offers
 from proxy.core.assignment.reader import GroupReader
 from proxy.core.assignment.server_view import ServerView
 from proxy.core.assignment.wanted import Wanted
-from proxy.core.relay import Endpoints
+from proxy.core.relay import Endpoint, Endpoints
 from proxy.core.relay.forwarder import Forwarder
-from proxy.core.relay.jobs import Jobs
+from proxy.core.relay.rotation import Rotation
 from proxy.core.sessions import Lifecycle, SessionTable, Work
 from proxy.core.sessions.addresses import Addresses
 from proxy.core.sessions.commits import Commits
@@ -25,16 +25,17 @@ class Tracker:
         self.node = node = forwarder.node
         self.forwarder = forwarder
         self.profiles = profiles
-        self.jobs = Jobs(node)
+        self.jobs = jobs = forwarder.jobs
+        self.hosts_with_work: Rotation[Endpoint] = Rotation(node)  # of the reconciler's
         self.endpoints = endpoints = Endpoints(forwarder)
         self.entries: dict[bytes, bytes | None] = {}  # for the next batch
         self.closed = ""  # why no new session is taken
         self.store_failing = False
 
-        self.table = table = SessionTable()
+        self.table = table = SessionTable(self.entries)
         self.timers = Timers(node)
         self.work = work = Work(node, table, self.timers)
-        self.usage = Usage(node)
+        self.usage = Usage(node, table)
         self.addresses = Addresses()
         self.ended = EndedSessions(node, self.entries)
         self.commits = Commits()
@@ -45,8 +46,8 @@ class Tracker:
         self.to_server = SendQueue(node, self.jobs, to_server=True)
 
         self.wanted = wanted = Wanted(node, table, self.lifecycle, policy)
-        self.deletions = deletions = Deletions(table, work, endpoints, wanted)
+        self.deletions = deletions = Deletions(table, work, jobs, endpoints, wanted)
         self.reader = GroupReader(node, endpoints, deletions)
-        self.client_view = ClientView(table, work, wanted, deletions)
+        self.client_view = ClientView(table, work, jobs, wanted, deletions)
         self.offers = Offers(table, work, wanted, self.client_view)
         self.server_view = ServerView(table, work, endpoints, wanted, deletions, self.offers)

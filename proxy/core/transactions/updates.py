@@ -1,6 +1,6 @@
 """What the answer to an update does to the session, whoever has sent the update."""
 
-from proxy.core.assignment.offers import PendingOffer
+from proxy.core.assignment.in_flight import PendingOffer
 from proxy.core.relay import Hop
 from proxy.core.sessions import Event, Session, membership
 from proxy.core.transactions.tracker import Tracker

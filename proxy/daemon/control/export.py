@@ -26,7 +26,9 @@ async def export(running: Running, /) -> Reply:
                 continue
             batch.add(session)
             if session.cohort.number not in current:
-                current[session.cohort.number] = stored_cohort(session.cohort)
+                current[session.cohort.number] = stored_cohort(
+                    session.cohort.ends, session.membership
+                )
         del sessions[-_SLICE:]
         batch.entries = {b"cohort:%d" % n: v for n, v in current.items() if cohorts.get(n) != v}
         cohorts.update(current)

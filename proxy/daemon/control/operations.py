@@ -115,7 +115,7 @@ def _preview(core: Core, groups: tuple[bytes, ...], ends: bool) -> Iterator[Item
     for group in groups:
         for cohort in snapshot(core.tracker.table.groups.get(group, ())):
             client, profile, size = cohort.ends.client, cohort.ends.profile, len(cohort.sessions)
-            if size and cohort not in seen and is_addressed(cohort, (group,)):
+            if size and cohort not in seen and is_addressed(cohort, frozenset((group,))):
                 seen.add(cohort)
                 if is_supported(profile, ends):
                     clients[text(client.host)] += size

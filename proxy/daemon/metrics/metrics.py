@@ -190,7 +190,7 @@ class Collector:
 
 
 def _sessions(shell: Shell | None) -> Iterator[Metric]:
-    table = shell.core.tracker.table if shell else SessionTable()
+    table = shell.core.tracker.table if shell else SessionTable({})
     count, dropped = table.count, table.by_state[states.State.DROPPED]
     yield _gauge("sessions", "Open sessions.", count(states.LIVE))
     yield _gauge(

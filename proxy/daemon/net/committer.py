@@ -142,7 +142,7 @@ class Committer:
 
     def _log_usage(self) -> None:
         rejected = self._core.tracker.usage.rejected
-        for when, result, data in rejected:
+        for when, result, data, peer in rejected:
             message = Message(data)
             report: dict[str, object] = {
                 "time": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(when)),
@@ -150,6 +150,7 @@ class Committer:
                 "application": message.application,
                 "session": message.session_id.decode("utf-8", "backslashreplace"),
                 "origin_host": avp.printable(message.origin_host),
+                "peer": peer,
                 "request_number": message.request_number if message.request_number >= 0 else None,
                 "message": data.hex(),
             }

@@ -9,6 +9,7 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 
+from proxy.config.document import read_file
 from proxy.config.errors import ConfigError
 from proxy.config.schema import Tls
 
@@ -72,6 +73,6 @@ def belongs(key: PrivateKeyTypes, certificate: x509.Certificate) -> bool:
 
 def _contents(path: Path) -> bytes:
     try:
-        return path.read_bytes()
+        return read_file(path)
     except OSError as error:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from None

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, NoReturn
 from cryptography import x509
 from cryptography.x509.oid import NameOID
 
+from proxy.config.document import read_file
 from proxy.config.errors import ConfigError
 from proxy.config.schema import Tls
 from proxy.daemon.net import pem
@@ -58,7 +59,7 @@ def fingerprint(tls: Tls | None) -> bytes:
     digest = hashlib.sha256()
     for path in (tls.certificate, tls.key, tls.ca) if tls else ():
         with contextlib.suppress(OSError):
-            digest.update(path.read_bytes())
+            digest.update(read_file(path))
     return digest.digest()
 
 

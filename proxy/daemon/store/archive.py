@@ -8,10 +8,13 @@ SHA-256 of all before them.
 import contextlib
 import hashlib
 import os
+import shutil
 import tempfile
+import weakref
 from collections.abc import Callable, Iterator
+from itertools import islice
 from pathlib import Path
-from typing import Final
+from typing import BinaryIO, Final
 
 import msgspec
 
@@ -72,33 +75,22 @@ def _is_export(path: Path) -> bool:
 
 
 class Archive:
-    """A file that has been read and checked from end to end."""
+    """A file that has been checked from end to end. Only its entries stay in memory."""
 
     def __init__(self, path: Path) -> None:
         """Raises StoreError."""
-        try:
-            with path.open("rb") as file:
-                first = file.read(len(_FIRST_LINE))
-                if not first.startswith(_NAME):
-                    raise StoreError(f"{path} is not a file from `dgproxy state export`")
-                data = memoryview(file.read())
-        except OSError as error:
-            raise StoreError(f"cannot read {path}: {error.strerror}") from None
-        newer = StoreError(f"{path} is from a newer dgproxy; import it with that release")
-        if data and first != _FIRST_LINE:
-            raise newer
-        digest = hashlib.sha256(first)
-        digest.update(data[:-_DIGEST])
-        if digest.digest() != data[-_DIGEST:]:
-            raise StoreError(f"{path} is cut short or damaged: it fails its checksum")
         self.entries: dict[bytes, bytes] = {}
         self.sessions = 0
+        self._path = path
         try:
-            header, *self._frames = _frames(data[:-_DIGEST])
-            version, self.identity = msgspec.msgpack.decode(header, type=tuple[int, str])
+            self._file = _seekable(path)
+            weakref.finalize(self, self._file.close)
+            self._end = self._verify(self._file)  # before any length in it is believed
+            frames = self._frames()
+            version, self.identity = msgspec.msgpack.decode(next(frames, b""), type=tuple[int, str])
             if version > FORMAT:
-                raise newer
-            for frame in self._frames:
+                raise self._newer()
+            for frame in frames:
                 entries, sessions = _decode(frame)
                 self.entries.update(entries)
                 self.sessions += len(sessions)
@@ -107,20 +99,53 @@ class Archive:
                         raise ValueError("a session's cohort is missing")
         except (msgspec.DecodeError, ValueError) as error:
             raise StoreError(f"{path} is damaged: {error}") from None
+        except OSError as error:
+            raise StoreError(f"cannot read {path}: {error.strerror}") from None
+        except MemoryError:
+            raise StoreError(f"there is too little memory to read {path}") from None
 
     def batches(self) -> Iterator[Batch]:
         """The entries first."""
         batch = Batch()
         batch.entries.update(self.entries)
         yield batch
-        for frame in self._frames:
+        for frame in islice(self._frames(), 1, None):
             batch = Batch()
             batch.sessions = _decode(frame)[1]
             yield batch
 
+    def _frames(self) -> Iterator[bytes]:
+        self._file.seek(len(_FIRST_LINE))
+        while (left := self._end - self._file.tell()) > 0:
+            yield self._file.read(min(int.from_bytes(self._file.read(4)), left))
 
-def _frames(data: memoryview) -> Iterator[memoryview]:
-    while data:
-        end = 4 + int.from_bytes(data[:4])
-        yield data[4:end]
-        data = data[end:]
+    def _verify(self, file: BinaryIO) -> int:
+        """Returns where the frames end."""
+        first = file.read(len(_FIRST_LINE))
+        if not first.startswith(_NAME):
+            raise StoreError(f"{self._path} is not a file from `dgproxy state export`")
+        digest, tail = hashlib.sha256(first), b""
+        while chunk := file.read(1 << 20):
+            if first != _FIRST_LINE:
+                raise self._newer()
+            tail += chunk
+            digest.update(tail[:-_DIGEST])
+            tail = tail[-_DIGEST:]
+        if digest.digest() != tail:
+            raise StoreError(f"{self._path} is cut short or damaged: it fails its checksum")
+        return file.tell() - _DIGEST
+
+    def _newer(self) -> StoreError:
+        return StoreError(f"{self._path} is from a newer dgproxy; import it with that release")
+
+
+def _seekable(path: Path) -> BinaryIO:
+    """It is read more than once, so what comes through a pipe goes to a file first."""
+    file = path.open("rb")
+    if file.seekable():
+        return file
+    copy = tempfile.TemporaryFile()  # noqa: SIM115 - the caller closes it
+    with file:
+        shutil.copyfileobj(file, copy)
+    copy.seek(0)
+    return copy

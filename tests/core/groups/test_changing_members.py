@@ -1,5 +1,7 @@
 """Whom a group command reaches while a session joins or leaves, or its groups are in doubt."""
 
+import pytest
+
 from proxy.wire import codes as c
 from tests.core.exchanges import APN, DAY, GOLD, IMS, INVITE, TO_IMS, A, B, linked, update
 from tests.support.messages import (
@@ -18,7 +20,7 @@ def test_a_first_request_that_is_sent_twice_holds_up_no_group_command():
     first = pgw.ccr(A, c.INITIAL_REQUEST, 0, APN)
     pgw.send(first, first.retransmitted())
     pcrf.send(*map(pcrf.accept, pcrf.take()))
-    assert not rig.core.tracker.offers.in_flight
+    assert not rig.core.tracker.offers.in_flight.by_session
 
 
 def test_a_command_that_waited_for_an_assignment_does_not_undo_newer_policy():
@@ -146,3 +148,65 @@ def test_a_member_that_a_group_termination_spares_is_audited():
     rig.advance(11)
     pgw.answer_all(c.UNKNOWN_SESSION_ID)
     assert rig.sessions() == set()
+
+
+def given_up(late):
+    """B's first request has had 3002. Its server has put it in DAY, which A is in too."""
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, assign=[info(DAY)])
+    first = pgw.send(pgw.ccr(B, c.INITIAL_REQUEST, 0, APN))
+    answer = pcrf.accept(pcrf.one(), info(DAY))
+    rig.advance(6, step=1)
+    assert pgw.one().result == c.UNABLE_TO_DELIVER
+    if late:
+        pcrf.send(answer)
+    return rig, pgw, pcrf, first
+
+
+@pytest.mark.parametrize("late", [False, True])
+@pytest.mark.parametrize("group", [INTERNET, DAY])
+def test_a_release_reaches_a_session_whose_first_request_is_sent_again_after_it(late, group):
+    _, pgw, pcrf, first = given_up(late)
+    pcrf.send(pcrf.rar(A, RELEASE, *command_for(group)))
+    assert [m.session for m in pgw.answer_all()] == [A] and pcrf.inbox == []
+    pgw.send(first.retransmitted())
+    pcrf.send(pcrf.accept(pcrf.one(), info(DAY)))
+    assert [m.session for m in pgw.answer_all()] == [B] and pcrf.one().result == c.SUCCESS
+
+
+def test_policy_is_not_sent_over_a_first_answer_that_may_be_newer_and_the_server_is_told():
+    _, pgw, pcrf, first = given_up(late=False)
+    pcrf.send(pcrf.rar(A, rule("old"), *command_for(DAY)))
+    pgw.answer_all()
+    pgw.send(first.retransmitted())
+    pcrf.send(pcrf.accept(pcrf.one(), info(DAY), rule("new")))
+    assert not any(m.get(c.CHARGING_RULE_INSTALL) for m in pgw.answer_all())
+    assert [m.failed_sessions for m in pcrf.take() if not m.is_request] == [{B}]
+
+
+def test_a_command_waits_for_a_first_request_that_was_given_up_only_as_long_as_that_may_return():
+    rig, pgw, pcrf, _ = given_up(late=False)
+    pcrf.send(pcrf.rar(A, rule("x"), *command_for(DAY)))
+    pgw.answer_all()
+    rig.advance(rig.config.timeouts.grace)
+    assert [m.result for m in pcrf.take() if not m.is_request] == [c.SUCCESS]
+
+
+def test_after_a_late_answer_only_commands_to_its_groups_wait():
+    _, pgw, pcrf, _ = given_up(late=True)
+    pcrf.send(pcrf.rar(A, rule("x"), info(f"{pcrf.identity};night"), host=PGW))
+    pgw.answer_all()
+    pcrf.take()
+    pcrf.send(pcrf.rar(A, rule("x"), *command_for(f"{pcrf.identity};night")))
+    pgw.answer_all()
+    assert pcrf.one().result == c.SUCCESS
+
+
+def test_a_group_that_a_client_may_yet_refuse_a_member_of_is_not_passed_on_whole():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, INVITE, assign=[info(DAY)])
+    rig.open(pgw, pcrf, B, INVITE)
+    pcrf.send(pcrf.rar(B, info(DAY), host=PGW), pcrf.rar(A, RELEASE, *command_for(DAY)))
+    joining, *sent = pgw.take()
+    pgw.send(pgw.answer(joining, c.UNABLE_TO_COMPLY))
+    assert [(m.session, m.infos) for m in sent + pgw.take()] == [(A, {}), (B, {})]

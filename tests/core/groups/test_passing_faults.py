@@ -5,7 +5,17 @@ import pytest
 from proxy.config.schema import Hide, Limits, Timeouts
 from proxy.core.groups import operator
 from proxy.wire import codes as c
-from tests.core.groups.scene import GOLD, NORTH, SLOW, Scene, answer_each, clients, ids, servers
+from tests.core.groups.scene import (
+    GOLD,
+    NORTH,
+    SLOW,
+    Scene,
+    answer_each,
+    clients,
+    ids,
+    servers,
+    take_answer,
+)
 from tests.support.faults import connect, reconnect
 from tests.support.messages import (
     CAPABLE,
@@ -172,7 +182,10 @@ def test_a_session_that_ends_while_it_opens_holds_up_no_command(first):
         *map(scene.server.accept, scene.server.take()[:: 1 if first == "CCA-I" else -1])
     )
     scene.client.take()
-    assert scene.reached(INTERNET) == scene.sessions and not scene.rig.core.tracker.offers.in_flight
+    assert (
+        scene.reached(INTERNET) == scene.sessions
+        and not scene.rig.core.tracker.offers.in_flight.by_session
+    )
 
 
 def test_an_assignment_that_is_never_settled_holds_a_command_up_for_a_bounded_time():
@@ -289,9 +302,14 @@ def test_policy_in_a_late_answer_to_a_clients_command_is_pushed(aware):
 def test_a_session_whose_first_answer_is_lost_may_be_a_member_beyond_the_scope():
     scene = Scene(1, assigns=[info(GOLD)])
     other = scene.rig.connect(PGW2)
-    other.send(scene.opening("other", client=other))
+    first = other.send(scene.opening("other", client=other))
     scene.rig.advance(6, step=1)
     scene.server.take()
-    scene.fan_out(scene.group_rar(SLOW, groups=[GOLD], host=PGW), s0=c.UNABLE_TO_COMPLY)
+    scene.server.send(scene.group_rar(SLOW, groups=[GOLD], host=PGW))
+    answer_each(scene.client, s0=c.UNABLE_TO_COMPLY)
+    other.send(first.retransmitted())
+    scene.server.send(scene.server.accept(scene.server.one(), info(GOLD)))
+    assert take_answer(scene.server).result == c.UNABLE_TO_COMPLY
+    assert GOLD in scene.rig.groups("other")
     scene.rig.advance(1)
     assert [update.session for update in scene.serve() if GOLD in update.infos] == ["s0"]

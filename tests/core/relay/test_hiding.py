@@ -36,14 +36,35 @@ def trail(realm):
     return [avp(c.PROXY_INFO, proxy_info), avp(c.ROUTE_RECORD, f"agent.{realm}")]
 
 
-def leaks(avps, word):
-    found = []
-    for each in avps:
-        if each.key in (c.SESSION_GROUP_INFO, c.FAILED_AVP):
-            found += leaks(parse(each.data), word)
-        elif each.key not in REVEALING and word.encode() in each.data.lower():
-            found.append(each)
-    return found
+def leaks(message, word):
+    """Searches every byte, at any depth, but for the two ids that must name their makers."""
+    data = bytes(message).lower()
+    inner = [
+        a
+        for key in (c.SESSION_GROUP_INFO, c.FAILED_AVP)
+        for run in message.all(key)
+        for a in parse(run)
+    ]
+    for each in message.avps + inner:
+        if each.key in REVEALING:
+            data = data.replace(bytes(each).lower(), b"")
+    return word.encode() in data
+
+
+def carriers(host):
+    """Wherever a peer may put its name, besides Origin-Host."""
+    source = avp(649, host.identity, 0)  # SourceID (RFC 8581)
+    return {
+        "overload report": avp(c.OC_OLR, [avp(624, bytes(8)), source], 0),
+        "overload features": avp(c.OC_SUPPORTED_FEATURES, [source], 0),
+        "load": avp(c.LOAD, [source], 0),
+        "proxy info": trail(host.realm)[0],
+        "proxy host": avp(c.FAILED_AVP, [avp(c.PROXY_HOST, host.identity)]),
+        "deep": avp(c.FAILED_AVP, [avp(279 + 1000, [avp(c.DESTINATION_HOST, host.identity)])]),
+        "a vendor's": avp(9 << 32 | 1, [avp(9 << 32 | 2, host.origin)], 0),
+        "error message": avp(c.ERROR_MESSAGE, f"no route from {host.identity}", 0),
+        "redirect realm": avp(620, host.realm, 0),
+    }
 
 
 class Recorder(Rig):
@@ -95,7 +116,7 @@ class Net:
     def check(self):
         for wire, message in self.rig.heard:
             if self.hide.clients if wire is self.server else self.hide.servers:
-                assert leaks(message.avps, ACCESS if wire is self.server else CORE) == [], message
+                assert not leaks(message, ACCESS if wire is self.server else CORE), message
                 assert (message.text(c.ORIGIN_HOST), message.text(c.ORIGIN_REALM)) == (PROXY, REALM)
             if message.is_request:
                 assert message.text(c.DESTINATION_HOST) in (None, wire.identity), message
@@ -314,13 +335,11 @@ def test_the_proxys_own_errors(net, from_server):
     "said",
     [
         lambda host: [avp(c.ERROR_REPORTING_HOST, host.identity, 0)],
-        lambda host: [avp(c.ERROR_MESSAGE, f"no route from {host.identity}", 0)],
         lambda host: [avp(c.FAILED_AVP, [avp(c.DESTINATION_HOST, host.identity)])],
         lambda host: [avp(c.REDIRECT_HOST, f"aaa://other.{host.realm}")],
         lambda host: [avp(c.DESTINATION_REALM, host.realm)],  # as the OCS of the Magma capture does
-        lambda host: [avp(650, [avp(649, host.identity, 0)], 0)],  # Load, with SourceID (RFC 8583)
     ],
-    ids=["reporting host", "error message", "failed avp", "redirect", "realm", "load"],
+    ids=["reporting host", "failed avp", "redirect", "realm"],
 )
 def test_what_an_answer_says_of_its_sender(net, from_server, said):
     sender, receiver, request = peers_of(net, net.open(net.gw1, 1), from_server)
@@ -348,3 +367,35 @@ def test_hosts_behind_a_peer(net):
     assert net.gw1.one().text(c.DESTINATION_HOST) == far_client.identity
     assert not net.hide.servers or leaks(net.rig.heard[-1][1].avps, CORE) == []
     net.rig.heard.pop()
+
+
+@pytest.mark.parametrize("carrier", carriers(Host(PROXY)))
+def test_a_name_within_another_avp(net, carrier):
+    session = net.open(net.gw1, 1)
+    for from_server in False, True:
+        sender, receiver, request = peers_of(net, session, from_server)
+        message = request()
+        message.avps.append(carriers(sender)[carrier])
+        sender.send(message)
+        receiver.answer_all(c.SUCCESS, carriers(receiver)[carrier])
+        assert sender.one().result == c.SUCCESS
+    said = carriers(net.server)[carrier]
+    net.server.send(net.server.rar(session, rule("x"), said, *command_for(INTERNET), **net.to_gw1))
+    assert len(net.gw1.answer_all(c.SUCCESS, carriers(net.gw1)[carrier])) == 1
+    net.server.send(net.server.rar(session, **net.to_gw1))  # so that the proxy sends a CCR-U
+    net.gw1.answer_all()
+    net.rig.advance(1)
+    assert net.server.answer_all(c.SUCCESS, rule("y"), said)
+    assert net.gw1.answer_all()[0].get(c.CHARGING_RULE_INSTALL)
+
+
+@hiding("both")
+def test_what_only_looks_like_a_name_is_left_as_it_is(net):
+    session, name = net.open(net.gw1, 1), avp(c.ORIGIN_HOST, "elsewhere")
+    kept = [
+        avp(c.CLASS, [name]),
+        avp(c.CC_TOTAL_OCTETS, bytes(avp(c.ORIGIN_HOST, ""))),
+        avp(9999, bytes(name)[:-6]),
+    ]
+    net.gw1.send(net.ccr(net.gw1, session, c.UPDATE_REQUEST, 1, *kept))
+    assert set(kept) <= set(net.server.one().avps)

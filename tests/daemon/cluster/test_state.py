@@ -1,6 +1,9 @@
 """`dgproxy state export` and `import`."""
 
+import os
 import stat
+import tracemalloc
+from pathlib import Path
 
 import pytest
 import trio
@@ -143,3 +146,23 @@ def test_a_failed_export_overwrites_nothing(filled, tmp_path):
     assert "no state" in state(make_proxy(tmp_path / "new"), "export", tmp_path / "first").stderr
     assert before == {path: path.read_bytes() for path in before}
     assert not list(tmp_path.glob(".*"))
+
+
+def test_a_large_damaged_file_is_refused_without_being_held_in_memory(tmp_path):
+    path = export(tmp_path / "large.dgstate")
+    os.truncate(path, 64 << 20)
+    tracemalloc.start()
+    try:
+        with pytest.raises(StoreError, match="fails its checksum"):
+            archive.Archive(path)
+        assert tracemalloc.get_traced_memory()[1] < 8 << 20
+    finally:
+        tracemalloc.stop()
+
+
+def test_an_export_can_come_through_a_pipe(tmp_path):
+    reading, writing = os.pipe()
+    with open(reading, "rb"), open(writing, "wb", buffering=0) as pipe:
+        pipe.write(export(tmp_path / "empty.dgstate").read_bytes())
+        pipe.close()
+        assert archive.Archive(Path(f"/dev/fd/{reading}")).identity == PROXY

@@ -4,6 +4,7 @@ import os
 import ssl
 from typing import Final, NoReturn
 
+from proxy.config.document import read_file
 from proxy.config.redis_url import RedisUrl
 from proxy.config.schema import Redis
 from proxy.daemon.store.base import Unreachable
@@ -20,7 +21,7 @@ def password(url: RedisUrl, settings: Redis) -> str:
     if path is None:
         return url.password or os.environ.get(PASSWORD_VARIABLE, "")
     try:
-        found = path.read_text(encoding="utf-8-sig").rstrip("\r\n")
+        found = read_file(path).decode("utf-8-sig").rstrip("\r\n")
     except (OSError, UnicodeError) as error:
         cause = getattr(error, "strerror", "it is not UTF-8")
         raise LoginFailed(f"redis.password_file: cannot read {path}: {cause}") from None

@@ -1,0 +1,44 @@
+"""The growth table: the core and an SQLite store in this process, with scripted peers."""
+
+import contextlib
+import tempfile
+import time
+from pathlib import Path
+
+import trio
+
+from proxy.daemon.store.sqlite import SqliteStore
+from tests.support import growth
+from tests.support.rig import Rig
+
+
+class Cpu(growth.Meter):
+    def cost_of(self, call):
+        before = time.process_time()
+        return call(), time.process_time() - before
+
+
+class StoringRig(Rig):
+    def __init__(self, store, *arguments, **settings):
+        self._sqlite = store
+        super().__init__(*arguments, **settings)
+
+    def _store(self, batch):
+        if isinstance(self.core, growth.Metered):
+            self.core.meter.add(lambda: self._sqlite.commit_nowait(batch))
+        else:
+            self._sqlite.commit_nowait(batch)
+
+
+def measure(dimension, size):
+    async def run(folder):
+        async with contextlib.aclosing(SqliteStore(Path(folder))) as store:
+            async for _ in store.load():
+                pass
+            return growth.measure(
+                dimension, size, Cpu(), lambda *given, **named: StoringRig(store, *given, **named)
+            )
+
+    with tempfile.TemporaryDirectory(prefix="bench-") as folder:
+        meter = trio.run(run, folder)
+    return meter.total, meter.longest
