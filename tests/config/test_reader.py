@@ -197,7 +197,7 @@ def test_a_file_past_a_limit_is_refused_before_it_costs_much(problems, text, cau
 def test_dots_in_text_and_comments_are_no_keys(load):
     dots = "a." * 100
     assert (
-        load(f"{HEAD}# {dots}\nstate = '''\n{dots}'''\nusage_log = \"{dots}\"\n").usage_log.name
+        load(f"{HEAD}# {dots}\nstate = '''\n{dots}'''\nusage_log = \"{dots}\"\n")[0].usage_log.name
         == dots
     )
 

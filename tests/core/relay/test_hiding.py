@@ -365,7 +365,7 @@ def test_hosts_behind_a_peer(net):
     where = net.as_seen(far_client.identity, ACCESS, net.hide.clients)
     net.server.send(far_server.rar("far;1", rule("a"), **where))
     assert net.gw1.one().text(c.DESTINATION_HOST) == far_client.identity
-    assert not net.hide.servers or leaks(net.rig.heard[-1][1].avps, CORE) == []
+    assert not net.hide.servers or not leaks(net.rig.heard[-1][1], CORE)
     net.rig.heard.pop()
 
 
