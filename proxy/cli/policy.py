@@ -13,8 +13,7 @@ from proxy.policy import subscriber
 from proxy.policy.explain import explain
 from proxy.policy.fields import Context, Subject
 from proxy.policy.policy import Policy
-from proxy.wire import Message, codes
-from proxy.wire.avp import printable
+from proxy.wire import Message, codes, printable
 from proxy.wire.group_avps import MAX_ID_SIZE
 
 _NO_GROUPING = (codes.RE_AUTH, codes.ABORT_SESSION, codes.SESSION_TERMINATION, codes.ACCOUNTING)

@@ -8,7 +8,7 @@ from typing import Final
 
 from proxy.config.errors import nearest, shown
 from proxy.config.schema import Address
-from proxy.wire import dictionary
+from proxy.wire import codes, dictionary
 
 _SECONDS: Final = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _BYTES: Final = {"b": 1, "kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30}
@@ -74,7 +74,7 @@ def application(value: object) -> int:
 
 
 def command(value: object) -> int:
-    return named_integer(value, dictionary.REQUESTS, "command")
+    return named_integer(value, codes.REQUEST_NAMES, "command")
 
 
 def duration(value: object) -> float:

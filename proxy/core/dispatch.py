@@ -3,8 +3,7 @@
 from proxy.core.apps.base import Kind, Profile
 from proxy.core.cluster.cluster import Cluster
 from proxy.core.groups.operations import Operations
-from proxy.core.peers.link import Link
-from proxy.core.peers.table import PeerTable
+from proxy.core.peers import Link, PeerTable
 from proxy.core.relay import Capability, Endpoint, Hop, Relayed
 from proxy.core.relay.overload import LARGE
 from proxy.core.sessions import State
@@ -13,8 +12,7 @@ from proxy.core.transactions.admission import Sessionless
 from proxy.core.transactions.restarts import Restarts
 from proxy.core.transactions.reuse import Reuse
 from proxy.core.transactions.server_request import ServerRequest
-from proxy.wire import Refusal, answers, codes
-from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire import NONE, GroupAvps, Refusal, answers, codes
 from proxy.wire.message import HAS_GROUP_AVP, HAS_ROUTE_RECORD, Message
 
 

@@ -12,13 +12,10 @@ from proxy.core.apps import registry
 from proxy.core.cluster.cluster import Cluster
 from proxy.core.dispatch import Dispatcher
 from proxy.core.groups.operations import Operations
-from proxy.core.peers.link import Link
-from proxy.core.peers.node import Node
+from proxy.core.peers import Link, Node, PeerTable
 from proxy.core.peers.peer import Observer, Peer, State
-from proxy.core.peers.table import PeerTable
 from proxy.core.persistence import Persistence
-from proxy.core.relay import SLICE, Hop
-from proxy.core.relay.forwarder import Forwarder
+from proxy.core.relay import SLICE, Forwarder, Hop
 from proxy.core.sessions.record import Batch
 from proxy.core.transactions.reconciler import Reconciler
 from proxy.core.transactions.restarts import Restarts
@@ -41,21 +38,12 @@ class Core(Observer):
         self.reconciler = Reconciler(self.tracker)
         self.sweeps = Sweeps(self.tracker)
         self.restarts = Restarts(self.tracker)
-        self.persistence = Persistence(self.tracker, self.peers, self.restarts)
-        self.persistence.restore_verdict = self.operations.answered.restore
-        self.persistence.stored_verdicts = self.operations.answered.stored
-        self._dispatcher = Dispatcher(self.peers, self.operations, self.restarts)
-        self.cluster = (
-            Cluster(
-                self.peers,
-                self.operations,
-                self.persistence,
-                self.restarts,
-                self._dispatcher.receive,
-            )
-            if self.node.clustered
-            else None
+        self.persistence = Persistence(
+            self.tracker, self.peers, self.restarts, self.operations.answered
         )
+        self._dispatcher = Dispatcher(self.peers, self.operations, self.restarts)
+        parts = self.peers, self.operations, self.persistence, self.restarts
+        self.cluster = Cluster(*parts, self._dispatcher.receive) if self.node.clustered else None
         self.tap: Tap | None = None
         self._swept = 0
         for job in self.reconciler.run, self.operations.followups.expire, self.sweeps.audit_idle:

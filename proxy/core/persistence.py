@@ -15,19 +15,16 @@ Sessions are records. The rest are entries, in MessagePack:
 A reader skips an entry of a kind that it does not know.
 """
 
-from collections.abc import Callable
 from typing import Final
 
 from msgspec import msgpack
 
 from proxy.core.apps.base import Profile
-from proxy.core.peers import applications
+from proxy.core.groups.answered import Answered
+from proxy.core.peers import Peer, PeerTable, applications
 from proxy.core.peers.applications import Application
-from proxy.core.peers.peer import Peer
-from proxy.core.peers.table import PeerTable
 from proxy.core.relay import SLICE, Capability, Endpoint
-from proxy.core.sessions import NO_GROUPS, Groups, Membership, State, record
-from proxy.core.sessions.membership import EMPTY
+from proxy.core.sessions import EMPTY, NO_GROUPS, Groups, Membership, State, record
 from proxy.core.sessions.record import Batch, SessionRecord
 from proxy.core.sessions.session import SUFFIX, Cohort, Session, SessionEnds
 from proxy.core.transactions.restarts import Restarts
@@ -43,16 +40,8 @@ def _stored_endpoint(endpoint: Endpoint) -> StoredEndpoint:
     return endpoint.hop.name, endpoint.host, endpoint.realm, aware
 
 
-def _stored_peer(peer: Peer) -> dict[bytes, bytes]:
-    entries = {
-        b"peer:" + peer.name: msgpack.encode((peer.is_server, peer.capabilities.origin_state))
-    }
-    if peer.is_server and peer.offers:
-        entries[b"serves:" + peer.name] = msgpack.encode([sorted(offer) for offer in peer.offers])
-    return entries
-
-
 def stored_cohort(ends: SessionEnds, m: Membership) -> bytes:
+    client, server = _stored_endpoint(ends.client), _stored_endpoint(ends.server)
     sets = (
         m.wanted,
         m.server,
@@ -63,19 +52,20 @@ def stored_cohort(ends: SessionEnds, m: Membership) -> bytes:
         m.client,
         m.by_client,
     )
-    client, server = _stored_endpoint(ends.client), _stored_endpoint(ends.server)
-    lists = [sorted(groups) for groups in sets]
+    rest = m.ignored, m.invited, m.restart
     return msgpack.encode(
-        (ends.profile.application, client, server, lists, m.ignored, m.invited, m.restart)
+        (ends.profile.application, client, server, [sorted(s) for s in sets], *rest)
     )
 
 
 class Persistence:
-    def __init__(self, tracker: Tracker, peers: PeerTable, restarts: Restarts) -> None:
+    def __init__(
+        self, tracker: Tracker, peers: PeerTable, restarts: Restarts, answered: Answered
+    ) -> None:
         self._restarts = restarts
         self.entries = tracker.entries
-        self.restore_verdict: Callable[[bytes, bytes], None] | None = None
-        self.stored_verdicts: Callable[[], dict[bytes, bytes]] = dict
+        self._answered = answered
+        self.lasting: dict[bytes, bytes] = {}  # the stored entries that are not about cohorts
         self.stopped_cleanly = True
         self._tracker = tracker
         self._peers = peers
@@ -89,22 +79,13 @@ class Persistence:
         self.entries[b"node"] = msgpack.encode((self._tracker.node.origin_state, stopped))
 
     def save_peer(self, peer: Peer) -> None:
-        self.entries.update(_stored_peer(peer))
+        state = peer.is_server, peer.capabilities.origin_state
+        self.entries[b"peer:" + peer.name] = msgpack.encode(state)
+        if peer.is_server and peer.offers:
+            self.entries[b"serves:" + peer.name] = msgpack.encode([sorted(o) for o in peer.offers])
 
     def forget_peer(self, name: bytes) -> None:
         self.entries.update(dict.fromkeys([b"peer:" + name, b"serves:" + name]))
-
-    def other_entries(self) -> dict[bytes, bytes | None]:
-        """All but the cohorts, as a copy of the running proxy needs them."""
-        entries: dict[bytes, bytes | None] = {}
-        entries[b"node"] = msgpack.encode((self._tracker.node.origin_state, False))
-        for peer in self._peers.peers.values():
-            entries.update(_stored_peer(peer))
-        entries.update(self.stored_verdicts() | self._tracker.ended.stored())
-        for name, counter in self._tracker.forwarder.ids.counters.items():
-            if counter.reserved >= 0:
-                entries[b"ids:" + name] = msgpack.encode(counter.reserved)
-        return entries
 
     def take_batch(self) -> Batch | None:
         """Everything that has changed since the last batch."""
@@ -115,18 +96,20 @@ class Persistence:
         self._tracker.commits.current += 1
         batch.add_changed(table)
         if table.dirty_cohorts or self.entries or ids.changed:
+            for name, reserved in ids.changed.items():
+                self.entries[b"ids:" + name] = (
+                    None if reserved is None else msgpack.encode(reserved)
+                )
+            ids.changed.clear()
             batch.entries = self.entries.copy()
             self.entries.clear()
+            for key, value in batch.entries.items():
+                self._note(key, value)
             for cohort in table.dirty_cohorts:
                 kept = cohort.number in table.cohorts
                 value = stored_cohort(cohort.ends, cohort.stored) if kept else None
                 batch.entries[b"cohort:%d" % cohort.number] = value
             table.dirty_cohorts.clear()
-            for name, reserved in ids.changed.items():
-                batch.entries[b"ids:" + name] = (
-                    None if reserved is None else msgpack.encode(reserved)
-                )
-            ids.changed.clear()
         return batch
 
     def rewrite(self, sessions: list[Session]) -> None:
@@ -139,6 +122,7 @@ class Persistence:
         """Entries come before the sessions that refer to them, and each session comes once."""
         for key, value in batch.entries.items():
             if value is not None:
+                self._note(key, value)
                 self._restore_entry(key, value)
         cohorts = self._tracker.table.cohorts
         if batch.sessions:
@@ -180,6 +164,12 @@ class Persistence:
         self._sets = {NO_GROUPS: NO_GROUPS}
         self.save_node(stopped=False)
 
+    def _note(self, key: bytes, value: bytes | None) -> None:
+        if value is None:
+            self.lasting.pop(key, None)
+        elif not key.startswith((b"cohort:", b"rewrit")):
+            self.lasting[key] = value
+
     def _finish_rewrites(self) -> None:
         self._tracker.table.finish_rewrites(self._rewrites)
         self._rewrites = {}
@@ -218,8 +208,8 @@ class Persistence:
             peer.offers = [frozenset([Application(*form) for form in offer]) for offer in offers]
         elif kind == b"ended":
             self._ended.append((name, value))
-        elif kind == b"verdict" and self.restore_verdict is not None:
-            self.restore_verdict(name, value)
+        elif kind == b"verdict":
+            self._answered.restore(name, value)
         elif kind in (b"rewrite", b"rewritten"):
             self._rewrites[key] = value
         elif kind == b"cohort":
@@ -235,9 +225,7 @@ class Persistence:
         if len(self._sets) > 1 << 20:
             self._sets.clear()
         s = [self._sets.setdefault(frozenset(groups), frozenset(groups)) for groups in lists]
-        groups = Membership(
-            s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], ignored, invited, restart
-        )
+        groups = Membership._make([*s, ignored, invited, restart])
         if groups.invited and not groups.restart:
             client.capability = Capability.AWARE
         if groups.server:

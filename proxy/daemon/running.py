@@ -15,7 +15,7 @@ from proxy.daemon.net.shell import Shell
 from proxy.daemon.net.tls import Contexts, fingerprint
 from proxy.daemon.store.base import Store
 from proxy.policy.policy import Policy
-from proxy.wire.avp import Refusal, printable
+from proxy.wire import Refusal, printable
 
 if TYPE_CHECKING:  # it needs the optional Redis client
     from proxy.daemon.cluster.member import Member

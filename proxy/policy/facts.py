@@ -8,7 +8,7 @@ from typing import Final
 
 from proxy.policy.cache import Cache
 from proxy.wire import avp, codes
-from proxy.wire.avp import key_at, length_at, u32_at
+from proxy.wire.avp import key_at, length_at
 from proxy.wire.codes import TGPP
 from proxy.wire.message import HEADER_SIZE, Message
 
@@ -44,7 +44,6 @@ _COMPARED: Final = frozenset(
         408,  # Origin-AAA-Protocol
     }
 )
-_SERVICE_INFORMATION: Final = TGPP | 873
 _PS_INFORMATION: Final = TGPP | 874
 
 # Stored sessions depend on this list: a key that moves is looked for in the wrong run.
@@ -68,7 +67,7 @@ PERSONAL: Final = frozenset(
         TGPP | 20,  # 3GPP-IMEISV
         TGPP | 22,  # 3GPP-User-Location-Info
         TGPP | 1022,  # Access-Network-Charging-Identifier-Gx
-        _SERVICE_INFORMATION,
+        codes.SERVICE_INFORMATION,
     }
 )
 
@@ -76,46 +75,12 @@ _MARKER: Final = 0  # no AVP has this code
 _MARKER_START: Final = bytes(4)
 
 
-def _end_of(run: bytes, at: int, end: int) -> int:
-    """Where the AVP at `at` ends, before its padding, or 0 if there is no sound one."""
-    if at + 8 > end:
-        return 0
-    length = length_at(run, at)
-    if length < (12 if run[at + 4] & 0x80 else 8) or at + length > end:
-        return 0
-    return at + length
-
-
-def find(run: bytes, key: int) -> list[bytes]:
-    """The data of each AVP with this key, as far as the run is sound."""
-    found: list[bytes] = []
-    low = key & 0xFF
-    at = 0
-    end = len(run)
-    while at + 8 <= end:
-        stop = at + (run[at + 5] << 16 | run[at + 6] << 8 | run[at + 7])
-        start = at + (12 if run[at + 4] & 0x80 else 8)
-        if stop < start or stop > end:
-            break
-        if run[at + 3] == low and key_at(run, at) == key:
-            found.append(run[start:stop])
-        at = stop + 3 & ~3
-    return found
-
-
-def subscription_type(members: bytes) -> int:
-    for value in find(members, codes.SUBSCRIPTION_ID_TYPE):
-        if len(value) == 4:
-            return u32_at(value, 0)
-    return -1
-
-
 def subscriptions(personal: bytes, kind: int) -> list[bytes]:
     """The Subscription-Id-Data of each Subscription-Id of this type."""
     found: list[bytes] = []
-    for members in find(personal, codes.SUBSCRIPTION_ID):
-        if subscription_type(members) == kind:
-            found += find(members, codes.SUBSCRIPTION_ID_DATA)
+    for members in avp.values(personal, codes.SUBSCRIPTION_ID):
+        if avp.number(members, codes.SUBSCRIPTION_ID_TYPE) == kind:
+            found += avp.values(members, codes.SUBSCRIPTION_ID_DATA)
     return found
 
 
@@ -126,7 +91,7 @@ def extras_of(shared: bytes) -> frozenset[int]:
 
 
 def _marker_of(shared: bytes) -> bytes:
-    return shared[: _end_of(shared, 0, len(shared))] if shared.startswith(_MARKER_START) else b""
+    return shared[: length_at(shared, 0)] if shared.startswith(_MARKER_START) else b""
 
 
 def _marker(extras: frozenset[int]) -> bytes:
@@ -139,11 +104,7 @@ class _Picker:
 
     def __init__(self, extras: frozenset[int]) -> None:
         self._personal = {key: key in PERSONAL for key in USUAL | _COMPARED | extras}
-        # The low 12 bits of the code rule out most AVPs without a look-up.
-        sieve = bytearray(4096)
-        for key in (*self._personal, _SERVICE_INFORMATION):
-            sieve[key & 0xFFF] = 1
-        self._sieve = bytes(sieve)
+        self._sieve = avp.sieve([*self._personal, codes.SERVICE_INFORMATION])
 
     def pick(self, data: bytes) -> tuple[bytes, bytes]:
         shared = personal = service = b""
@@ -159,7 +120,7 @@ class _Picker:
                 if length < 12 and data[at + 4] & 0x80:
                     break
                 key = key_at(data, at)
-                if key == _SERVICE_INFORMATION:
+                if key == codes.SERVICE_INFORMATION:
                     service = data[at + 12 : at + length]
                 is_personal = self._personal.get(key)
                 if is_personal is None:
@@ -175,10 +136,10 @@ class _Picker:
 
 def _with_packet_switched(shared: bytes, service: bytes) -> bytes:
     """Gy has the APN and the PLMN in PS-Information (TS 32.299), not at the top level."""
-    for members in find(service, _PS_INFORMATION)[:1]:
+    for members in avp.values(service, _PS_INFORMATION)[:1]:
         for key in (codes.CALLED_STATION_ID, codes.TGPP_SGSN_MCC_MNC):
-            for value in find(members, key)[:1]:
-                if len(shared) + len(value) + 16 <= MAX_RUN_SIZE and not find(shared, key):
+            for value in avp.values(members, key)[:1]:
+                if len(shared) + len(value) + 16 <= MAX_RUN_SIZE and not avp.values(shared, key):
                     shared += avp.encode(key, value)
     return shared
 
@@ -186,14 +147,10 @@ def _with_packet_switched(shared: bytes, service: bytes) -> bytes:
 def _slots(run: bytes) -> dict[int, bytes]:
     """A run's AVPs by what replaces them: their key, or a Subscription-Id's type."""
     slots: dict[int, bytes] = {}
-    at = 0
-    while stop := _end_of(run, at, len(run)):
-        slot = key_at(run, at)
+    for slot, whole in avp.split(run):
         if slot == codes.SUBSCRIPTION_ID:
-            slot = -2 - subscription_type(run[at + 8 : stop])
-        following = stop + 3 & ~3
-        slots[slot] = slots.get(slot, b"") + run[at:following]
-        at = following
+            slot = -2 - avp.number(avp.value_of(whole), codes.SUBSCRIPTION_ID_TYPE)
+        slots[slot] = slots.get(slot, b"") + whole
     return slots
 
 
@@ -208,17 +165,14 @@ def _merge(kept: bytes, carried: bytes) -> bytes:
 
 def _without_released(personal: bytes, carried: bytes, request: Message) -> bytes:
     """With this trigger, the address in the request is one that is given up (TS 29.212 §5.3.7)."""
-    released = (
-        codes.FRAMED_IP_ADDRESS
-        if find(carried, codes.FRAMED_IP_ADDRESS)
-        else codes.FRAMED_IPV6_PREFIX
-    )
-    if not find(carried, released):
+    addresses = codes.FRAMED_IP_ADDRESS, codes.FRAMED_IPV6_PREFIX
+    released = [key for key in addresses if avp.values(carried, key)][:1]
+    if not released:
         return personal
     triggers = [int.from_bytes(value) for value in request.values(codes.EVENT_TRIGGER)]
     if codes.UE_IP_ADDRESS_RELEASE not in triggers or codes.UE_IP_ADDRESS_ALLOCATE in triggers:
         return personal
-    return b"".join([run for key, run in _slots(personal).items() if key != released])
+    return b"".join([run for key, run in _slots(personal).items() if key not in released])
 
 
 class Keeper:
@@ -273,7 +227,7 @@ class Keeper:
 
     def _note_learnt(self, shared: bytes, marker: bytes, carried: bytes) -> bytes:
         """An AVP that was not kept at first is known from the request that carries it."""
-        learnt = frozenset([key for key in self.extras if find(carried, key)])
+        learnt = frozenset([key for key in self.extras if avp.values(carried, key)])
         if not learnt or learnt <= extras_of(marker):
             return shared
         return self.intern(_marker(extras_of(marker) | learnt) + shared[len(marker) :])

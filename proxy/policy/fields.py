@@ -4,7 +4,7 @@ import re
 from typing import Final, NamedTuple
 
 from proxy.policy import facts
-from proxy.wire import codes, dictionary
+from proxy.wire import avp, codes, dictionary
 from proxy.wire.dictionary import Definition
 
 _OPERATOR_IDENTIFIER: Final = re.compile(rb"\.mnc\d{3}\.mcc\d{3}\.gprs\Z")  # TS 23.003 §9.1.2
@@ -91,7 +91,7 @@ class Avp(Field):
     def within(self, run: bytes) -> list[bytes]:
         values = [run]
         for key in self.path:
-            values = [value for members in values for value in facts.find(members, key)]
+            values = [value for members in values for value in avp.values(members, key)]
         return values
 
 
@@ -109,7 +109,7 @@ class Subscription(Field):
 
 class Apn(Field):
     def read(self, subject: Subject) -> list[bytes]:
-        return facts.find(subject.shared, codes.CALLED_STATION_ID)
+        return avp.values(subject.shared, codes.CALLED_STATION_ID)
 
     def normal(self, value: bytes) -> bytes:
         return _OPERATOR_IDENTIFIER.sub(b"", value.lower())

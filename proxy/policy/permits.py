@@ -6,8 +6,7 @@ from typing import Final
 
 from proxy.policy.matchers import Globs
 from proxy.policy.translation import GroupPatterns
-from proxy.wire import dictionary, group_avps
-from proxy.wire.avp import printable
+from proxy.wire import codes, dictionary, group_avps, printable
 
 MAX_SENDERS: Final = 4096
 """For each permit, the senders whose recent commands are remembered."""
@@ -52,7 +51,7 @@ class Permit:
             name = dictionary.APPLICATIONS.get(application, application)
             return 0, f"send group commands in application {name}"
         if self.commands and command not in self.commands:
-            return 1, f"send a group {dictionary.REQUESTS.get(command, f'command {command}')}"
+            return 1, f"send a group {codes.REQUEST_NAMES.get(command, f'command {command}')}"
         if ends and not self.terminate:
             return 2, "terminate sessions with a group command"
         for group in groups:

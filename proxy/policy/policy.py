@@ -9,8 +9,7 @@ from proxy.policy.lookup import Lookup
 from proxy.policy.permits import Join, Permit
 from proxy.policy.rules import Rule
 from proxy.policy.translation import Translation, Translator
-from proxy.wire import Message, Refusal, codes
-from proxy.wire.avp import printable
+from proxy.wire import Message, Refusal, codes, printable
 from proxy.wire.dictionary import Definition
 
 __all__ = ["Context", "Policy"]

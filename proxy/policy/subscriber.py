@@ -5,8 +5,7 @@ from collections.abc import Callable
 from typing import Final
 
 from proxy.policy import facts
-from proxy.wire import codes, dictionary
-from proxy.wire.avp import printable
+from proxy.wire import avp, codes, dictionary, printable
 from proxy.wire.dictionary import Definition
 
 _ADDRESS: Final = Definition(codes.FRAMED_IP_ADDRESS, "address", "Address")
@@ -18,12 +17,12 @@ def describe(shared: bytes, personal: bytes) -> dict[str, str]:
     found: list[tuple[str, list[bytes], Callable[[bytes], str]]] = [
         ("imsi", facts.subscriptions(personal, facts.IMSI), printable),
         ("msisdn", facts.subscriptions(personal, facts.E164), printable),
-        ("user", facts.find(personal, codes.USER_NAME), printable),
-        ("apn", facts.find(shared, codes.CALLED_STATION_ID), printable),
-        ("rat", facts.find(shared, codes.RAT_TYPE), dictionary.RAT_TYPE.text),
-        ("plmn", facts.find(shared, codes.TGPP_SGSN_MCC_MNC), printable),
-        ("address", facts.find(personal, _ADDRESS.key), _ADDRESS.text),
-        ("prefix", facts.find(personal, _PREFIX.key), _PREFIX.text),
+        ("user", avp.values(personal, codes.USER_NAME), printable),
+        ("apn", avp.values(shared, codes.CALLED_STATION_ID), printable),
+        ("rat", avp.values(shared, codes.RAT_TYPE), dictionary.RAT_TYPE.text),
+        ("plmn", avp.values(shared, codes.TGPP_SGSN_MCC_MNC), printable),
+        ("address", avp.values(personal, _ADDRESS.key), _ADDRESS.text),
+        ("prefix", avp.values(personal, _PREFIX.key), _PREFIX.text),
     ]
     return {name: text(values[0]) for name, values, text in found if values}
 
@@ -67,7 +66,7 @@ def _has_address(text: str) -> Callable[[bytes], bool]:
     if wanted.version == 4:
         return lambda personal: (
             packed in personal
-            and packed in map(dictionary.packed_address, facts.find(personal, _ADDRESS.key))
+            and packed in map(dictionary.packed_address, avp.values(personal, _ADDRESS.key))
         )
     number, longest = int.from_bytes(packed), wanted.prefixlen
 
@@ -77,4 +76,4 @@ def _has_address(text: str) -> Callable[[bytes], bool]:
         return (int.from_bytes(prefix[2:].ljust(16, b"\0")) ^ number) >> 128 - prefix[1] == 0
 
     start = packed[:2]  # no subscriber has a prefix shorter than /16
-    return lambda personal: start in personal and any(map(holds, facts.find(personal, _PREFIX.key)))
+    return lambda personal: start in personal and any(map(holds, avp.values(personal, _PREFIX.key)))

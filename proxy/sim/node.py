@@ -12,9 +12,8 @@ from typing import Final, TypeVar
 import trio
 
 from proxy.sim import gx
-from proxy.wire import answers, avp, codes
+from proxy.wire import Message, answers, avp, build, codes
 from proxy.wire.framing import Framer
-from proxy.wire.message import Message, build
 
 REALM: Final = b"example.net"
 IN_FLIGHT: Final = 128

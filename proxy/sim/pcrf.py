@@ -6,8 +6,7 @@ from typing import Final, NamedTuple
 
 from proxy.sim import gx
 from proxy.sim.node import Node, for_each
-from proxy.wire import GroupAvps, Refusal, answers, avp, codes, group_avps
-from proxy.wire.message import HAS_GROUP_AVP, Message
+from proxy.wire import HAS_GROUP_AVP, GroupAvps, Message, Refusal, answers, avp, codes, group_avps
 
 INITIAL_BITRATE: Final = 50_000_000
 GROUP_TIMEOUT: Final = 120.0

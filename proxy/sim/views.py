@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 
 from proxy.sim.pcef import Pcef
 from proxy.sim.pcrf import Pcrf
-from proxy.wire.avp import printable
+from proxy.wire import printable
 
 
 def differences(pcef: Pcef, proxy: Mapping[bytes, Collection[bytes]], pcrf: Pcrf) -> list[str]:

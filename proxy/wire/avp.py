@@ -109,11 +109,19 @@ def value_of(whole: bytes) -> bytes:
 
 
 def values(data: bytes, key: int, at: int = 0) -> list[bytes]:
-    """The data of each AVP with this key in a run. A broken run has none."""
-    try:
-        return [value_of(whole) for found, whole in split(data, at) if found == key]
-    except Refusal:
-        return []
+    """The data of each AVP with this key in a run, as far as that is sound."""
+    found: list[bytes] = []
+    low = key & 0xFF
+    end = len(data)
+    while at + 8 <= end:
+        stop = at + length_at(data, at)
+        start = at + (12 if data[at + 4] & codes.VENDOR_SPECIFIC else 8)
+        if stop < start or stop > end:
+            break
+        if data[at + 3] == low and key_at(data, at) == key:
+            found.append(data[start:stop])
+        at = stop + 3 & ~3
+    return found
 
 
 def number(data: bytes, key: int, at: int = 0) -> int:

@@ -188,18 +188,21 @@ CREDIT_LIMIT_REACHED: Final = 4012
 USER_UNKNOWN: Final = 5030
 PENDING_TRANSACTION: Final = 4144  # TS 29.212 §5.5, as an Experimental-Result-Code
 
-_REQUEST_NAMES: Final = {
+REQUEST_NAMES: Final = {
+    CAPABILITIES_EXCHANGE: "CER",
     RE_AUTH: "RAR",
     AA: "AAR",
     ACCOUNTING: "ACR",
     CREDIT_CONTROL: "CCR",
     ABORT_SESSION: "ASR",
     SESSION_TERMINATION: "STR",
+    DEVICE_WATCHDOG: "DWR",
+    DISCONNECT_PEER: "DPR",
 }
 
 
 def request_name(command: int) -> str:
-    return _REQUEST_NAMES.get(command, str(command))
+    return str(command) if command in PEER_COMMANDS else REQUEST_NAMES.get(command, str(command))
 
 
 def is_termination(command: int, request_type: int) -> bool:

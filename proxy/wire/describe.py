@@ -22,7 +22,7 @@ def describe(data: bytes, names: Dictionary | None = None) -> dict[str, Any]:
         return {"error": f"{len(data)} bytes are less than a header", "avps": []}
     command = length_at(data, 0)
     request = bool(data[4] & codes.REQUEST)
-    name = dictionary.REQUESTS.get(command)
+    name = codes.REQUEST_NAMES.get(command)
     header = {
         "name": name and (name if request else name[:2] + "A"),
         "command": command,

@@ -41,17 +41,6 @@ INTEGERS: Final = {  # size, and whether it is signed
     "Enumerated": (4, True),
 }
 APPLICATIONS: Final = {codes.GX: "gx", codes.GY: "gy", codes.NASREQ: "nasreq", codes.RX: "rx"}
-REQUESTS: Final = {
-    codes.CAPABILITIES_EXCHANGE: "CER",
-    codes.RE_AUTH: "RAR",
-    codes.AA: "AAR",
-    codes.ACCOUNTING: "ACR",
-    codes.CREDIT_CONTROL: "CCR",
-    codes.ABORT_SESSION: "ASR",
-    codes.SESSION_TERMINATION: "STR",
-    codes.DEVICE_WATCHDOG: "DWR",
-    codes.DISCONNECT_PEER: "DPR",
-}
 
 _SHOWN: Final = 1024  # bytes of one value
 

@@ -74,29 +74,6 @@ class Message:
     A message that cannot be scanned has a `fault`; what came before the fault is still noted.
     """
 
-    __slots__ = (
-        "data",
-        "flags",
-        "command",
-        "application",
-        "hop_by_hop",
-        "end_to_end",
-        "session_id",
-        "origin_host",
-        "origin_realm",
-        "destination_host",
-        "destination_realm",
-        "result",
-        "request_type",
-        "request_number",
-        "origin_state",
-        "marks",
-        "fault",
-        "_end",
-        "_groups_start",
-        "_groups_stop",
-    )
-
     def __init__(self, data: bytes) -> None:
         length = len(data)
         # Some peers leave the padding off the last AVP.
@@ -243,11 +220,11 @@ class Message:
 
     def values(self, key: int) -> list[bytes]:
         """The data of each top-level AVP with this key."""
-        return avp.values(self.only(frozenset((key,))), key)
+        return avp.values(self.data, key, HEADER_SIZE)
 
     def number(self, key: int) -> int:
         """The first top-level Unsigned32 or Enumerated AVP with this key, or -1."""
-        return avp.number(self.only(frozenset((key,))), key)
+        return avp.number(self.data, key, HEADER_SIZE)
 
     def only(self, keys: frozenset[int]) -> bytes:
         """The top-level AVPs with these keys, in order."""

@@ -116,7 +116,7 @@ def test_terminate_says_that_the_ues_are_still_up_and_their_calls_work(rig):
     network.smf.detach(0)
     network.until(lambda: rig.core.operations.recent)
     [line] = rig.core.operations.recent
-    assert (line.ended, line.still_up) == (1, 2)
+    assert (line["ended"], line["still_up"]) == (1, 2)
     network.run(30)
     assert network.agrees() and network.call(1) == c.SUCCESS
     assert network.smf.rules[network.smf.sessions[1]] == {"voice"}

@@ -105,7 +105,7 @@ class Replay:
 
     def outcome(self):
         line = self.rig.core.operations.recent[-1]
-        return line.ended, line.still_up
+        return line["ended"], line["still_up"]
 
 
 @pytest.mark.parametrize("name", SCENES)

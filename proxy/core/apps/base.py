@@ -6,8 +6,7 @@ Another application's profile is a subclass that says where it differs.
 from enum import Enum
 from typing import Final
 
-from proxy.wire import Refusal, avp, codes, group_avps
-from proxy.wire.message import HAS_UNITS, Message
+from proxy.wire import HAS_UNITS, Message, Refusal, avp, codes, group_avps
 
 
 class Kind(Enum):

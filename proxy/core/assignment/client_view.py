@@ -4,18 +4,10 @@ from dataclasses import dataclass
 
 from proxy.core.assignment.deletions import Deletions
 from proxy.core.assignment.wanted import Wanted
-from proxy.core.relay import Endpoint
-from proxy.core.relay.jobs import Jobs
-from proxy.core.sessions import (
-    NO_GROUPS,
-    Groups,
-    Membership,
-    Session,
-    SessionTable,
-    Work,
-    membership,
-)
-from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.core.relay import Endpoint, Jobs
+from proxy.core.sessions import Groups, Membership, Session, SessionTable, Work, membership
+from proxy.core.sessions.membership import NO_GROUPS
+from proxy.wire import NONE, GroupAvps
 
 
 @dataclass

@@ -4,8 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from proxy.core.assignment.wanted import Wanted
-from proxy.core.relay import Endpoint, Endpoints
-from proxy.core.relay.jobs import Jobs
+from proxy.core.relay import Endpoint, Endpoints, Jobs
 from proxy.core.sessions import NO_GROUPS, Groups, Session, SessionTable, Work, membership
 
 

@@ -10,8 +10,7 @@ from typing import Final
 
 from proxy.core.relay import Endpoint
 from proxy.core.sessions import NO_GROUPS, Groups, Membership, Session, membership
-from proxy.wire import group_avps
-from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire import NONE, GroupAvps, group_avps
 
 _MANY: Final = 1024
 _MAX_VOIDED: Final = 1 << 16

@@ -7,18 +7,10 @@ from proxy.core.assignment.client_view import ClientView
 from proxy.core.assignment.in_flight import InFlight, Offer, PendingOffer
 from proxy.core.assignment.wanted import Wanted
 from proxy.core.relay import Endpoint
-from proxy.core.sessions import (
-    NO_GROUPS,
-    Groups,
-    Membership,
-    Session,
-    SessionTable,
-    Work,
-    membership,
-)
+from proxy.core.sessions import Groups, Membership, Session, SessionTable, Work, membership
+from proxy.core.sessions.membership import NO_GROUPS
 from proxy.policy.cache import Cache, size_of
-from proxy.wire import group_avps
-from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire import NONE, GroupAvps, group_avps
 
 _FEW: Final = 8  # groups in an answer that is worth keeping with its offer
 
@@ -60,7 +52,7 @@ class Offers:
             groups = self._fresh.put(wanted, Membership(wanted), size_of(wanted))
         groups = self._client_view.with_request(session.client, groups, client_groups)
         offer = (
-            self._offer(session, groups, deleting, opening=True) if offers else Offer(groups, NONE)
+            self._offer(session, groups, deleting, restate=False) if offers else Offer(groups, NONE)
         )
         return self.in_flight.begin(session, offer, client_groups)
 
@@ -80,11 +72,7 @@ class Offers:
             self._work.take_offer_again(session)
         restate = restate or (client_groups is not NONE and client_groups.has_info())
         groups = self._client_view.with_request(session.client, session.membership, client_groups)
-        offer = (
-            self._offer(session, groups, deleting, restate=restate)
-            if aware
-            else Offer(groups, NONE)
-        )
+        offer = self._offer(session, groups, deleting, restate) if aware else Offer(groups, NONE)
         if offer.avps:
             self._work.offer_sent(session)
             self._table.regroup(session, membership.offered(session.membership, offer.sent))
@@ -173,13 +161,9 @@ class Offers:
             self._work.retry_sync(session, refused=False)
 
     def _offer(
-        self,
-        session: Session,
-        groups: Membership,
-        deleting: Groups,
-        opening: bool = False,
-        restate: bool = False,
+        self, session: Session, groups: Membership, deleting: Groups, restate: bool
     ) -> Offer:
+        opening = session.is_pending()
         policy = self._wanted.policy
         offer = self._cache.entries.get((groups, opening, restate))
         if offer is None:

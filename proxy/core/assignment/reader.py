@@ -3,12 +3,10 @@
 from dataclasses import dataclass, field
 
 from proxy.core.assignment.deletions import Deletions
-from proxy.core.peers.node import Node
+from proxy.core.peers import Node
 from proxy.core.relay import Capability, Endpoint, Endpoints
 from proxy.policy.cache import Cache
-from proxy.wire import Refusal, group_avps
-from proxy.wire.group_avps import NONE, GroupAvps
-from proxy.wire.message import HAS_GROUP_AVP, Message
+from proxy.wire import HAS_GROUP_AVP, NONE, GroupAvps, Message, Refusal, group_avps
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from proxy.core.peers.node import Node
+from proxy.core.peers import Node
 from proxy.core.relay import Hop, shares
 from proxy.core.sessions import Groups, Lifecycle, Session, SessionTable, membership
 from proxy.policy.policy import Policy

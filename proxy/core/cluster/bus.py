@@ -10,8 +10,7 @@ from typing import Final, NamedTuple
 from msgspec import msgpack
 
 from proxy.core.cluster.notes import AnyNote, Envelope, Receipt
-from proxy.core.peers.link import Link
-from proxy.core.peers.node import Node
+from proxy.core.peers import Link, Node
 from proxy.core.sessions.record import SessionRecord
 
 MAX_UNSENT: Final = 64 << 20
@@ -66,9 +65,7 @@ class _Owed(NamedTuple):
 class Bus:
     def __init__(self, node: Node, ready: list[Link]) -> None:
         self.link = Link(ready, 0, 0.0)  # each note has a length of 4 bytes before it
-        self.store_requests: list[
-            Fetch | Scan | Erase
-        ] = []  # the shell takes these and calls them back
+        self.store_requests: list[Fetch | Scan | Erase] = []  # for the shell to carry out
         self.alive: frozenset[bytes] = frozenset()  # the others, by identity in lower case
         self.dead: frozenset[bytes] = frozenset()  # those that are members, and do not serve
         self.owed: dict[int, _Owed] = {}  # by serial, oldest first

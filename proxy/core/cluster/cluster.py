@@ -10,8 +10,7 @@ from proxy.core.cluster.bus import Bus
 from proxy.core.cluster.commands import ClusterCommands
 from proxy.core.cluster.remote_sessions import RemoteSessions
 from proxy.core.groups.operations import Operations
-from proxy.core.peers.peer import Peer
-from proxy.core.peers.table import PeerTable
+from proxy.core.peers import Peer, PeerTable
 from proxy.core.persistence import Persistence
 from proxy.core.relay import Endpoint, Job
 from proxy.core.sessions import Groups

@@ -13,12 +13,11 @@ from proxy.core.groups.command import PeerCommand
 from proxy.core.groups.coordinator import Coordinator
 from proxy.core.groups.operations import Operations, key_of
 from proxy.core.groups.verdict import Details, Report, Verdict
-from proxy.core.peers.table import PeerTable
+from proxy.core.peers import PeerTable
 from proxy.core.persistence import Persistence
 from proxy.core.relay import Job
-from proxy.core.sessions import Cohort, record
+from proxy.core.sessions import LIVE, Cohort, record
 from proxy.core.sessions.record import SessionRecord
-from proxy.core.sessions.states import LIVE
 from proxy.wire import Message, Refusal, codes
 
 
@@ -176,9 +175,7 @@ class ClusterCommand(Coordinator):
         part.scanning, part.members = True, 0
 
         def wanted(stored: bytes) -> bool:
-            ends, groups = persistence.decode_cohort(stored)
-            same = ends.profile.application == command.request.application
-            return same and command.is_member(Cohort(0, ends, groups))
+            return command.is_member(Cohort(0, *persistence.decode_cohort(stored)))
 
         def found(records: list[SessionRecord]) -> None:
             ids = [record.session_id_of(r) for r in records if record.state_of(r) in LIVE]

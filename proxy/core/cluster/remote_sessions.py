@@ -17,8 +17,7 @@ from proxy.core.apps.base import Kind, Profile
 from proxy.core.cluster.bus import Bus, Erase, Fetch, Stored
 from proxy.core.cluster.commands import ClusterCommands
 from proxy.core.cluster.notes import Relay, Relayed, Released, SessionKey, Taken
-from proxy.core.peers.link import Link
-from proxy.core.peers.table import PeerTable
+from proxy.core.peers import Link, PeerTable
 from proxy.core.persistence import Persistence
 from proxy.core.relay import SLICE, Hop
 from proxy.core.sessions import Event, Membership, numbering, record
@@ -26,8 +25,7 @@ from proxy.core.sessions.session import Session, SessionEnds, alias
 from proxy.core.transactions.own_request import AUTHORIZE_ONLY, OWN_FLAGS, envelope, meaning_of
 from proxy.core.transactions.reuse import Dispatch
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import Message, Refusal, codes
-from proxy.wire.message import build
+from proxy.wire import Message, Refusal, build, codes
 
 Answered = Callable[[Message | None], None]
 
@@ -185,11 +183,8 @@ class RemoteSessions:
         if not self._bus.others or not request.session_id:
             return False
         # Without CC-Request-Type, a first request looks like any other.
-        first = (
-            not hop.is_server
-            and profile.numbered
-            and profile.classify(request, known=False) is Kind.OPENS
-        )
+        numbered = not hop.is_server and profile.numbered
+        first = numbered and profile.classify(request, known=False) is Kind.OPENS
         return not first or request.flags & codes.RETRANSMITTED != 0
 
     def _fetched(self, keys: list[SessionKey], found: list[Stored] | None) -> None:
@@ -327,10 +322,9 @@ class RemoteSessions:
             forwarder.reply(hop, link, request, answer.result, answer.data)
 
     def _forbid(self, key: SessionKey, reason: str) -> None:
+        forwarder = self._tracker.forwarder
         for hop, link, request in self._unpark(key):
-            self._tracker.forwarder.refuse(
-                hop, link, request, self._tracker.forwarder.forbid(hop, reason)
-            )
+            forwarder.refuse(hop, link, request, forwarder.forbid(hop, reason))
 
     def _resume(self, key: SessionKey) -> None:
         for hop, link, request in self._unpark(key):

@@ -5,9 +5,8 @@ from typing import Final
 from msgspec import msgpack
 
 from proxy.core.groups.verdict import Verdict
-from proxy.core.peers.node import Node
-from proxy.core.relay import Hop
-from proxy.core.relay.shares import Recent
+from proxy.core.peers import Node
+from proxy.core.relay import Hop, Recent
 
 Key = tuple[bytes, int]
 """Whose command it was, and its End-to-End id."""
@@ -45,13 +44,6 @@ class Answered:
 
     def expire(self) -> None:
         self._kept.expire(self._node.now)
-
-    def stored(self) -> dict[bytes, bytes]:
-        return {
-            b"verdict:%s:%d" % key: msgpack.encode(verdict)
-            for key, (verdict, _, _) in self._kept.entries.items()
-            if verdict.changes_groups()
-        }
 
     def restore(self, name: bytes, value: bytes) -> None:
         host, _, end_to_end = name.rpartition(b":")

@@ -5,16 +5,17 @@ from typing import Final
 from proxy.core.apps.base import Profile
 from proxy.core.assignment.in_flight import PendingOffer
 from proxy.core.groups import whole
-from proxy.core.groups.fanout import Exchange, Fanout, Lane
+from proxy.core.groups.fanout import Fanout, Lane
 from proxy.core.groups.template import Template
 from proxy.core.groups.verdict import Details, GroupAnswer, Report, Verdict, most_listed
 from proxy.core.groups.whole import WholeCommand
-from proxy.core.peers.link import Link
+from proxy.core.peers import Link
 from proxy.core.relay import Endpoint, Hop, Job
 from proxy.core.sessions import Cohort, Groups, Session, State
 from proxy.core.transactions.own_request import result_of
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import GroupAvps, Message, Refusal, avp, codes, group_avps
+from proxy.wire.framing import MAX_MESSAGE_SIZE
 
 _MAX_ASKERS: Final = 16
 _MAX_HOSTS_COUNTED: Final = 64
@@ -223,14 +224,8 @@ class PeerCommand(Fanout):
         )
         named = self.named if self.named in covered else None
         if named is None or not self.is_due(named):
-            named = next(
-                (
-                    s
-                    for s in covered
-                    if self.is_due(s) and not self.tracker.to_server.outstanding(s)
-                ),
-                None,
-            )
+            idle = (s for s in covered if not self.tracker.to_server.outstanding(s))
+            named = next(filter(self.is_due, idle), None)
         # Another link leads to the real owner of a name, which has other sessions in these groups.
         hop, target = self.tracker.endpoints.route(lane.endpoint), lane.endpoint
         astray = hop is not target.hop and not (self.to_server or target.is_proven())
@@ -240,11 +235,8 @@ class PeerCommand(Fanout):
         if len(covered) + self.skipped == self.size and not self.awaits_answers():
             self.passed = command
         lane.covered, command.overtaken = covered, lane.overtaken
-        lane.waiting = (
-            {}
-            if len(covered) == len(lane.waiting)
-            else dict.fromkeys(lane.waiting.keys() - covered.keys())
-        )
+        every = len(covered) == len(lane.waiting)
+        lane.waiting = {} if every else {s: None for s in lane.waiting if s not in covered}
         return command
 
     def exchange(self, lane: Lane, command: WholeCommand, action: int, number: int) -> Job:
@@ -273,9 +265,7 @@ class PeerCommand(Fanout):
         elif command.answer is not None and not codes.is_success(command.answer.result):
             self.member_refused(session, command.answer)
         else:
-            self.member_answered(
-                session, Exchange(command.hop, command.answer, command.sent), alone=False
-            )
+            self.member_answered(session, command.hop, command.answer, command.sent, alone=False)
 
     def member_refused(self, session: Session, answer: Message | None) -> None:
         """A group's answer has failed this member, and says no more about it than that."""
@@ -300,7 +290,7 @@ class PeerCommand(Fanout):
         if self.to_server or not busy:
             del lane.covered[command.named]
             self.member_answered(
-                command.named, Exchange(command.hop, command.answer, command.sent), alone=True
+                command.named, command.hop, command.answer, command.sent, alone=True
             )
         for session in lane.overtaken:
             if lane.covered.pop(session, False) is None:
@@ -358,20 +348,18 @@ class PeerCommand(Fanout):
     def details(self) -> Details:
         hidden = self.sender.hop.masked
         by_host = [] if hidden else [(avp.printable(h.name), n) for h, n in self._failed_at.items()]
-        failed_avp = self._failed_avp or b""
+        failed_avp, limit = self._failed_avp or b"", self.sender.hop.peer.settings.largest_message
         return Details(
             self.copies + self.whole_commands,
             not self.succeeded and bool(self.failed) and self.has_outsiders(),
-            failed_avp
-            if 2 * len(failed_avp) < self.sender.hop.peer.settings.largest_message
-            else b"",
+            failed_avp if 2 * len(failed_avp) < limit else b"",
             tuple(sorted(by_host, key=lambda count: -count[1])[:_MAX_HOSTS_COUNTED]),
             self.incomplete,
         )
 
     def group_answer(self) -> GroupAnswer:
         own = self.tracker.endpoints.owned(self.sender, self.groups)
-        limit = self.sender.hop.peer.settings.largest_message
+        limit = min(self.sender.hop.peer.settings.largest_message, MAX_MESSAGE_SIZE)
         return GroupAnswer(self.request, self.request_groups, own, limit, self.tracker.node)
 
     def conclude(self, verdict: Verdict) -> None:

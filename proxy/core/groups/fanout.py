@@ -4,12 +4,10 @@ from typing import Final
 
 from proxy.core.apps.base import Profile
 from proxy.core.groups.releases import Releases
-from proxy.core.relay import SLICE, Endpoint, Hop, Job
-from proxy.core.relay.pace import Bucket
-from proxy.core.relay.rotation import Rotation
+from proxy.core.relay import SLICE, Bucket, Endpoint, Hop, Job, Rotation
 from proxy.core.sessions import Cohort, Session, State
 from proxy.core.sessions.send_queue import Backlog
-from proxy.core.transactions.own_request import OwnRequest
+from proxy.core.transactions.own_request import OwnRequest, meaning_of
 from proxy.core.transactions.own_update import push_policy, resume_push
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import Message, codes
@@ -17,17 +15,6 @@ from proxy.wire import Message, codes
 _SETTLES_TO_RETURN: Final = 10  # how long a host that has just gone is waited for
 
 Members = dict[Session, None]
-
-
-class Exchange:
-    """What has come of the request for a member. Without an answer, it could not be reached."""
-
-    def __init__(
-        self, hop: Hop | None = None, answer: Message | None = None, asked: float = -1.0
-    ) -> None:
-        self.hop = hop
-        self.answer = answer
-        self.asked = asked
 
 
 class Lane:
@@ -67,15 +54,10 @@ class Copy(OwnRequest):
         return self._fanout.compose(self, hop)
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
-        if (
-            answer is None
-            and self.target.heard <= self.sent
-            and self.via
-            and not self.via.link.closed
-        ):
-            self._lane.silent = True
+        if answer is None and self.target.heard <= self.sent and self.via is not None:
+            self._lane.silent |= not self.via.link.closed
         self._fanout.sent_is_over(self._lane)
-        self._fanout.member_answered(self.session, Exchange(hop, answer, self.sent), alone=True)
+        self._fanout.member_answered(self.session, hop, answer, self.sent, alone=True)
 
     def skipped(self) -> None:
         self._fanout.sent_is_over(self._lane)
@@ -84,9 +66,7 @@ class Copy(OwnRequest):
     def late(self, hop: Hop, answer: Message) -> None:
         super().late(hop, answer)
         if not self._fanout.to_server:
-            self.tracker.lifecycle.client_answered(
-                self.session, answer.meaning, self.sent, self._fanout.terminates
-            )
+            self._fanout.client_answered(self.session, answer, self.sent)
         elif self.session.profile.proxy_may_update:
             push_policy(self.tracker, self.session, answer)
 
@@ -133,8 +113,10 @@ class Fanout(Backlog):
     def compose(self, copy: Copy, hop: Hop) -> bytes:
         raise NotImplementedError
 
-    def member_answered(self, session: Session, sent: Exchange, alone: bool) -> None:
-        """Unless `alone`, the answer is a group's."""
+    def member_answered(
+        self, session: Session, hop: Hop | None, answer: Message | None, asked: float, alone: bool
+    ) -> None:
+        """Without an answer, it could not be reached. Unless `alone`, that is a group's."""
         raise NotImplementedError
 
     def run(self) -> Job:
@@ -202,6 +184,9 @@ class Fanout(Backlog):
         self.outstanding -= 1
         self._rotation.wake(lane)
         self.wake()
+
+    def client_answered(self, session: Session, answer: Message | None, asked: float) -> None:
+        self.tracker.lifecycle.client_answered(session, meaning_of(answer), asked, self.terminates)
 
     def fail(self, session: Session, result: int) -> None:
         self.failed.append(session)
@@ -275,6 +260,6 @@ class Fanout(Backlog):
 
     def _give_up(self, session: Session) -> None:
         if self.is_due(session):
-            self.member_answered(session, Exchange(), alone=True)
+            self.member_answered(session, None, None, -1.0, alone=True)
         else:
             self.skip(session)

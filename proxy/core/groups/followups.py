@@ -5,7 +5,7 @@ Only a request that tells the server nothing new is merged. Every other one is f
 
 from typing import Final
 
-from proxy.core.apps.base import ENVELOPE, Kind, Profile
+from proxy.core.apps.base import ENVELOPE, Kind
 from proxy.core.groups import whole
 from proxy.core.groups.fanout import Members
 from proxy.core.groups.whole import WholeCommand
@@ -16,9 +16,8 @@ from proxy.core.transactions.authorization import UpdateRequest
 from proxy.core.transactions.client_request import ClientRequest
 from proxy.core.transactions.termination import TerminationRequest
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import answers, avp, codes, group_avps
+from proxy.wire import Message, answers, avp, build, codes, group_avps, replace
 from proxy.wire.group_avps import NONE, PER_GROUP, GroupAvps
-from proxy.wire.message import Message, build, replace
 
 _AS_TOLD: Final = (-1, codes.LOGOUT, codes.ADMINISTRATIVE)  # Termination-Cause
 _AUTHORIZE_ONLY: Final = 2  # Auth-Request-Type
@@ -29,12 +28,7 @@ class Merge:
     """The follow-ups to one command."""
 
     def __init__(
-        self,
-        followups: "Followups",
-        server: Endpoint,
-        profile: Profile,
-        request_groups: GroupAvps,
-        terminates: bool,
+        self, followups: "Followups", server: Endpoint, request_groups: GroupAvps, terminates: bool
     ) -> None:
         self.terminates = terminates
         self.commanded: Members = {}  # those that the command has reached
@@ -47,7 +41,6 @@ class Merge:
         self._followups = followups
         self._tracker = followups.tracker
         self._server = server
-        self._profile = profile
         self._request_groups = request_groups
 
     def run(self) -> Job:
@@ -110,11 +103,10 @@ class Merge:
             return
         named = next(iter(covered))
         command = WholeCommand(
-            tracker, self._server, groups, named, self._profile.termination_command
+            tracker, self._server, groups, named, named.profile.termination_command
         )
-        body = own_request.in_clients_name(tracker, named, hop, Kind.ENDS) + self._group_avps(
-            groups
-        )
+        body = own_request.in_clients_name(tracker, named, hop, Kind.ENDS)
+        body += self._group_avps(groups)
         yield from command.exchange(hop, named.client.ids.next(), body)
 
         def settle(session: Session) -> None:
@@ -169,10 +161,8 @@ class Followups:
         self.held: dict[Session, tuple[Merge, ClientRequest, float]] = {}  # oldest first
         self.running = 0
 
-    def begin(
-        self, server: Endpoint, profile: Profile, request_groups: GroupAvps, terminates: bool
-    ) -> Merge:
-        merge = Merge(self, server, profile, request_groups, terminates)
+    def begin(self, server: Endpoint, request_groups: GroupAvps, terminates: bool) -> Merge:
+        merge = Merge(self, server, request_groups, terminates)
         self.running += 1
         server.hop.merges += 1
         self.tracker.jobs.start(merge.run())

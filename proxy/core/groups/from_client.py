@@ -3,23 +3,14 @@
 from proxy.core.apps.base import is_same_report
 from proxy.core.groups import whole
 from proxy.core.groups.command import PeerCommand
-from proxy.core.groups.fanout import Copy, Exchange, Lane
+from proxy.core.groups.fanout import Copy, Lane
 from proxy.core.relay import Hop, Job
-from proxy.core.sessions import (
-    NO_GROUPS,
-    Cohort,
-    Event,
-    Session,
-    State,
-    membership,
-    numbering,
-)
+from proxy.core.sessions import NO_GROUPS, Cohort, Event, Session, State, membership, numbering
 from proxy.core.sessions.session import MAX_KEPT_SIZE
 from proxy.core.transactions.own_request import meaning_of, result_of
 from proxy.core.transactions.own_update import push_policy
 from proxy.core.transactions.updates import settle_own_update
-from proxy.wire import codes
-from proxy.wire.message import Message, scan
+from proxy.wire import Message, codes, scan
 
 
 class ClientCommand(PeerCommand):
@@ -37,20 +28,21 @@ class ClientCommand(PeerCommand):
             if self.is_member(cohort):
                 self.add(cohort)
         for session, pending in tracker.offers.in_flight.naming(groups).items():
-            joining = not groups.isdisjoint(pending.client_groups.assigned)
-            if joining and self._is_senders(session.cohort) and not self.is_member(session.cohort):
+            own = session.cohort.ends.is_known_to(self.sender) and not self.is_member(
+                session.cohort
+            )
+            if own and not groups.isdisjoint(pending.client_groups.assigned):
                 self.await_answer(session, pending)
         named = self.find_named()
-        if named is not None and named.is_live() and self._is_senders(named.cohort):
+        if named is not None and named.is_live() and named.cohort.ends.is_known_to(self.sender):
             self.named = named
             if self.size and named not in self.undecided and not self.is_member(named.cohort):
                 self.add_one(named)  # its usage must not be lost
                 self.size += 1
 
     def is_member(self, cohort: Cohort) -> bool:
-        return self._is_senders(cohort) and not self.named_groups.isdisjoint(
-            cohort.membership.client
-        )
+        named = not self.named_groups.isdisjoint(cohort.membership.client)
+        return named and cohort.ends.is_known_to(self.sender)
 
     def stands_for_named(self, group: bytes) -> bool:
         to_client = self.tracker.wanted.policy.to_client
@@ -130,8 +122,9 @@ class ClientCommand(PeerCommand):
             copy.flags |= self.request.flags & codes.RETRANSMITTED
         return self.template.body(session, copy.target, hop, named, self._number(session), b"")
 
-    def member_answered(self, session: Session, sent: Exchange, alone: bool) -> None:
-        hop, answer = sent.hop, sent.answer
+    def member_answered(
+        self, session: Session, hop: Hop | None, answer: Message | None, asked: float, alone: bool
+    ) -> None:
         result = result_of(answer)
         if session is self.named:
             self._usage_result = result
@@ -191,9 +184,6 @@ class ClientCommand(PeerCommand):
         named = self.find_named()
         kept = b"" if named is None else named.termination
         return bool(kept) and is_same_report(Message(kept), self.request)
-
-    def _is_senders(self, cohort: Cohort) -> bool:
-        return cohort.ends.is_known_to(self.sender)
 
     def _waits_for(self, earlier: PeerCommand) -> bool:
         """It follows the client's earlier commands, and the answer that it is a follow-up to."""

@@ -5,11 +5,11 @@ from typing import Final
 from proxy.core.apps.base import Profile
 from proxy.core.assignment.in_flight import AtServer, PendingOffer, Watcher
 from proxy.core.groups.command import PeerCommand
-from proxy.core.groups.fanout import Copy, Exchange, Fanout, Lane
+from proxy.core.groups.fanout import Copy, Fanout, Lane
 from proxy.core.groups.followups import Followups, Merge
 from proxy.core.relay import Endpoint, Hop, Job
 from proxy.core.sessions import Cohort, Membership, Session, membership
-from proxy.core.transactions.own_request import meaning_of, result_of
+from proxy.core.transactions.own_request import result_of
 from proxy.wire import answers, codes, group_avps
 from proxy.wire.group_avps import PER_SESSION, GroupAvps
 from proxy.wire.message import HAS_RULE_REPORT, HAS_UNITS, Message
@@ -97,7 +97,7 @@ class ServerCommand(PeerCommand):
             self.wake()
 
     def is_member(self, cohort: Cohort) -> bool:
-        bound = cohort.ends.server.accepts_server(self.sender.hop, self.sender.name)
+        bound = cohort.ends.is_known_to(self.sender)
         return bound and self._is_named(cohort.membership) and self._in_scope(cohort)
 
     def stands_for_named(self, group: bytes) -> bool:
@@ -106,14 +106,9 @@ class ServerCommand(PeerCommand):
 
     def begin(self) -> None:
         reauthorizes = self.request.command == codes.RE_AUTH and self.profile.merges_reauthorization
-        if (
-            self.request_groups.action != PER_SESSION
-            and (self.terminates or reauthorizes)
-            and not self._outsiders
-        ):
-            self._merge = self._followups.begin(
-                self.sender, self.profile, self.request_groups, self.terminates
-            )
+        merges = self.request_groups.action != PER_SESSION and not self._outsiders
+        if merges and (self.terminates or reauthorizes):
+            self._merge = self._followups.begin(self.sender, self.request_groups, self.terminates)
         self.attempt_whole()
         # At once, while the client's view is still the one that the members were taken from.
         for lane in self.each_lane()[:_AT_ONCE]:
@@ -159,15 +154,14 @@ class ServerCommand(PeerCommand):
             self.tracker.lifecycle.note_server_avps(session, self.request)
         return self.template.body(session, copy.target, hop, session is self.named, 0, b"")
 
-    def member_answered(self, session: Session, sent: Exchange, alone: bool) -> None:
-        answer = sent.answer
+    def member_answered(
+        self, session: Session, hop: Hop | None, answer: Message | None, asked: float, alone: bool
+    ) -> None:
         tracker, result = self.tracker, result_of(answer)
         ended = not session.is_live()
         if self._meters and not alone:
-            self.tracker.lifecycle.note_metered(session)
-        self.tracker.lifecycle.client_answered(
-            session, meaning_of(answer), sent.asked, self.terminates
-        )
+            tracker.lifecycle.note_metered(session)
+        self.client_answered(session, answer, asked)
         reports = answer is not None and alone and answer.marks & (HAS_RULE_REPORT | HAS_UNITS)
         if codes.is_success(result) and not reports:
             self.succeeded += 1

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from typing import Final, NamedTuple
+from typing import Any, Final
 
 from proxy.core.apps.base import Kind, Profile
 from proxy.core.groups.answered import Answered
@@ -15,9 +15,8 @@ from proxy.core.groups.from_server import ServerCommand
 from proxy.core.groups.places import Places
 from proxy.core.groups.releases import Releases
 from proxy.core.groups.verdict import Details, Report, Verdict
-from proxy.core.peers.link import Link
-from proxy.core.relay import Endpoint, Hop, Job
-from proxy.core.relay.tally import Histogram
+from proxy.core.peers import Link
+from proxy.core.relay import Endpoint, Histogram, Hop, Job
 from proxy.core.sessions import Session
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import GroupAvps, Message, Refusal, avp, codes, group_avps
@@ -27,23 +26,7 @@ _MAX_GROUPS_SHOWN: Final = 16
 _OUTCOMES: Final = {codes.SUCCESS: "succeeded", codes.LIMITED_SUCCESS: "partly_failed"}
 
 
-class Summary(NamedTuple):
-    id: int
-    sender: str
-    command: str
-    groups: list[str]
-    state: str  # running, done or cancelled
-    sessions: int
-    succeeded: int
-    failed: int
-    skipped: int
-    result: int
-    reason: str
-    started: float  # Unix time
-    seconds: float
-    ended: int = 0  # of the members that agreed to a release
-    still_up: int = 0
-    left_out: int = 0  # members of the groups at other clients than the one addressed
+Summary = dict[str, Any]
 
 
 def summary(fanout: Fanout) -> Summary:
@@ -51,24 +34,24 @@ def summary(fanout: Fanout) -> Summary:
     groups = [avp.printable(group) for group in fanout.groups[:_MAX_GROUPS_SHOWN]]
     if len(fanout.groups) > _MAX_GROUPS_SHOWN:
         groups.append(f"and {len(fanout.groups) - _MAX_GROUPS_SHOWN} more")
-    return Summary(
-        fanout.number,
-        fanout.sender_name,
-        fanout.description,
-        groups,
-        "running" if running else "cancelled" if fanout.cancelled else "done",
-        fanout.size,
-        fanout.succeeded,
-        len(fanout.failed),
-        fanout.skipped,
-        fanout.result,
-        fanout.reason,
-        round(node.epoch + fanout.started, 3),
-        round((node.now if running else fanout.finished) - fanout.started, 3),
-        fanout.releases.ended,
-        len(fanout.releases.still_up),
-        fanout.left_out,
-    )
+    return {
+        "id": fanout.number,
+        "sender": fanout.sender_name,
+        "command": fanout.description,
+        "groups": groups,
+        "state": "running" if running else "cancelled" if fanout.cancelled else "done",
+        "sessions": fanout.size,
+        "succeeded": fanout.succeeded,
+        "failed": len(fanout.failed),
+        "skipped": fanout.skipped,
+        "result": fanout.result,
+        "reason": fanout.reason,
+        "started": round(node.epoch + fanout.started, 3),
+        "seconds": round((node.now if running else fanout.finished) - fanout.started, 3),
+        "ended": fanout.releases.ended,  # of the members that agreed to a release
+        "still_up": len(fanout.releases.still_up),
+        "left_out": fanout.left_out,
+    }
 
 
 def check_form(request_groups: GroupAvps) -> None:
@@ -286,22 +269,17 @@ class Operations:
         node.count("failed_members", len(fanout.failed))
         line = summary(fanout)
         self.recent.append(line)
-        fields = line._asdict()
-        del fields["state"], fields["started"]
+        fields = {key: value for key, value in line.items() if key not in ("state", "started")}
         if isinstance(fanout, PeerCommand):
             fields["peer"] = fanout.sender.hop.peer.label
             if fanout.releases.waiting:
-                job = self._follow_releases(fanout.number, fanout.releases)
-                self._tracker.jobs.after(
-                    self._tracker.work.grace, lambda: self._tracker.jobs.start(job)
-                )
+                jobs, job = self._tracker.jobs, self._follow_releases(line, fanout.releases)
+                jobs.after(self._tracker.work.grace, lambda: jobs.start(job))
         node.log("audit", "group command", outcome=outcome, **fields)
 
-    def _follow_releases(self, number: int, releases: Releases) -> Job:
+    def _follow_releases(self, line: Summary, releases: Releases) -> Job:
         """A server has had its answer by now, which says only that the clients agreed."""
         yield from releases.run()
-        ended, still_up = releases.ended, len(releases.still_up)
-        for at, line in enumerate(list(self.recent)):
-            if line.id == number:
-                self.recent[at] = line._replace(ended=ended, still_up=still_up)
-        self._tracker.node.log("audit", "group release", id=number, ended=ended, still_up=still_up)
+        counts = {"ended": releases.ended, "still_up": len(releases.still_up)}
+        line.update(counts)
+        self._tracker.node.log("audit", "group release", id=line["id"], **counts)

@@ -1,13 +1,13 @@
 """An operator's own group commands. They act on what the policy wants, whatever the peers know."""
 
 from proxy.core.apps.base import Profile
-from proxy.core.groups.fanout import Copy, Exchange, Fanout
+from proxy.core.groups.fanout import Copy, Fanout
 from proxy.core.relay import Endpoint, Hop, Job
 from proxy.core.sessions import Cohort, Groups, Session, membership
 from proxy.core.transactions import own_request
-from proxy.core.transactions.own_request import meaning_of, result_of
+from proxy.core.transactions.own_request import result_of
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import Refusal, avp, codes, group_avps
+from proxy.wire import Message, Refusal, avp, codes, group_avps
 
 
 def is_addressed(cohort: Cohort, groups: Groups) -> bool:
@@ -50,12 +50,11 @@ class OperatorCommand(Fanout):
         avps = profile.release_avps if self.terminates else own_request.AUTHORIZE_ONLY
         return own_request.envelope(copy.session, hop) + avps
 
-    def member_answered(self, session: Session, sent: Exchange, alone: bool) -> None:
-        answer = sent.answer
+    def member_answered(
+        self, session: Session, hop: Hop | None, answer: Message | None, asked: float, alone: bool
+    ) -> None:
         result, ended = result_of(answer), not session.is_live()
-        self.tracker.lifecycle.client_answered(
-            session, meaning_of(answer), sent.asked, self.terminates
-        )
+        self.client_answered(session, answer, asked)
         if self.terminates and (codes.is_success(result) or not (ended or session.is_live())):
             self.releases.waiting.append(session)
         elif codes.is_success(result):

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from proxy.core.peers.node import Node
+from proxy.core.peers import Node
 from proxy.core.relay import SLICE, Job
 from proxy.core.sessions import Session, State, Work
 

@@ -1,9 +1,10 @@
 """From what became of the members to the one answer (RFC 9390 §4.4.3)."""
 
 from collections import Counter
+from dataclasses import dataclass
 from typing import Final, NamedTuple
 
-from proxy.core.peers.node import Node
+from proxy.core.peers import Node
 from proxy.wire import GroupAvps, Message, Refusal, answers, avp, codes, group_avps
 from proxy.wire.framing import MAX_MESSAGE_SIZE
 
@@ -96,26 +97,18 @@ def combine_details(reports: list[tuple[Report, Details]]) -> Details:
     )
 
 
+@dataclass
 class GroupAnswer:
-    """Answers one command. `own` are those of its groups that its sender owns."""
+    """Answers one command."""
 
-    def __init__(
-        self,
-        request: Message,
-        request_groups: GroupAvps,
-        own: frozenset[bytes],
-        limit: int,
-        node: Node,
-    ) -> None:
-        self._request = request
-        self._request_groups = request_groups
-        self._own = own
-        self._limit = min(limit, MAX_MESSAGE_SIZE)
-        self._origin = node.origin
-        self._identity = node.identity
+    _request: Message
+    _request_groups: GroupAvps
+    _own: frozenset[bytes]  # those of its groups that its sender owns
+    _limit: int
+    _node: Node
 
     def decide(self, report: Report, details: Details) -> Verdict:
-        origin, payload = report.origin or self._origin, report.shared + report.personal
+        origin, payload = report.origin or self._node.origin, report.shared + report.personal
         if details.incomplete:
             reason = "the proxy cannot tell which sessions the command has reached"
             return self.refuse(Refusal(codes.UNABLE_TO_COMPLY, reason))
@@ -144,7 +137,7 @@ class GroupAnswer:
 
     def refuse(self, refusal: Refusal) -> Verdict:
         """For a command that was not processed. It is any agent's answer, and changes nothing."""
-        return Verdict(self._origin, refusal.result, answers.explain(refusal), refusal.reason)
+        return Verdict(self._node.origin, refusal.result, answers.explain(refusal), refusal.reason)
 
     def _all_failed(self, report: Report, details: Details, origin: bytes) -> Verdict:
         result, experimental = report.result, report.experimental
@@ -160,8 +153,8 @@ class GroupAnswer:
 
     def _failure(self, refusal: Refusal, origin: bytes, deleted: bool) -> Verdict:
         avps = answers.explain(refusal) + self._echo(deleted)
-        if origin != self._origin:  # RFC 6733 §7.1
-            avps = avp.encode(codes.ERROR_REPORTING_HOST, self._identity, 0) + avps
+        if origin != self._node.origin:  # RFC 6733 §7.1
+            avps = avp.encode(codes.ERROR_REPORTING_HOST, self._node.identity, 0) + avps
         return Verdict(
             origin, refusal.result, avps, refusal.reason, deleted=deleted, failed_leave=not deleted
         )

@@ -3,14 +3,12 @@
 from collections.abc import Callable
 
 from proxy.core.groups.fanout import Members
-from proxy.core.relay import Endpoint, Job
-from proxy.core.relay.hop import Hop, Transaction
+from proxy.core.relay import Endpoint, Hop, Job, Transaction
 from proxy.core.sessions import NO_GROUPS, Cohort, Groups, Session, State, membership
 from proxy.core.transactions.own_request import OWN_FLAGS
 from proxy.core.transactions.own_update import push_policy
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import Message, Refusal, avp, codes, group_avps
-from proxy.wire.message import scan
+from proxy.wire import Message, Refusal, avp, codes, group_avps, scan
 
 
 class WholeCommand(Transaction):

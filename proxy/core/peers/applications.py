@@ -75,11 +75,8 @@ def for_client(
 
 def for_server(config: Config, theirs: Applications) -> Applications:
     """A server may refuse a request of an application that the proxy has not advertised."""
-    numbers = [
-        *known(config),
-        codes.RX,
-        *[n for server in config.server for n in server.applications],
-    ]
+    configured = [number for server in config.server for number in server.applications]
+    numbers = [*known(config), codes.RX, *configured]
     return usual_forms(config, numbers) | _without_relay(theirs)
 
 

@@ -12,8 +12,7 @@ from proxy.core.peers.link import Link
 from proxy.core.peers.node import Node
 from proxy.core.peers.open_link import OpenLink
 from proxy.core.peers.watchdog import Action, Status, Watchdog
-from proxy.wire import Refusal, answers, avp, codes
-from proxy.wire.message import Message, build
+from proxy.wire import Message, Refusal, answers, avp, build, codes
 
 MAX_LINKS: Final = 64
 
@@ -136,11 +135,8 @@ class Peer:
 
     def conn_cer(self, link: Link, cer: Message, theirs: Capabilities) -> None:
         """Raises Refusal for R-Reject."""
-        alike = [
-            o
-            for o in self.links
-            if codes.RELAY in theirs.applications or o.shared(theirs.applications)
-        ]
+        relays = codes.RELAY in theirs.applications
+        alike = [opened for opened in self.links if relays or opened.shared(theirs.applications)]
         full = len(alike) >= self.settings.links or len(self.links) >= MAX_LINKS
         if full or self._responder is not None:
             # If the peer has restarted unseen, this makes the old connection fail at once.
@@ -315,13 +311,9 @@ class Peer:
         self.since = self.last_heard = link.heard = node.now
         self.last_error = ""
         self._links_changed()
+        who = {"peer": self.label, "address": link.remote_address}
         node.log(
-            "info",
-            "peer open",
-            peer=self.label,
-            address=link.remote_address,
-            product=avp.printable(theirs.product),
-            restarted=changed,
+            "info", "peer open", **who, product=avp.printable(theirs.product), restarted=changed
         )
         self._observer.opened(self, changed)
         failed, self.failed = self.failed, False

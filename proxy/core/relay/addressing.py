@@ -3,18 +3,14 @@
 from proxy.core.relay.endpoints import Endpoint
 from proxy.core.relay.forwarder import Forwarder
 from proxy.core.relay.hop import Hop
-from proxy.wire import avp, codes
-from proxy.wire.message import Message, replace
+from proxy.wire import Message, avp, codes, replace
 
 
 def host_for(endpoint: Endpoint, hop: Hop) -> bytes:
     """The host to name through this hop. An agent that is yet to choose a host has none."""
     if hop.relays:
-        return (
-            b""
-            if hop.is_server and not endpoint.has_answered and endpoint.name == hop.name
-            else endpoint.host
-        )
+        unchosen = hop.is_server and not endpoint.has_answered and endpoint.name == hop.name
+        return b"" if unchosen else endpoint.host
     return endpoint.host if hop is endpoint.hop else hop.identity
 
 

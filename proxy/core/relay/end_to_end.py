@@ -6,7 +6,7 @@ the number space away from the host's own, and its ids are reserved in the store
 
 from typing import Final
 
-from proxy.core.peers.node import Node
+from proxy.core.peers import Node
 
 _HALF: Final = 1 << 31
 _MASK: Final = 0xFFFFFFFF

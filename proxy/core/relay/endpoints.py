@@ -112,11 +112,7 @@ class Endpoints:
     def own(self, hop: Hop, application: int) -> Endpoint:
         """The peer itself."""
         endpoint = self.all.get((hop, application, hop.name))
-        return (
-            self.ensure(hop, application, hop.identity, hop.realm())
-            if endpoint is None
-            else endpoint
-        )
+        return endpoint or self.ensure(hop, application, hop.identity, hop.realm())
 
     def ensure(self, hop: Hop, application: int, host: bytes, realm: bytes) -> Endpoint:
         name = host.lower()
@@ -164,11 +160,8 @@ class Endpoints:
         """The server that will probably answer. The answer itself settles it."""
         if not hop.relays:
             return self.own(hop, request.application)
-        node, host, realm = (
-            self._forwarder.node,
-            request.destination_host,
-            request.destination_realm,
-        )
+        node = self._forwarder.node
+        host, realm = request.destination_host, request.destination_realm
         # A client chooses this name, and must not use up the server's share of limits.hosts.
         if not host or host.lower() in node.names or 2 * self.count >= node.config.limits.hosts:
             host = hop.identity
@@ -181,11 +174,8 @@ class Endpoints:
         peer = self._forwarder.router.named(host.name, host.hop.is_server)
         if peer is not None and not host.is_proven() and not peer.pools_with(host.hop):
             return frozenset()  # it has written another peer's name
-        pool, servers = host.hop.pool, self._forwarder.node.config.server
-        names = {
-            host.name,
-            *[s.identity.lower().encode() for s in servers if pool and s.pool == pool],
-        }
+        names = {host.name, *[mate.name for mate in self._forwarder.router.pool_of(host.hop)]}
+        names |= {host.hop.name} if host.hop.pool else set()
         return frozenset([group for group in groups if group_avps.owner(group) in names])
 
     def learn(self, endpoint: Endpoint, capability: Capability) -> None:

@@ -2,8 +2,7 @@
 
 from typing import Final
 
-from proxy.core.peers.link import Link
-from proxy.core.peers.node import Node
+from proxy.core.peers import Link, Node
 from proxy.core.relay.end_to_end import EndToEndIds
 from proxy.core.relay.hiding import Mask
 from proxy.core.relay.hop import Hop, Transaction
@@ -131,7 +130,7 @@ class Forwarder:
                 self._give_up(hop, hop_by_hop, transaction, why)
 
     def pending(self) -> int:
-        return sum([len(hop.pending) + len(hop.patient) for hop in self.router.hops.values()])
+        return sum([hop.awaited() for hop in self.router.hops.values()])
 
     def _write(self, hop: Hop, link: Link, hop_by_hop: int, request: Transaction) -> None:
         body, end_to_end = request.body, request.end_to_end
@@ -141,16 +140,8 @@ class Forwarder:
             own.own = self.node.next_end_to_end()
             end_to_end = self._mask.end_to_end(whose, end_to_end, own.next())
         hop.sent.add(request.application, request.command, 0)
-        link.send(
-            build(
-                request.flags,
-                request.command,
-                request.header_application,
-                hop_by_hop,
-                end_to_end,
-                body,
-            )
-        )
+        flags, command, application = request.flags, request.command, request.header_application
+        link.send(build(flags, command, application, hop_by_hop, end_to_end, body))
 
     def _retry(self, hop: Hop, transaction: Transaction, answer: Message | None) -> bool:
         transaction.tried += (hop,)

@@ -3,9 +3,8 @@
 import re
 from typing import Final
 
-from proxy.core.peers.node import Node
-from proxy.wire import Refusal, answers, avp, codes
-from proxy.wire.message import Message, build, replace, scan
+from proxy.core.peers import Node
+from proxy.wire import Message, Refusal, answers, avp, build, codes, replace, scan
 
 _DESTINATION: Final = frozenset({codes.DESTINATION_HOST, codes.DESTINATION_REALM})
 _REVEALING: Final = _DESTINATION | {

@@ -3,8 +3,8 @@
 from math import inf
 
 from proxy.config.schema import Hide, Server
+from proxy.core.peers import Peer
 from proxy.core.peers.open_link import OpenLink
-from proxy.core.peers.peer import Peer
 from proxy.core.relay.tally import LATENCY_BOUNDS, Histogram, Tally
 from proxy.wire import Message, Refusal, avp, codes
 
@@ -109,6 +109,9 @@ class Hop:
         """It counts until `Forwarder.reply`."""
         self.unanswered += 1
         self.unanswered_bytes += len(request.data)
+
+    def awaited(self) -> int:
+        return len(self.pending) + len(self.patient)
 
     def realm(self) -> bytes:
         configured = self.peer.settings.realm

@@ -4,7 +4,7 @@ import heapq
 from collections.abc import Callable, Iterator, Sequence
 from typing import Final, TypeVar
 
-from proxy.core.peers.node import Node
+from proxy.core.peers import Node
 from proxy.core.relay.rotation import Rotation
 
 SLICE: Final = 256

@@ -3,8 +3,7 @@
 from collections.abc import Iterable
 from typing import Final
 
-from proxy.core.peers.link import Link
-from proxy.core.peers.node import Node
+from proxy.core.peers import Link, Node
 from proxy.core.relay.hop import Hop
 from proxy.wire import Message, Refusal, codes
 

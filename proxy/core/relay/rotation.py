@@ -3,7 +3,7 @@
 from collections import OrderedDict, deque
 from typing import Final, Generic, TypeVar
 
-from proxy.core.peers.node import Node
+from proxy.core.peers import Node
 
 _FEW: Final = 16
 _LOOKS_PER_SECOND: Final = 2000

@@ -5,9 +5,7 @@ from fnmatch import fnmatchcase
 from typing import Final
 
 from proxy.config.schema import Server
-from proxy.core.peers import applications
-from proxy.core.peers.node import Node
-from proxy.core.peers.peer import Peer
+from proxy.core.peers import Node, Peer, applications
 from proxy.core.relay.hop import Hop
 from proxy.wire import Refusal, avp, codes
 from proxy.wire.message import HAS_ROUTE_RECORD, Message

@@ -3,8 +3,7 @@
 from typing import Final
 
 from proxy.core.sessions.session import Session
-from proxy.policy import facts
-from proxy.wire import codes
+from proxy.wire import avp, codes
 
 _MAX_HOLDERS: Final = 16  # of one address; the oldest gives way
 
@@ -41,7 +40,7 @@ class Addresses:
 
 
 def _addresses(session: Session) -> list[bytes]:
-    prefixes = facts.find(session._personal, codes.FRAMED_IPV6_PREFIX)
+    prefixes = avp.values(session._personal, codes.FRAMED_IPV6_PREFIX)
     # A UE has a /64, whatever length its prefix is sent with (TS 23.401 §5.3.1.2.2).
-    found = facts.find(session._personal, codes.FRAMED_IP_ADDRESS) + [p[2:10] for p in prefixes]
+    found = avp.values(session._personal, codes.FRAMED_IP_ADDRESS) + [p[2:10] for p in prefixes]
     return [address for address in found if any(address)]

@@ -8,9 +8,10 @@ from typing import Final
 
 from msgspec import msgpack
 
-from proxy.core.peers.node import Node
-from proxy.core.relay.shares import Recent
-from proxy.core.sessions.session import METERED, OWNED, Renumbering, Session, alias
+from proxy.core.peers import Node
+from proxy.core.relay import Recent
+from proxy.core.sessions import bits
+from proxy.core.sessions.session import Renumbering, Session, alias
 from proxy.core.sessions.states import State
 from proxy.wire import Message, codes
 
@@ -38,13 +39,8 @@ class EndedSessions:
         numbers = session._renumbering or Renumbering()
         awaits_usage = session.is_metered() and session.state is not State.CLOSED and not orphan
         until = self._node.second + (_FOR_LATE_USAGE if awaits_usage else _FOR_RETRANSMISSIONS)
-        ended = (
-            until,
-            session._request_number,
-            numbers.shift,
-            numbers.spent,
-            session._bits & OWNED != 0,
-        )
+        owned = session._bits & bits.OWNED != 0
+        ended = until, session._request_number, numbers.shift, numbers.spent, owned
         key = session.id if orphan else alias(session.wire_id(), session.profile.application)
         self.take(key)
         self._entries[b"ended:" + key] = msgpack.encode(ended)
@@ -61,7 +57,7 @@ class EndedSessions:
         if ended is not None and (not opens or (resent and ended[1] == request.request_number)):
             _, session._request_number, shift, spent, _ = ended
             session._renumbering = Renumbering(shift, spent)
-            session._bits |= METERED if metered else 0
+            session._bits |= bits.METERED if metered else 0
 
     def remembers(self, request: Message) -> bool:
         key = alias(request.session_id, request.application)
@@ -84,10 +80,6 @@ class EndedSessions:
     def expire(self) -> None:
         self.recent.expire(self._node.second)
         self.unreported.expire(self._node.second)
-
-    def stored(self) -> dict[bytes, bytes]:
-        both = [*self.recent.entries.items(), *self.unreported.entries.items()]
-        return {b"ended:" + key: msgpack.encode(entry[0]) for key, entry in both}
 
     def restore(self, stored: list[tuple[bytes, bytes]]) -> None:
         decoded = [(msgpack.decode(value, type=Ended), key) for key, value in stored]

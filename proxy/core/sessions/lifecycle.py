@@ -4,36 +4,27 @@ from dataclasses import dataclass
 from typing import Final
 
 from proxy.core.apps.base import Kind
-from proxy.core.peers.node import Node
+from proxy.core.peers import Node
 from proxy.core.relay import Endpoint
-from proxy.core.sessions import numbering, transitions
+from proxy.core.sessions import bits, numbering, transitions
 from proxy.core.sessions.addresses import Addresses
 from proxy.core.sessions.ended import EndedSessions
 from proxy.core.sessions.membership import EMPTY
-from proxy.core.sessions.session import (
-    MAX_KEPT_SIZE,
-    METERED,
-    OWNED,
-    PUSH,
-    RELEASE,
-    UNREAD,
-    Renumbering,
-    Session,
-    SessionEnds,
-    alias,
-)
+from proxy.core.sessions.session import MAX_KEPT_SIZE, Renumbering, Session, SessionEnds, alias
 from proxy.core.sessions.states import Event, State
 from proxy.core.sessions.table import SessionTable
 from proxy.core.sessions.timers import Timers
 from proxy.core.sessions.transitions import Action
 from proxy.core.sessions.usage import Usage
 from proxy.core.sessions.work import Work
+from proxy.policy.policy import Policy
 from proxy.wire import avp, codes
 from proxy.wire.message import HAS_CLASS, HAS_LIFETIME, HAS_UNITS, Message
 
 _NEVER: Final = 0xFFFFFFFF
 _CLASS: Final = frozenset({codes.CLASS})
 _MAX_CLASS_SIZE: Final = 8192  # RFC 6733 §8.20 asks clients for 4096
+_MAX_REPEATED_SIZE: Final = 2048
 _GRACES_FOR_A_USER: Final = 6
 _SETTLES_FOR_A_5002: Final = 5
 
@@ -48,20 +39,16 @@ class Lifecycle:
     _addresses: Addresses
     _ended: EndedSessions
 
-    def create(
-        self,
-        request: Message,
-        ends: SessionEnds,
-        facts: tuple[bytes, bytes],
-        repeated: bytes,
-        kind: Kind,
-    ) -> Session:
+    def create(self, request: Message, ends: SessionEnds, policy: Policy, kind: Kind) -> Session:
+        repeated = request.only(ends.profile.repeated) if ends.profile.repeated else b""
+        if repeated:
+            repeated = policy.intern(repeated) if len(repeated) <= _MAX_REPEATED_SIZE else b""
         session_id = request.session_id
         table = self._table
         key = table.free_key(session_id, ends.profile.application)
         session = Session(key, table.cohort(ends, EMPTY), self._node.second, repeated)
-        session._shared, session._personal = facts
-        session._bits = METERED if ends.profile.metered else 0
+        session._shared, session._personal = policy.facts(request)
+        session._bits = bits.METERED if ends.profile.metered else 0
         if kind is Kind.UPDATES:
             session._state = State.ADOPTING
         table.add(session, suffixed=key is not session_id)
@@ -85,7 +72,7 @@ class Lifecycle:
     def _clean_up(self, session: Session) -> None:
         if self._addresses.enabled:
             self._addresses.remove(session)
-        intervened = session._renumbering is not None or session._bits & OWNED
+        intervened = session._renumbering is not None or session._bits & bits.OWNED
         if intervened and session.profile.numbered and session.state is not State.MOVED:
             living = self._table.find(session.wire_id(), session.profile.application)
             self._ended.add(session, orphan=living is not None)
@@ -103,7 +90,7 @@ class Lifecycle:
         elif action is Action.RELEASE or action is Action.FORGET_LATER:
             self._forget_work(session)
             self._table.regroup(session, EMPTY)
-            session._bits |= RELEASE if action is Action.RELEASE else UNREAD
+            session._bits |= bits.RELEASE if action is Action.RELEASE else bits.UNREAD
             timers.add(session, 0.0 if action is Action.RELEASE else work.grace)
         elif action is Action.DISCARD:
             session._termination = b""
@@ -113,7 +100,7 @@ class Lifecycle:
         elif action is Action.WAIT_FOR_USER:
             timers.add(session, _GRACES_FOR_A_USER * work.grace)
         elif action is Action.CANCEL_RELEASE:
-            session._bits &= ~RELEASE
+            session._bits &= ~bits.RELEASE
         elif action is Action.AUDIT:
             work.audit(session)
         elif action is Action.AUDIT_LATER:
@@ -128,7 +115,7 @@ class Lifecycle:
 
     def _forget_work(self, session: Session) -> None:
         self._work.reset_tries(session)
-        session._bits &= ~PUSH
+        session._bits &= ~bits.PUSH
         session._policy = b""
 
     # Events that take more than the table to read
@@ -155,7 +142,7 @@ class Lifecycle:
             self._table.touch(session)
 
     def own_termination(self, session: Session) -> None:
-        session._bits |= OWNED
+        session._bits |= bits.OWNED
 
     def termination_answered(self, session: Session, result: int, by_server: bool) -> None:
         if session.is_owed() and not (
@@ -192,7 +179,7 @@ class Lifecycle:
 
     def note_metered(self, session: Session) -> None:
         if not session.is_metered():
-            session._bits |= METERED
+            session._bits |= bits.METERED
             self._table.touch(session)
 
     def renew(self, session: Session) -> None:
@@ -210,10 +197,9 @@ class Lifecycle:
             orphan._state, orphan._request_number = State.LOST, session._request_number
             orphan._personal, orphan._opened = session._personal, session._opened
             if session._renumbering is not None:
-                orphan._renumbering = Renumbering(
-                    session._renumbering.shift, session._renumbering.spent
-                )
-            orphan._bits = session._bits & METERED
+                numbers = session._renumbering
+                orphan._renumbering = Renumbering(numbers.shift, numbers.spent)
+            orphan._bits = session._bits & bits.METERED
             table.add(orphan, suffixed=True)
             table.touch(orphan)
             self._act(orphan, Action.TERMINATE)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import Final, NamedTuple
 
 from proxy.policy.policy import Policy
-from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire import NONE, GroupAvps
 
 Groups = frozenset[bytes]
 NO_GROUPS: Final[Groups] = frozenset()

@@ -2,19 +2,8 @@
 
 from typing import Final
 
-from proxy.core.sessions import numbering
-from proxy.core.sessions.session import (
-    DIRTY,
-    OFFERING,
-    OWNED,
-    PUSH,
-    STORED_BITS,
-    SUFFIX,
-    SYNC,
-    Cohort,
-    Renumbering,
-    Session,
-)
+from proxy.core.sessions import bits, numbering
+from proxy.core.sessions.session import SUFFIX, Cohort, Renumbering, Session
 from proxy.core.sessions.states import State
 from proxy.core.sessions.table import SessionTable
 from proxy.policy.policy import Policy
@@ -64,7 +53,7 @@ class Batch:
 
     def add_changed(self, table: SessionTable) -> None:
         for session in table.dirty:
-            session._bits &= ~DIRTY
+            session._bits &= ~bits.DIRTY
             self.add(session)
         table.dirty.clear()
 
@@ -74,7 +63,7 @@ def _encode(session: Session) -> SessionRecord:
     return (
         session.id,
         session._cohort.number,
-        session._bits & STORED_BITS | _STORED[session._state],
+        session._bits & bits.STORED | _STORED[session._state],
         numbering.last_request(session),
         0 if renumbering is None else renumbering.shift,
         0 if renumbering is None else renumbering.spent,
@@ -90,13 +79,13 @@ def _encode(session: Session) -> SessionRecord:
 
 def decode(record: SessionRecord, key: bytes, cohort: Cohort, policy: Policy) -> Session:
     """What was in flight when it was stored becomes work that is due."""
-    _, _, bits, last, shift, spent, seen, expires, shared, personal, classes, repeated, owed = (
+    _, _, flags, last, shift, spent, seen, expires, shared, personal, classes, repeated, owed = (
         record
     )
     session = Session(key, cohort, seen, policy.intern(repeated))
-    session._state, session._bits = state_of(record), bits & STORED_BITS
-    if bits & OFFERING or cohort.membership.unconfirmed:
-        session._bits = session._bits & ~OFFERING | SYNC
+    session._state, session._bits = state_of(record), flags & bits.STORED
+    if flags & bits.OFFERING or cohort.membership.unconfirmed:
+        session._bits = session._bits & ~bits.OFFERING | bits.SYNC
     if cohort.ends.profile.numbered:
         session._request_number = last
     else:
@@ -107,9 +96,9 @@ def decode(record: SessionRecord, key: bytes, cohort: Cohort, policy: Policy) ->
     session._shared, session._personal = policy.intern(shared), personal
     if session.is_owed():
         session._termination = owed
-        session._bits |= OWNED if owed else 0
+        session._bits |= bits.OWNED if owed else 0
     elif owed:
-        session._policy, session._bits = owed, session._bits | PUSH
+        session._policy, session._bits = owed, session._bits | bits.PUSH
     return session
 
 

@@ -10,11 +10,11 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import Final
 
-from proxy.core.peers.node import Node
-from proxy.core.relay import Hop
-from proxy.core.relay.jobs import Jobs
-from proxy.core.sessions.session import OVERTAKEN, OWN_TO_CLIENT, OWN_TO_SERVER, TIMED_OUT, Session
-from proxy.wire.message import scan
+from proxy.core.peers import Node
+from proxy.core.relay import Hop, Jobs
+from proxy.core.sessions import bits
+from proxy.core.sessions.session import Session
+from proxy.wire import scan
 
 MAX_PER_SESSION: Final = 64
 
@@ -43,7 +43,7 @@ class SendQueue:
         self.queues: dict[Session, deque[tuple[Rank, Callable[[], None]]]] = {}
         self._node = node
         self._jobs = jobs
-        self._own = OWN_TO_SERVER if to_server else OWN_TO_CLIENT
+        self._own = bits.OWN_TO_SERVER if to_server else bits.OWN_TO_CLIENT
 
     def enlist(self, backlog: Backlog, client: bytes) -> None:
         insort(self.backlogs.setdefault(client, []), backlog, key=lambda each: each.arrival)
@@ -108,7 +108,7 @@ class SendQueue:
 
     def begin(self, session: Session, own: bool = False) -> None:
         if not self.to_server and not session._to_client:
-            session._bits &= ~OVERTAKEN
+            session._bits &= ~bits.OVERTAKEN
         self._count(session, 1)
         if own:
             session._bits |= self._own
@@ -119,10 +119,10 @@ class SendQueue:
             session._bits &= ~self._own
 
     def note_timeout(self, session: Session, timed_out: bool) -> None:
-        session._bits = session._bits & ~TIMED_OUT | (TIMED_OUT if timed_out else 0)
+        session._bits = session._bits & ~bits.TIMED_OUT | (bits.TIMED_OUT if timed_out else 0)
 
     def has_timed_out(self, session: Session) -> bool:
-        return session._bits & TIMED_OUT != 0
+        return session._bits & bits.TIMED_OUT != 0
 
     def has_own(self, session: Session) -> bool:
         return session._bits & self._own != 0
@@ -130,12 +130,12 @@ class SendQueue:
     def overtake(self, session: Session) -> None:
         """Newer policy has passed the outstanding requests, whose retries must not undo that."""
         if self.outstanding(session):
-            session._bits |= OVERTAKEN
+            session._bits |= bits.OVERTAKEN
         if self.has_own(session):
             session._policy = b""
 
     def is_overtaken(self, session: Session) -> bool:
-        return session._bits & OVERTAKEN != 0
+        return session._bits & bits.OVERTAKEN != 0
 
     def undoes(self, session: Session, body: bytes) -> bool:
         """Whether this outstanding request has policy that is out of date."""

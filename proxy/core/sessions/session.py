@@ -9,6 +9,7 @@ from mypy_extensions import mypyc_attr
 
 from proxy.core.apps.base import Profile
 from proxy.core.relay import Endpoint
+from proxy.core.sessions import bits
 from proxy.core.sessions.membership import Change, Groups, Membership
 from proxy.core.sessions.states import State
 from proxy.policy.policy import Context, Policy
@@ -19,31 +20,6 @@ failover. It is not UTF-8, so no Session-Id has it."""
 
 MAX_KEPT_SIZE: Final = 65536
 """Of a termination, or of policy for the client, that a session keeps."""
-
-# A session's bits. Those in STORED_BITS have these values in the stored format.
-METERED: Final = 1 << 3  # it has quota or usage monitoring
-UNREAD: Final = 1 << 4  # nothing shows that the client has had its last answer
-AUDIT: Final = 1 << 5  # ask the client whether it still has the session
-RESTATE: Final = 1 << 6  # tell the client all its groups again
-SYNC: Final = 1 << 7  # a request to the server is due, and cannot wait for the client's next
-LIST_GROUPS: Final = 1 << 8  # the next request to the server lists the session's groups
-OFFERING: Final = 1 << 9  # a request with groups is in flight
-RELEASE: Final = 1 << 10  # tell the client to end the session
-SUFFIXED: Final = 1 << 13  # its id in the table is more than its Session-Id
-WORK: Final = UNREAD | AUDIT | RESTATE | SYNC | LIST_GROUPS | OFFERING | RELEASE
-STORED_BITS: Final = WORK | METERED | SUFFIXED
-SUPERSEDED: Final = 1 << 14  # newer policy follows `_policy`
-PUSH: Final = 1 << 15  # send the client `_policy`
-OWN_TO_CLIENT: Final = 1 << 16  # a request of the proxy's own is outstanding
-OWN_TO_SERVER: Final = 1 << 17
-OVERTAKEN: Final = 1 << 18  # newer policy has reached the client, so that request is not resent
-TIMED_OUT: Final = 1 << 19  # its server did not answer its last request
-DIRTY: Final = 1 << 20
-OWNED: Final = 1 << 21  # its termination is stored, and the client may have been told 2001
-OFFER_AGAIN: Final = 1 << 22  # the groups that a failed command has taken
-REPORTING: Final = 1 << 23  # the server is being told that `_policy` was refused
-TRY: Final = 1 << 24  # three bits count the failures of the work that is due
-REFUSAL: Final = 1 << 27  # and the bits from here up, those that were refusals
 
 
 class SessionEnds:
@@ -180,7 +156,7 @@ class Session:
         return self._termination
 
     def wire_id(self) -> bytes:
-        return self.id.partition(SUFFIX)[0] if self._bits & SUFFIXED else self.id
+        return self.id.partition(SUFFIX)[0] if self._bits & bits.SUFFIXED else self.id
 
     def groups_under(self, policy: Policy) -> frozenset[bytes]:
         context = self._cohort.ends.context
@@ -205,37 +181,37 @@ class Session:
         return self._state in (State.ENDED, State.HELD, State.CLOSED)
 
     def owns_termination(self) -> bool:
-        return self._bits & OWNED != 0 and self._state is State.ENDED
+        return self._bits & bits.OWNED != 0 and self._state is State.ENDED
 
     def is_metered(self) -> bool:
-        return self._bits & METERED != 0
+        return self._bits & bits.METERED != 0
 
     # Work that is due. `Work` changes it.
 
     def needs_audit(self) -> bool:
-        return self._bits & AUDIT != 0
+        return self._bits & bits.AUDIT != 0
 
     def needs_restating(self) -> bool:
-        return self._bits & RESTATE != 0
+        return self._bits & bits.RESTATE != 0
 
     def needs_sync(self) -> bool:
-        return self._bits & SYNC != 0
+        return self._bits & bits.SYNC != 0
 
     def needs_release(self) -> bool:
-        return self._bits & RELEASE != 0
+        return self._bits & bits.RELEASE != 0
 
     def needs_push(self) -> bool:
-        return self._bits & PUSH != 0 and self.is_live()
+        return self._bits & bits.PUSH != 0 and self.is_live()
 
     def needs_client(self) -> bool:
-        return self._bits & (AUDIT | RELEASE) != 0 or self.needs_push()
+        return self._bits & (bits.AUDIT | bits.RELEASE) != 0 or self.needs_push()
 
     def has_group_news(self) -> bool:
         """Whether the server has yet to hear, or to answer, something about its groups."""
-        return self._bits & (SYNC | LIST_GROUPS | OFFERING) != 0
+        return self._bits & (bits.SYNC | bits.LIST_GROUPS | bits.OFFERING) != 0
 
     def _awaits_own(self, to_server: bool) -> bool:
-        return self._bits & (OWN_TO_SERVER if to_server else OWN_TO_CLIENT) != 0
+        return self._bits & (bits.OWN_TO_SERVER if to_server else bits.OWN_TO_CLIENT) != 0
 
 
 def alias(session_id: bytes, application: int) -> bytes:

@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 
 from proxy.core.relay import Endpoint
+from proxy.core.sessions import bits
 from proxy.core.sessions.cohorts import CohortTable
 from proxy.core.sessions.membership import Groups, Membership
-from proxy.core.sessions.session import DIRTY, SUFFIXED, Session, SessionEnds, alias
+from proxy.core.sessions.session import Session, SessionEnds, alias
 from proxy.core.sessions.states import State
 
 
@@ -20,7 +21,7 @@ class SessionTable(CohortTable):
     def find(self, session_id: bytes, application: int) -> Session | None:
         session = self.sessions.get(session_id)
         if session is not None and session.profile.application == application:
-            return None if session._bits & SUFFIXED else session
+            return None if session._bits & bits.SUFFIXED else session
         return self.sessions.get(alias(session_id, application)) if self.suffixed else None
 
     def free_key(self, session_id: bytes, application: int) -> bytes:
@@ -32,7 +33,7 @@ class SessionTable(CohortTable):
         session.cohort.sessions[session] = None
         session.client.hop.sessions += 1
         self.by_state[session.state] += 1
-        session._bits = session._bits & ~SUFFIXED | (SUFFIXED if suffixed else 0)
+        session._bits = session._bits & ~bits.SUFFIXED | (bits.SUFFIXED if suffixed else 0)
         self.suffixed += suffixed
 
     def count(self, states: Iterable[State]) -> int:
@@ -40,8 +41,10 @@ class SessionTable(CohortTable):
 
     def touch(self, session: Session) -> None:
         """The store must get this session with the next batch."""
-        if not session._bits & DIRTY and not session.is_final():  # its id may be another's by now
-            session._bits |= DIRTY
+        if (
+            not session._bits & bits.DIRTY and not session.is_final()
+        ):  # its id may be another's by now
+            session._bits |= bits.DIRTY
             self.dirty.append(session)
 
     def set_state(self, session: Session, state: State) -> None:
@@ -51,7 +54,7 @@ class SessionTable(CohortTable):
         session._state = state
         if session.is_final():
             del self.sessions[session.id]
-            self.suffixed -= session._bits & SUFFIXED != 0
+            self.suffixed -= session._bits & bits.SUFFIXED != 0
             self._leave(session)
         else:
             self.by_state[state] += 1

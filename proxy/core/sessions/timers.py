@@ -3,7 +3,7 @@
 import heapq
 from typing import Final
 
-from proxy.core.peers.node import Node
+from proxy.core.peers import Node
 from proxy.core.sessions.session import Session
 
 _SLOTS_PER_SECOND: Final = 10

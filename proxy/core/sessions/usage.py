@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from proxy.core.apps.base import used_units
-from proxy.core.peers.node import Node
+from proxy.core.peers import Node
 from proxy.core.relay import Hop
 from proxy.core.sessions.table import SessionTable
 from proxy.wire import Message, avp, codes

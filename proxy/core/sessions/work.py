@@ -3,25 +3,9 @@
 from dataclasses import dataclass
 from typing import Final
 
-from proxy.core.peers.node import Node
-from proxy.core.sessions import membership
-from proxy.core.sessions.session import (
-    AUDIT,
-    LIST_GROUPS,
-    MAX_KEPT_SIZE,
-    OFFER_AGAIN,
-    OFFERING,
-    PUSH,
-    REFUSAL,
-    RELEASE,
-    REPORTING,
-    RESTATE,
-    SUPERSEDED,
-    SYNC,
-    TRY,
-    UNREAD,
-    Session,
-)
+from proxy.core.peers import Node
+from proxy.core.sessions import bits, membership
+from proxy.core.sessions.session import MAX_KEPT_SIZE, Session
 from proxy.core.sessions.states import State
 from proxy.core.sessions.table import SessionTable
 from proxy.core.sessions.timers import Timers
@@ -42,34 +26,36 @@ class Work:
 
     def retry(self, session: Session, refused: bool) -> bool:
         """Look at the session again later, unless its peer has refused too often."""
-        if refused and session._bits // REFUSAL + 1 >= _MAX_REFUSALS:
+        if refused and session._bits // bits.REFUSAL + 1 >= _MAX_REFUSALS:
             self.reset_tries(session)
             self._node.drop("chore_abandoned")
             return False
         if not session.is_final():
-            tries, timeouts = session._bits % REFUSAL // TRY, self._node.config.timeouts
-            session._bits += (REFUSAL if refused else 0) + (TRY if tries < _MAX_DOUBLINGS else 0)
+            tries, timeouts = session._bits % bits.REFUSAL // bits.TRY, self._node.config.timeouts
+            session._bits += (bits.REFUSAL if refused else 0) + (
+                bits.TRY if tries < _MAX_DOUBLINGS else 0
+            )
             self._timers.add(
                 session, min(timeouts.reconnect * (1 << tries), timeouts.reconnect_max)
             )
         return True
 
     def has_failed(self, session: Session) -> bool:
-        return session._bits >= TRY
+        return session._bits >= bits.TRY
 
     def was_refused(self, session: Session) -> bool:
-        return session._bits >= REFUSAL
+        return session._bits >= bits.REFUSAL
 
     def forget_refusals(self, session: Session) -> None:
-        session._bits &= REFUSAL - 1
+        session._bits &= bits.REFUSAL - 1
 
     def reset_tries(self, session: Session) -> None:
-        session._bits &= TRY - 1
+        session._bits &= bits.TRY - 1
 
     # Audits: asking the client whether it has the session
 
     def audit(self, session: Session, delay: float = 0.0) -> None:
-        self._schedule(session, AUDIT, delay)
+        self._schedule(session, bits.AUDIT, delay)
 
     def audit_if_stale(self, session: Session, silent_since: int, expired_by: int) -> None:
         expired = 0 < session._expires < expired_by
@@ -80,37 +66,41 @@ class Work:
     def reconfirm(self, session: Session) -> None:
         """The client may have missed its last answer. It gets time to ask again."""
         if session.state is State.DROPPED:
-            self._set(session, RELEASE)
+            self._set(session, bits.RELEASE)
         else:
             self._schedule(
-                session, AUDIT | (RESTATE if session.membership.invited else 0), self.grace
+                session,
+                bits.AUDIT | (bits.RESTATE if session.membership.invited else 0),
+                self.grace,
             )
 
     def retry_audit(self, session: Session, audit: bool, restate: bool, refused: bool) -> bool:
         again = self.retry(session, refused)
         if again:
-            self._set(session, (AUDIT if audit else 0) | (RESTATE if restate else 0))
+            self._set(session, (bits.AUDIT if audit else 0) | (bits.RESTATE if restate else 0))
         return again
 
     def audited(self, session: Session) -> None:
         """Where the audit has a follow-up, that lists the groups, and so no update is due."""
-        prompted = session.profile.reauthorizes and session._bits & LIST_GROUPS
+        prompted = session.profile.reauthorizes and session._bits & bits.LIST_GROUPS
         # One that has been set for later meanwhile is for a doubt that this answer has crossed.
-        done = 0 if self._timers.is_set(session) else AUDIT
-        self._clear(session, done | SYNC if prompted else done)
+        done = 0 if self._timers.is_set(session) else bits.AUDIT
+        self._clear(session, done | bits.SYNC if prompted else done)
         session._seen = self._node.second
         self.reset_tries(session)
 
     def alive(self, session: Session) -> None:
         """The client has sent a request for the session, so no audit is due."""
         if not session.needs_restating():
-            session._bits &= ~AUDIT
+            session._bits &= ~bits.AUDIT
         self.heard(session)
 
     def heard(self, session: Session) -> None:
         """An answer says less: it may have crossed the error that an audit is due for."""
         if not session.membership.invited or not self.may_be_unread(session, self._node.second):
-            session._bits &= ~UNREAD  # a client that knows of groups may have missed just those
+            session._bits &= (
+                ~bits.UNREAD
+            )  # a client that knows of groups may have missed just those
         if session.membership.restart:  # it has outlived the restart, if there was one
             marks = membership.CLIENT_RESTARTED | membership.CLIENT_SUSPECTED
             session.client.has_old_session |= session.membership.restart & marks != 0
@@ -119,28 +109,28 @@ class Work:
 
     def told(self, session: Session) -> None:
         """The client's view of it is changing: if the message is lost, it must be told again."""
-        self._set(session, UNREAD)
+        self._set(session, bits.UNREAD)
         session._seen = self._node.second
 
     def restated(self, session: Session) -> None:
-        session._bits &= ~(RESTATE | AUDIT)
+        session._bits &= ~(bits.RESTATE | bits.AUDIT)
         self.told(session)
 
     def may_be_unread(self, session: Session, second: float) -> bool:
         """Whether its last answer may still have been on its way at that time."""
         recent = session._seen + 1 >= second - self._node.config.timeouts.request
-        return recent and session._bits & UNREAD != 0
+        return recent and session._bits & bits.UNREAD != 0
 
     def told_since(self, session: Session, second: float) -> bool:
-        return session._bits & UNREAD != 0 and session._seen + 1 >= second
+        return session._bits & bits.UNREAD != 0 and session._seen + 1 >= second
 
     # Releases: telling the client to end it
 
     def release(self, session: Session) -> None:
-        self._schedule(session, RELEASE, 0.0)
+        self._schedule(session, bits.RELEASE, 0.0)
 
     def released(self, session: Session) -> None:
-        self._clear(session, RELEASE)
+        self._clear(session, bits.RELEASE)
         self._timers.add(session, self.grace)
 
     # Pushes: policy from an answer that the client did not ask for
@@ -148,7 +138,7 @@ class Work:
     def push_sent(self, session: Session, policy: bytes) -> None:
         """It is kept until it is answered, so that it is sent again after a crash."""
         session._policy = policy if len(policy) <= MAX_KEPT_SIZE else b""
-        self._clear(session, PUSH | REPORTING | SUPERSEDED)
+        self._clear(session, bits.PUSH | bits.REPORTING | bits.SUPERSEDED)
 
     def push_over(self, session: Session, policy: bytes) -> None:
         if session._policy is policy:
@@ -158,23 +148,23 @@ class Work:
     def push_reported(self, session: Session, policy: bytes) -> None:
         """It stays until the server has heard of its failure, or newer policy has passed."""
         session._policy = policy
-        self._set(session, REPORTING)
+        self._set(session, bits.REPORTING)
 
     def push_superseded(self, session: Session) -> None:
-        if session._bits & REPORTING:
+        if session._bits & bits.REPORTING:
             session._policy = b""
-            self._clear(session, REPORTING)
-        session._bits |= SUPERSEDED
+            self._clear(session, bits.REPORTING)
+        session._bits |= bits.SUPERSEDED
 
     def is_latest_push(self, session: Session, policy: bytes) -> bool:
-        return session._policy is policy and not session._bits & SUPERSEDED
+        return session._policy is policy and not session._bits & bits.SUPERSEDED
 
     def retry_push(self, session: Session, policy: bytes, refused: bool) -> bool:
         again = self.retry(session, refused)
         if again:
             session._policy = policy
-            session._bits &= ~REPORTING
-            self._set(session, PUSH)
+            session._bits &= ~bits.REPORTING
+            self._set(session, bits.PUSH)
         return again
 
     def unsent_policy(self, session: Session) -> bytes:
@@ -183,63 +173,63 @@ class Work:
     # Telling the server of the session's groups
 
     def sync(self, session: Session, delay: float = 0.0) -> None:
-        self._schedule(session, SYNC, delay)
+        self._schedule(session, bits.SYNC, delay)
 
     def offer_again(self, session: Session) -> None:
         """The wanted groups that a failed command has taken."""
         if not session.membership.failed.isdisjoint(session.membership.wanted):
-            self._schedule(session, SYNC | OFFER_AGAIN, 0.0)
+            self._schedule(session, bits.SYNC | bits.OFFER_AGAIN, 0.0)
 
     def offer_with_next_request(self, session: Session) -> None:
-        session._bits |= OFFER_AGAIN
+        session._bits |= bits.OFFER_AGAIN
 
     def has_offer(self, session: Session) -> bool:
-        return session._bits & OFFER_AGAIN != 0
+        return session._bits & bits.OFFER_AGAIN != 0
 
     def take_offer_again(self, session: Session) -> None:
         """A request to the server is being made. The removal goes first, if it has not yet."""
-        if session._bits & OFFER_AGAIN:
+        if session._bits & bits.OFFER_AGAIN:
             self._table.regroup(session, membership.offered_again(session.membership))
-            session._bits &= ~OFFER_AGAIN
-            session._bits |= SYNC | OFFER_AGAIN if session.membership.failed else 0
+            session._bits &= ~bits.OFFER_AGAIN
+            session._bits |= bits.SYNC | bits.OFFER_AGAIN if session.membership.failed else 0
 
     def sync_after_answer(self, session: Session) -> None:
-        session._bits |= SYNC
+        session._bits |= bits.SYNC
 
     def retry_sync(self, session: Session, refused: bool) -> None:
         if self.retry(session, refused):
-            self._set(session, SYNC)
+            self._set(session, bits.SYNC)
 
     def list_groups(self, session: Session) -> None:
-        session._bits |= LIST_GROUPS
+        session._bits |= bits.LIST_GROUPS
 
     def take_sync(self, session: Session) -> bool:
         """A request to the server is being made. Returns whether it must list the groups."""
         unproven = session.membership.restart & membership.SERVER_SUSPECTED != 0
-        due = unproven or session._bits & (SYNC | LIST_GROUPS) != 0
-        session._bits &= ~(SYNC | LIST_GROUPS)
+        due = unproven or session._bits & (bits.SYNC | bits.LIST_GROUPS) != 0
+        session._bits &= ~(bits.SYNC | bits.LIST_GROUPS)
         return due
 
     def offer_sent(self, session: Session) -> None:
-        session._bits |= OFFERING
+        session._bits |= bits.OFFERING
 
     def offer_over(self, session: Session) -> bool:
         """Returns whether there was one."""
-        offering = session._bits & OFFERING != 0
+        offering = session._bits & bits.OFFERING != 0
         if offering:
-            self._clear(session, OFFERING)
+            self._clear(session, bits.OFFERING)
         return offering
 
-    def _schedule(self, session: Session, bits: int, delay: float) -> None:
+    def _schedule(self, session: Session, flags: int, delay: float) -> None:
         if session.is_live():
-            self._set(session, bits)
+            self._set(session, flags)
             if session.state is State.OPEN:  # a released one keeps the time that it has
                 self._timers.add(session, delay)
 
-    def _set(self, session: Session, bits: int) -> None:
-        session._bits |= bits
+    def _set(self, session: Session, flags: int) -> None:
+        session._bits |= flags
         self._table.touch(session)
 
-    def _clear(self, session: Session, bits: int) -> None:
-        session._bits &= ~bits
+    def _clear(self, session: Session, flags: int) -> None:
+        session._bits &= ~flags
         self._table.touch(session)

@@ -3,19 +3,16 @@
 from typing import Final
 
 from proxy.core.apps.base import Kind, Profile, used_units
-from proxy.core.peers.link import Link
+from proxy.core.peers import Link
 from proxy.core.relay import Capability, Endpoint, Hop, Relayed, shares
-from proxy.core.sessions import Event, membership
-from proxy.core.sessions.session import SUFFIX, Session
+from proxy.core.sessions import SUFFIX, Event, Session, membership
 from proxy.core.transactions.authorization import InitialRequest, UpdateRequest
 from proxy.core.transactions.client_request import ClientRequest
 from proxy.core.transactions.termination import TerminationRequest
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import Message, Refusal, answers, avp, codes
-from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire import NONE, GroupAvps, Message, Refusal, answers, avp, codes
 
 MAX_SESSION_ID_SIZE: Final = 1024
-_MAX_REPEATED_SIZE: Final = 2048
 
 
 class Sessionless(Relayed):
@@ -110,11 +107,7 @@ def _begin(
         # The usage waits for this one.
         hop = router.named(request.destination_host, is_server=True) or servers[0]
     ends = table.ends(profile, client, tracker.endpoints.guess(hop, request))
-    policy = tracker.wanted.policy
-    repeated = request.only(profile.repeated) if profile.repeated else b""
-    if repeated:
-        repeated = policy.intern(repeated) if len(repeated) <= _MAX_REPEATED_SIZE else b""
-    return tracker.lifecycle.create(request, ends, policy.facts(request), repeated, kind)
+    return tracker.lifecycle.create(request, ends, tracker.wanted.policy, kind)
 
 
 def _resume(tracker: Tracker, session: Session, client: Endpoint, kind: Kind) -> None:

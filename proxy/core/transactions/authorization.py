@@ -6,13 +6,11 @@ session, and an initial request can be a repeat for one that is open.
 
 from proxy.core.assignment.in_flight import PendingOffer
 from proxy.core.relay import Capability, Endpoint, Hop, overload
-from proxy.core.sessions import Event, State, membership, numbering
-from proxy.core.sessions.membership import EMPTY, Groups
+from proxy.core.sessions import EMPTY, Event, Groups, State, membership, numbering
 from proxy.core.transactions.client_request import ClientRequest
 from proxy.core.transactions.own_update import push_policy
 from proxy.core.transactions.updates import settle_update
-from proxy.wire import Refusal, codes
-from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire import NONE, GroupAvps, Refusal, codes
 from proxy.wire.message import HAS_GROUP_AVP, HAS_LIFETIME, Message, scan
 
 
@@ -269,12 +267,9 @@ class InitialRequest(UpdateRequest):
             self._end_at_server(hop, answer)
 
     def settle(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> Refusal | None:
-        if (
-            self.session.state is State.CLOSED
-            and not self.repeat
-            and codes.is_success(answer.result)
-        ):
-            self._end_at_server(hop, answer)  # its termination has overtaken this request
+        overtaken = self.session.state is State.CLOSED and not self.repeat
+        if overtaken and codes.is_success(answer.result):
+            self._end_at_server(hop, answer)  # its termination has come first
         return super().settle(hop, answer, answer_groups)
 
     def _end_at_server(self, hop: Hop, answer: Message) -> None:

@@ -8,14 +8,12 @@ from collections.abc import Sequence
 
 from proxy.core.assignment import offers
 from proxy.core.assignment.in_flight import PendingOffer
-from proxy.core.peers.link import Link
+from proxy.core.peers import Link
 from proxy.core.relay import Endpoint, Hop, Relayed, addressing, overload
-from proxy.core.sessions import Rank, Session, State, numbering
-from proxy.core.sessions.membership import EMPTY, NO_GROUPS, Groups
+from proxy.core.sessions import EMPTY, NO_GROUPS, Groups, Rank, Session, State, numbering
 from proxy.core.transactions import own_update
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import Refusal, answers, codes, group_avps
-from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire import NONE, GroupAvps, Refusal, answers, codes, group_avps
 from proxy.wire.message import HAS_GROUP_AVP, HAS_SUB_SESSION, Message, renumber
 
 
@@ -174,12 +172,8 @@ class ClientRequest(Relayed):
         if not host or host == server.host or self._may_move():
             return own
         name, named = host.lower(), self.forwarder.router.named(host, is_server=True)
-        if (
-            named is None
-            and server.hop.relays
-            and name != server.name
-            and name not in self.tracker.node.names
-        ):
+        unknown = named is None and name != server.name and name not in self.tracker.node.names
+        if unknown and server.hop.relays:
             named = own  # the agent may know that host
         elif named is None or named is server.hop or named is own or named.pools_with(server.hop):
             return own
@@ -196,12 +190,8 @@ class ClientRequest(Relayed):
 
     def has_moved(self) -> bool:
         """Whether the session has gone to another server since the request left."""
-        server = self.session.server
-        return (
-            self.asked is not server
-            and self.asked.has_answered
-            and not self.asked.shares_view_with(server)
-        )
+        asked, server = self.asked, self.session.server
+        return asked is not server and asked.has_answered and not asked.shares_view_with(server)
 
     def is_from_holder(self, hop: Hop, answer: Message) -> bool:
         return self.first or self.diverted or self.asked.has_sent(answer, hop)

@@ -1,15 +1,13 @@
 """Requests that the proxy makes for one session, in the name of its other end."""
 
+from collections.abc import Callable
 from typing import Final
 
 from proxy.core.apps.base import Kind
-from proxy.core.relay import addressing
-from proxy.core.relay.hop import Hop, Transaction
-from proxy.core.sessions import Session, numbering
-from proxy.core.sessions.send_queue import Rank, SendQueue
+from proxy.core.relay import Hop, Transaction, addressing
+from proxy.core.sessions import Rank, SendQueue, Session, numbering
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import Refusal, avp, codes
-from proxy.wire.message import HAS_GROUP_AVP, HAS_UNITS, Message, renumber, scan
+from proxy.wire import HAS_GROUP_AVP, HAS_UNITS, Message, Refusal, avp, codes, renumber, scan
 
 OWN_FLAGS: Final = codes.REQUEST | codes.PROXIABLE
 _RETRIED: Final = (codes.TOO_BUSY, codes.PENDING_TRANSACTION)
@@ -38,15 +36,11 @@ def in_clients_name(tracker: Tracker, session: Session, hop: Hop, kind: Kind) ->
 
 
 def result_of(answer: Message | None) -> int:
-    if answer is None:
-        return codes.UNABLE_TO_DELIVER
-    return answer.result or codes.UNABLE_TO_COMPLY
+    return codes.UNABLE_TO_DELIVER if answer is None else answer.result or codes.UNABLE_TO_COMPLY
 
 
 def meaning_of(answer: Message | None) -> int:
-    if answer is None:
-        return codes.UNABLE_TO_DELIVER
-    return answer.meaning or codes.UNABLE_TO_COMPLY
+    return codes.UNABLE_TO_DELIVER if answer is None else answer.meaning or codes.UNABLE_TO_COMPLY
 
 
 class OwnRequest(Transaction):
@@ -61,6 +55,7 @@ class OwnRequest(Transaction):
         self.session = session
         self.queue = queue
         self.target = session.server if queue.to_server else session.client
+        self._then: Callable[[int], None] | None = None
         self._paced = self.target
         self._retries = 0
         self._number = 0
@@ -83,9 +78,11 @@ class OwnRequest(Transaction):
     def leaving(self) -> None:
         """It has its End-to-End id, which is a new one after an error answer."""
 
-    def submit(self) -> None:
+    def submit(self, then: Callable[[int], None] | None = None) -> None:
+        """`then` hears what its answer meant, or 0 if it was skipped."""
+        self._then = then
         self._paced.pace.begin()
-        if self.queue.is_free(self.session, Rank.OWN):
+        if self.queue.is_free(self.session, Rank.OWN):  # which saves making a bound method
             self._go()
         else:
             self.queue.submit(self.session, Rank.OWN, self._go)
@@ -145,6 +142,8 @@ class OwnRequest(Transaction):
         if not self.is_wanted():
             self._release()
             self.skipped()
+            if self._then is not None:
+                self._then(0)
             return
         self.target = session.server if self.queue.to_server else session.client
         hop = tracker.endpoints.route(self.target)
@@ -185,6 +184,8 @@ class OwnRequest(Transaction):
     def _finish(self, hop: Hop | None, answer: Message | None) -> None:
         self._release()
         self.finished(hop, answer)
+        if self._then is not None:
+            self._then(meaning_of(answer))
         self.queue.advance(self.session)
 
     def _release(self) -> None:

@@ -4,16 +4,15 @@ from proxy.core.relay import Hop
 from proxy.core.sessions import Event, Session, State
 from proxy.core.transactions.own_request import AUTHORIZE_ONLY, OwnRequest, envelope, meaning_of
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import codes, group_avps
-from proxy.wire.message import Message
+from proxy.wire import Message, codes, group_avps
 
 
 class Audit(OwnRequest):
     """A bare RAR. 5002 shows that the client has lost the session; a follow-up can carry groups."""
 
-    def __init__(self, tracker: Tracker, session: Session) -> None:
+    def __init__(self, tracker: Tracker, session: Session, audits: bool) -> None:
         super().__init__(tracker, session, tracker.to_client, codes.RE_AUTH)
-        self.audits = session.needs_audit()  # or it is sent for the follow-up alone
+        self.audits = audits  # or it is sent for the follow-up alone
         self._restates = False
 
     def compose(self, hop: Hop) -> bytes:

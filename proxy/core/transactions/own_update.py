@@ -10,17 +10,11 @@ from proxy.core.assignment import offers
 from proxy.core.assignment.in_flight import PendingOffer
 from proxy.core.relay import Hop
 from proxy.core.sessions import NO_GROUPS, Session
-from proxy.core.transactions.own_request import (
-    AUTHORIZE_ONLY,
-    OwnRequest,
-    envelope,
-    in_clients_name,
-    meaning_of,
-)
+from proxy.core.transactions import own_request
+from proxy.core.transactions.own_request import AUTHORIZE_ONLY, OwnRequest, envelope, meaning_of
 from proxy.core.transactions.tracker import Tracker
 from proxy.core.transactions.updates import settle_own_update
-from proxy.wire import Message, avp, codes
-from proxy.wire.group_avps import NONE
+from proxy.wire import NONE, Message, avp, codes
 from proxy.wire.message import HAS_RELEASE_CAUSE, scan
 
 _MAX_ROUNDS: Final = 8  # some servers answer each report with the same policy
@@ -39,7 +33,7 @@ class OwnUpdate(OwnRequest):
         session, tracker = self.session, self.tracker
         self._announced = tracker.deletions.take(self.target)
         self.pending = tracker.offers.begin_update(session, NONE, self._announced)
-        body = in_clients_name(tracker, session, hop, Kind.UPDATES)
+        body = own_request.in_clients_name(tracker, session, hop, Kind.UPDATES)
         return body + offers.encode(self.pending, self._announced)
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:

@@ -103,7 +103,7 @@ class Reconciler:
             resume_push(tracker, session)
             tracker.timers.add(session, _BUSY_DELAY)  # for whatever else is due
         else:
-            Audit(tracker, session).submit()
+            Audit(tracker, session, audits=session.needs_audit()).submit()
 
     def _abandon(self, session: Session, target: Endpoint) -> None:
         """The peer has been taken out of the configuration, so no answer will ever come."""

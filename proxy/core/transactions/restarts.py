@@ -13,12 +13,7 @@ from typing import Final
 from proxy.config.schema import Server
 from proxy.core.relay import Capability, Endpoint, Hop
 from proxy.core.sessions import Cohort, Event, Session, membership
-from proxy.core.sessions.membership import (
-    CLIENT_RESTARTED,
-    CLIENT_SUSPECTED,
-    SERVER_RESTARTED,
-    SERVER_SUSPECTED,
-)
+from proxy.core.sessions.membership import CLIENT_SUSPECTED, SERVER_SUSPECTED
 from proxy.core.transactions.own_request import meaning_of
 from proxy.core.transactions.own_to_client import Audit
 from proxy.core.transactions.own_update import OwnUpdate
@@ -68,7 +63,7 @@ class Restarts:
         for mark in CLIENT_SUSPECTED, SERVER_SUSPECTED:
             self._inquire([c for c in marked if c.membership.restart & mark], mark)
         self._end(
-            [c for c in marked if c.membership.restart & (CLIENT_RESTARTED | SERVER_RESTARTED)]
+            [c for c in marked if c.membership.restart & ~(CLIENT_SUSPECTED | SERVER_SUSPECTED)]
         )
 
     def cohorts_of(self, host: Endpoint) -> list[Cohort]:
@@ -120,9 +115,9 @@ class Restarts:
 
     def _end(self, cohorts: Iterable[Cohort]) -> None:
         def end(session: Session) -> None:
-            if session.membership.restart & CLIENT_RESTARTED:
+            if session.membership.restart & membership.CLIENT_RESTARTED:
                 self.tracker.lifecycle.report(session, Event.CLIENT_LOST)
-            elif session.membership.restart & SERVER_RESTARTED:
+            elif session.membership.restart & membership.SERVER_RESTARTED:
                 self.tracker.lifecycle.report(session, Event.SERVER_LOST)
 
         self.tracker.jobs.start(walk(self.tracker.jobs, cohorts, end))
@@ -163,9 +158,9 @@ class Inquiry:
             if self._ask is not None:
                 self._ask(session, done)
             elif host.hop.is_server:
-                _ServerQuestion(tracker, session, done).submit()
+                _ServerQuestion(tracker, session).submit(done)
             else:
-                _ClientQuestion(tracker, session, done).submit()
+                Audit(tracker, session, audits=True).submit(done)
 
     def _answered(self, session: Session, result: int) -> None:
         if self._restarts.inquiries.get(self._host) is not self:
@@ -201,36 +196,14 @@ class Inquiry:
         ]
 
 
-class _ClientQuestion(Audit):
-    def __init__(self, tracker: Tracker, session: Session, done: Done) -> None:
-        super().__init__(tracker, session)
-        self.audits = True
-        self._done = done
-
-    def finished(self, hop: Hop | None, answer: Message | None) -> None:
-        super().finished(hop, answer)
-        self._done(meaning_of(answer))
-
-    def skipped(self) -> None:
-        self._done(0)
-
-
 class _ServerQuestion(OwnUpdate):
     """Its 5002 releases no subscriber: `on_restart` says what becomes of the sessions."""
-
-    def __init__(self, tracker: Tracker, session: Session, done: Done) -> None:
-        super().__init__(tracker, session)
-        self._done = done
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
         if meaning_of(answer) == codes.UNKNOWN_SESSION_ID:
             self.tracker.offers.finish(self.session, self.pending)
         else:
             super().finished(hop, answer)
-        self._done(meaning_of(answer))
-
-    def skipped(self) -> None:
-        self._done(0)
 
 
 def _mark_for(host: Endpoint) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from proxy.core.apps.base import Kind
-from proxy.core.peers.link import Link
+from proxy.core.peers import Link
 from proxy.core.relay import Hop
 from proxy.core.sessions import Event, Session, State, numbering
 from proxy.core.sessions.membership import CLIENT_RESTARTED, CLIENT_SUSPECTED
@@ -36,7 +36,7 @@ class Reuse:
         if waiting is None:
             tracker.lifecycle.report(old, Event.CLIENT_LOST)
             tracker.lifecycle.report(old, Event.UNMERGED)
-            _Ending(tracker, old, self._resume).submit()
+            OwnTermination(tracker, old).submit(lambda _: self._resume(old))
         return True
 
     def _resume(self, old: Session) -> None:
@@ -53,20 +53,6 @@ class Reuse:
                 tracker.forwarder.refuse(
                     hop, link, request, Refusal(codes.UNABLE_TO_DELIVER, reason)
                 )
-
-
-class _Ending(OwnTermination):
-    def __init__(self, tracker: Tracker, session: Session, done: Callable[[Session], None]) -> None:
-        super().__init__(tracker, session)
-        self._done = done
-
-    def finished(self, hop: Hop | None, answer: Message | None) -> None:
-        super().finished(hop, answer)
-        self._done(self.session)
-
-    def skipped(self) -> None:
-        super().skipped()
-        self._done(self.session)
 
 
 def _may_have_restarted(old: Session, request: Message) -> bool:

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 
-from proxy.core.peers.link import Link
+from proxy.core.peers import Link
 from proxy.core.relay import Endpoint, Hop, Relayed, addressing
 from proxy.core.sessions import Event, Membership, Rank, Session, State, membership
 from proxy.core.transactions import own_update
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import Message, Refusal, answers, codes, group_avps
-from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire import NONE, GroupAvps, Message, Refusal, answers, codes, group_avps
 from proxy.wire.message import HAS_SUB_SESSION
 
 

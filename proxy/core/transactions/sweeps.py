@@ -3,8 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Final
 
-from proxy.core.relay import SLICE, Endpoint, Hop, Job
-from proxy.core.relay.jobs import Jobs
+from proxy.core.relay import SLICE, Endpoint, Hop, Job, Jobs
 from proxy.core.sessions import Cohort, Session
 from proxy.core.transactions.tracker import Tracker
 

@@ -2,13 +2,11 @@
 
 from proxy.core.apps.base import Kind, is_same_report
 from proxy.core.relay import Hop, addressing, overload
-from proxy.core.sessions import Event, Rank, Session, State, numbering
-from proxy.core.sessions.session import MAX_KEPT_SIZE
+from proxy.core.sessions import MAX_KEPT_SIZE, Event, Rank, Session, State, numbering
 from proxy.core.transactions.client_request import ClientRequest
 from proxy.core.transactions.own_request import OwnRequest, in_clients_name
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import Refusal, codes
-from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire import NONE, GroupAvps, Refusal, codes
 from proxy.wire.message import Message, renumber, with_end_to_end
 
 
@@ -122,12 +120,9 @@ class OwnTermination(OwnRequest):
         self._kept = b""
 
     def is_wanted(self) -> bool:
-        lost = self.session.state is State.LOST
-        return (
-            not self.tracker.addresses.is_reused(self.session)
-            if lost
-            else self.session.state is State.ENDED
-        )
+        if self.session.state is State.LOST:
+            return not self.tracker.addresses.is_reused(self.session)
+        return self.session.state is State.ENDED
 
     def skipped(self) -> None:
         if self.session.state is State.LOST:  # the server keeps it, as it would on a direct link
@@ -147,10 +142,8 @@ class OwnTermination(OwnRequest):
         body, number = request.plain_body(), numbering.note_request(session, request)
         if number != request.request_number:
             body = renumber(body, number)
-        return (
-            addressing.readdress(tracker.forwarder, request, body, self.target, hop)
-            + session.client.hop.route_record
-        )
+        body = addressing.readdress(tracker.forwarder, request, body, self.target, hop)
+        return body + session.client.hop.route_record
 
     def leaving(self) -> None:
         # The server may get this very request, so after a timeout or a crash it is sent again.
@@ -174,10 +167,6 @@ class OwnTermination(OwnRequest):
             return  # the client's own has come meanwhile, and its answer decides
         if answer is None and self._kept and session.termination is self._kept:
             tracker.work.forget_refusals(session)  # so the next try is a retransmission
-        if (
-            answer is not None
-            and session.termination is not self._kept
-            and codes.is_success(result)
-        ):
+        if session.termination is not self._kept and codes.is_success(result):
             result = codes.UNKNOWN_SESSION_ID  # the client's came too late, and was not delivered
         tracker.lifecycle.termination_answered(session, result, by_server=answer is not None)

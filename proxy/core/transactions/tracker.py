@@ -7,14 +7,11 @@ from proxy.core.assignment.offers import Offers
 from proxy.core.assignment.reader import GroupReader
 from proxy.core.assignment.server_view import ServerView
 from proxy.core.assignment.wanted import Wanted
-from proxy.core.relay import Endpoint, Endpoints
-from proxy.core.relay.forwarder import Forwarder
-from proxy.core.relay.rotation import Rotation
-from proxy.core.sessions import Lifecycle, SessionTable, Work
+from proxy.core.relay import Endpoint, Endpoints, Forwarder, Rotation
+from proxy.core.sessions import Lifecycle, SendQueue, SessionTable, Work
 from proxy.core.sessions.addresses import Addresses
 from proxy.core.sessions.commits import Commits
 from proxy.core.sessions.ended import EndedSessions
-from proxy.core.sessions.send_queue import SendQueue
 from proxy.core.sessions.timers import Timers
 from proxy.core.sessions.usage import Usage
 from proxy.policy.policy import Policy

@@ -4,8 +4,7 @@ from proxy.core.assignment.in_flight import PendingOffer
 from proxy.core.relay import Hop
 from proxy.core.sessions import Event, Session, membership
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import Message, codes
-from proxy.wire.group_avps import NONE, GroupAvps
+from proxy.wire import NONE, GroupAvps, Message, codes
 
 
 def settle_own_update(

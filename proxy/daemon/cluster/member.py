@@ -9,7 +9,7 @@ import trio
 
 from proxy.config import redis_url
 from proxy.core.cluster.cluster import SLOTS
-from proxy.core.sessions.states import LIVE
+from proxy.core.sessions import LIVE
 from proxy.daemon.cluster.rpc import Rpc
 from proxy.daemon.cluster.store_requests import StoreRequests
 from proxy.daemon.handler import Handler

@@ -36,5 +36,5 @@ async def export(running: Running, /) -> Reply:
         if running.shell is not shell:
             raise ControlError("the proxy stopped serving during the export")
     batch = Batch()
-    batch.entries.update(core.persistence.other_entries())
+    batch.entries.update(core.persistence.lasting)
     yield [{"batch": archive.encode(batch)}]

@@ -8,10 +8,9 @@ from typing import Final
 from proxy.config.checks import group_owner
 from proxy.config.errors import nearest
 from proxy.core.entrance import Core
-from proxy.core.peers.peer import Peer
+from proxy.core.peers import Peer
 from proxy.daemon.handler import ControlError
-from proxy.wire import dictionary
-from proxy.wire.avp import printable
+from proxy.wire import dictionary, printable
 
 _ESCAPE: Final = re.compile(r"\\(?:[nrt]|x[0-9a-f]{2}|u[0-9a-f]{4}|U00(?:0[0-9a-f]|10)[0-9a-f]{4})")
 _HIGH_BYTE: Final = re.compile(r"\\x([89a-f][0-9a-f])")

@@ -9,7 +9,7 @@ import trio
 from proxy.core.entrance import Core
 from proxy.core.groups.operations import summary
 from proxy.core.groups.operator import OperatorCommand, delete_group, is_addressed, is_supported
-from proxy.core.sessions.session import Cohort
+from proxy.core.sessions import Cohort
 from proxy.daemon.control import names
 from proxy.daemon.control.names import text
 from proxy.daemon.control.slices import slices, snapshot
@@ -50,11 +50,11 @@ class Operations:
             raise ControlError("no session of the group can be sent this command")
         extra = {"unsupported": command.unsupported}
         while command.finished < 0:
-            yield [summary(command)._asdict() | extra]
+            yield [summary(command) | extra]
             await trio.sleep(_PROGRESS_INTERVAL)
             if self._running.shell is not shell:
                 raise ControlError("the proxy stopped serving before the command was through")
-        yield [summary(command)._asdict() | extra]
+        yield [summary(command) | extra]
         failures = (
             {"session": text(session.wire_id()), "result": result}
             for session, result in zip(command.failed, command.results, strict=True)
@@ -71,7 +71,7 @@ class Operations:
     async def operations(self) -> Reply:
         operations = self._running.serving().core.operations
         found = [*operations.recent, *map(summary, operations.running.values())]
-        yield [line._asdict() for line in sorted(found, key=lambda line: line.id)]
+        yield sorted(found, key=lambda line: line["id"])
 
     async def cancel(self, id: int, instance: str | None = None) -> Reply:
         """What has been sent still gets its answer. The other members are left alone."""
@@ -80,11 +80,11 @@ class Operations:
             raise ControlError(f"only {self._running.config.identity} is asked, and no other")
         fanout = operations.running.get(id)
         if fanout is None:
-            over = any(line.id == id for line in operations.recent)
+            over = any(line["id"] == id for line in operations.recent)
             raise ControlError(f"operation {id} is over" if over else f"there is no operation {id}")
         self._running.change(lambda core: setattr(fanout, "cancelled", True))
         self._running.logger.log("audit", "group command cancelled", id=id)
-        yield [summary(fanout)._asdict()]
+        yield [summary(fanout)]
 
     async def enable(self, name: str, enabled: bool) -> Reply:
         peer = names.peer(self._running.serving().core, name)

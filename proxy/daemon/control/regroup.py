@@ -9,8 +9,8 @@ import trio
 
 from proxy.core.entrance import Core
 from proxy.core.groups.operator import regroup_now
-from proxy.core.relay.pace import Bucket
-from proxy.core.sessions.session import Session
+from proxy.core.relay import Bucket
+from proxy.core.sessions import Session
 from proxy.daemon.control import slices
 from proxy.daemon.control.names import text
 from proxy.daemon.handler import ControlError, Item

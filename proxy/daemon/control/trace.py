@@ -8,15 +8,14 @@ from typing import Final
 import trio
 
 from proxy.core.entrance import Core
-from proxy.core.peers.link import Link
+from proxy.core.peers import Link
 from proxy.core.sessions import NO_GROUPS, Groups, membership
 from proxy.daemon.control import names
 from proxy.daemon.control.slices import slices
 from proxy.daemon.handler import ControlError, Item, Reply
 from proxy.daemon.running import Running
 from proxy.policy.policy import Context
-from proxy.wire import GroupAvps, Refusal, group_avps
-from proxy.wire.message import HAS_GROUP_AVP, Message
+from proxy.wire import HAS_GROUP_AVP, GroupAvps, Message, Refusal, group_avps
 
 MAX_TRACES: Final = 8
 BUFFER_SIZE: Final = 8 << 20

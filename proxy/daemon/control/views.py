@@ -9,7 +9,7 @@ from typing import Final
 from proxy import build
 from proxy.core.entrance import Core
 from proxy.core.groups.operations import summary
-from proxy.core.peers.peer import Peer
+from proxy.core.peers import Peer
 from proxy.core.relay import SLICE, Capability, Endpoint
 from proxy.core.sessions import Session, membership, numbering, states
 from proxy.daemon.control import names
@@ -115,7 +115,7 @@ def _counts(core: Core) -> Item:
         "ending": table.count([*states.OWED, states.State.DROPPED]),
         "pending": core.forwarder.pending(),
         "peers": peers,
-        "operations": [summary(fanout)._asdict() for fanout in core.operations.running.values()],
+        "operations": [summary(fanout) for fanout in core.operations.running.values()],
     }
 
 
@@ -163,7 +163,7 @@ def _peer(core: Core, peer: Peer) -> Item:
         "transport": "tls" if secure else link.transport if link else settings.transport,
         "address": link.remote_address if link else dialled,
         "product": text(peer.capabilities.product),
-        "pending": len(hop.pending) + len(hop.patient) if hop else 0,
+        "pending": hop.awaited() if hop else 0,
         "error": peer.last_error,
     }
 

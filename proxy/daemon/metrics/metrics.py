@@ -18,10 +18,8 @@ from prometheus_client.utils import floatToGoString
 
 from proxy import build
 from proxy.config.errors import ConfigError
-from proxy.core.relay.hop import Hop
-from proxy.core.relay.tally import Histogram
-from proxy.core.sessions import states
-from proxy.core.sessions.table import SessionTable
+from proxy.core.relay import Histogram, Hop
+from proxy.core.sessions import SessionTable, states
 from proxy.daemon.metrics.http import Response, Routes
 from proxy.daemon.net import certificates
 from proxy.daemon.net.shell import Shell
@@ -116,13 +114,8 @@ class Collector:
         """The parts of one family follow each other."""
         shell = self._running.shell
         # All read at one moment, so that they agree with each other.
-        yield from [
-            *self._node(),
-            *self._cluster(),
-            *_sessions(shell),
-            *_counters(shell),
-            *_work(shell),
-        ]
+        parts = self._node(), self._cluster(), _sessions(shell), _counters(shell), _work(shell)
+        yield from list(itertools.chain(*parts))
         if shell is not None:
             yield from _peers(list(shell.core.forwarder.router.hops.values()))
         yield from self._process.collect()
@@ -245,43 +238,13 @@ def _work(shell: Shell | None) -> Iterator[Metric]:
 
 
 def _peers(hops: list[Hop]) -> Iterator[Metric]:
-    def each(kind: str, name: str, text: str, read: Callable[[Hop], Series]) -> Iterator[Metric]:
+    for kind, name, text, read in _BY_PEER:
         yield _family(kind, name, text, [])
         for hop in hops:
             # Unlike peer.label, this never gives two names the same text, and so the same series.
             peer = hop.name.decode("latin-1").encode("unicode_escape").decode()
             who = {"peer": peer, "side": "server" if hop.is_server else "client"}
-            yield _family(kind, name, text, [(who | more, value) for more, value in read(hop)])
-
-    yield from each(
-        "gauge", "peer_up", "Whether a peer takes requests.", lambda hop: [({}, hop.peer.usable)]
-    )
-    yield from each(
-        "gauge",
-        "peer_state",
-        "1, with the state that a peer is in.",
-        lambda hop: [({"state": peer_state(hop.peer)}, 1)],
-    )
-    yield from each(
-        "gauge",
-        "peer_pending_requests",
-        "Requests that a peer has yet to answer.",
-        lambda hop: [({}, len(hop.pending) + len(hop.patient))],
-    )
-    yield from each(
-        "histogram",
-        "peer_latency_seconds",
-        "Time that a peer takes to answer.",
-        lambda hop: [({}, hop.latency)],
-    )
-    yield from each("counter", "requests", "Diameter requests.", partial(_messages, answers=False))
-    yield from each("counter", "answers", "Diameter answers.", partial(_messages, answers=True))
-    yield from each(
-        "counter",
-        "unclassified_messages",
-        "Requests and answers that got no series of their own.",
-        lambda hop: _by("direction", (), {"received": hop.received.other, "sent": hop.sent.other}),
-    )
+            yield _family(kind, name, text, read(hop), who)
 
 
 def _messages(hop: Hop, *, answers: bool) -> Series:
@@ -298,15 +261,37 @@ def _messages(hop: Hop, *, answers: bool) -> Series:
                 yield labels, count
 
 
+# fmt: off
+_BY_PEER: Final[list[tuple[str, str, str, Callable[[Hop], float | Histogram | Series]]]] = [
+    ("gauge", "peer_up", "Whether a peer takes requests.", lambda hop: hop.peer.usable),
+    ("gauge", "peer_state", "1, with the state that a peer is in.",
+        lambda hop: [({"state": peer_state(hop.peer)}, 1)]),
+    ("gauge", "peer_pending_requests", "Requests that a peer has yet to answer.", Hop.awaited),
+    ("histogram", "peer_latency_seconds", "Time that a peer takes to answer.", lambda h: h.latency),
+    ("counter", "requests", "Diameter requests.", partial(_messages, answers=False)),
+    ("counter", "answers", "Diameter answers.", partial(_messages, answers=True)),
+    ("counter", "unclassified_messages", "Requests and answers that got no series of their own.",
+        lambda hop: _by("direction", (), {"received": hop.received.other, "sent": hop.sent.other})),
+]
+# fmt: on
+
+
 def _by(label: str, known: Iterable[str], values: Mapping[str, float]) -> Series:
     return [({label: key}, value) for key, value in {**dict.fromkeys(known, 0), **values}.items()]
 
 
-def _family(kind: str, name: str, text: str, series: float | Histogram | Series) -> Metric:
-    """A single value stands for one series with no labels."""
+def _family(
+    kind: str,
+    name: str,
+    text: str,
+    series: float | Histogram | Series,
+    common: Labels | None = None,
+) -> Metric:
+    """A single value stands for one series with no labels but the `common` ones."""
     family = Metric(f"dgproxy_{name}", text, kind)
     name = family.name
-    for labels, value in series if isinstance(series, Iterable) else [({}, series)]:
+    for own, value in series if isinstance(series, Iterable) else [({}, series)]:
+        labels = (common or {}) | own
         if isinstance(value, Histogram):
             totals = list(itertools.accumulate(value.buckets))
             for bound, total in zip((*value.bounds, float("inf")), totals, strict=True):

@@ -7,14 +7,13 @@ from typing import Final
 import trio
 
 from proxy.core.entrance import Core
-from proxy.core.peers.link import Link
-from proxy.core.relay.tally import Histogram
+from proxy.core.peers import Link
+from proxy.core.relay import Histogram
 from proxy.core.sessions.record import Batch
 from proxy.daemon.logs import Logger
 from proxy.daemon.store.base import Store, StoreError, Unsaved
 from proxy.daemon.store.usage_log import UsageLog
-from proxy.wire import avp
-from proxy.wire.message import Message
+from proxy.wire import Message, avp
 
 Output = list[tuple[Link, bytes]]
 

@@ -8,7 +8,7 @@ from typing import Final
 
 import trio
 
-from proxy.core.peers.link import Link
+from proxy.core.peers import Link
 from proxy.daemon.net import sctp, tls
 
 _CHUNK: Final = 1 << 17

@@ -11,7 +11,7 @@ import trio
 
 from proxy.config.schema import Listen, PeerSettings
 from proxy.core.entrance import Core
-from proxy.core.peers.link import Link
+from proxy.core.peers import Link
 from proxy.core.relay.tally import LATENCY_BOUNDS, Histogram
 from proxy.daemon.logs import Logger
 from proxy.daemon.net import sockets

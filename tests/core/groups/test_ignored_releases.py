@@ -38,7 +38,7 @@ def go_on(scene, seconds=40, **results):
 
 def outcome(scene):
     line = scene.rig.core.operations.recent[-1]
-    return line.ended, line.still_up
+    return line["ended"], line["still_up"]
 
 
 def requests(wire):
@@ -88,7 +88,12 @@ def test_an_operators_command_runs_until_the_last_termination_and_no_longer():
         assert scene.rig.core.operations.running
         scene.trip(scene.termination(session))
     line = scene.rig.core.operations.recent[-1]
-    assert (line.result, line.succeeded, line.failed, outcome(scene)) == (c.SUCCESS, 2, 0, (2, 0))
+    assert (line["result"], line["succeeded"], line["failed"], outcome(scene)) == (
+        c.SUCCESS,
+        2,
+        0,
+        (2, 0),
+    )
     assert scene.is_empty() and not scene.rig.events("release ignored")
 
 
@@ -97,7 +102,7 @@ def test_an_operators_command_that_ends_nothing_has_failed():
     terminate(scene)
     go_on(scene)
     line = scene.rig.core.operations.recent[-1]
-    assert (line.result, line.succeeded, line.failed) == (c.UNABLE_TO_COMPLY, 0, 3)
+    assert (line["result"], line["succeeded"], line["failed"]) == (c.UNABLE_TO_COMPLY, 0, 3)
 
 
 def test_a_member_that_the_client_had_lost_counts_as_ended():

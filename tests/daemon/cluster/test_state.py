@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 from proxy.cli.main import main
 from proxy.config import reader
-from proxy.core.sessions.session import UNREAD
+from proxy.core.sessions.bits import UNREAD
 from proxy.daemon.store import archive
 from proxy.daemon.store.base import StoreError
 from tests.chaos.harness import Chaos
