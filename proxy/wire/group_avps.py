@@ -83,9 +83,8 @@ def decode(run: bytes) -> GroupAvps:
     invites = removes_all = False
     for key, whole in avp.split(run):
         if key == codes.SESSION_GROUP_INFO:
-            control, group = _decode_info(whole)
-            members = avp.split(avp.value_of(whole))
-            if extra := b"".join([member for code, member in members if code not in KEYS]):
+            control, group, extra = _decode_info(whole)
+            if extra:
                 extras[group] = extra
             if group:
                 controls[group] = control
@@ -96,7 +95,7 @@ def decode(run: bytes) -> GroupAvps:
         elif key in (codes.GROUP_RESPONSE_ACTION, codes.SESSION_GROUP_CAPABILITY_VECTOR):
             if key in numbers:
                 raise _repeated(key, whole)
-            numbers[key] = _unsigned(key, whole, whole)
+            numbers[key] = _unsigned(key, whole, nested=False)
             if key == codes.GROUP_RESPONSE_ACTION and not 1 <= numbers[key] <= PER_SESSION:
                 reason = f"Group-Response-Action {numbers[key]} is not 1, 2 or 3"
                 raise Refusal(codes.INVALID_AVP_VALUE, reason, whole)
@@ -118,25 +117,30 @@ def owner(group: bytes) -> bytes:
     return group.partition(b";")[0].lower()
 
 
-def _decode_info(whole: bytes) -> tuple[int, bytes]:
+def _decode_info(whole: bytes) -> tuple[int, bytes, bytes]:
+    """Its control vector, its id if it has one, and any members that are not group AVPs."""
     try:
         members = avp.split(avp.value_of(whole))
     except Refusal as broken:
         reason = f"in Session-Group-Info, {broken.reason}"
         raise Refusal(codes.INVALID_AVP_VALUE, reason, _within(broken.failed_avp)) from None
     found: dict[int, bytes] = {}
+    others: list[bytes] = []
     for key, member in members:
-        if key in found and key in KEYS:
+        if key not in KEYS:
+            others.append(member)
+        elif key in found:
             raise _repeated(key, _within(member))
-        found[key] = member
-    vector = found.get(codes.SESSION_GROUP_CONTROL_VECTOR)
+        else:
+            found[key] = member
+    vector, extra = found.get(codes.SESSION_GROUP_CONTROL_VECTOR), b"".join(others)
     if vector is None:
         example = _within(avp.unsigned(codes.SESSION_GROUP_CONTROL_VECTOR, 0, 0))
         raise Refusal(codes.MISSING_AVP, "Session-Group-Control-Vector is missing", example)
-    control = _unsigned(codes.SESSION_GROUP_CONTROL_VECTOR, vector, _within(vector))
+    control = _unsigned(codes.SESSION_GROUP_CONTROL_VECTOR, vector, nested=True)
     control &= ALLOCATION_ACTION | STATUS
     if codes.SESSION_GROUP_ID not in found:
-        return control, b""
+        return control, b"", extra
     group = avp.value_of(found[codes.SESSION_GROUP_ID])
     if not 0 < len(group) <= MAX_ID_SIZE or group.decode("utf-8", "ignore").encode() != group:
         reason = f"Session-Group-Id is not 1 to {MAX_ID_SIZE} bytes of UTF-8"
@@ -144,12 +148,13 @@ def _decode_info(whole: bytes) -> tuple[int, bytes]:
     if control == ALLOCATION_ACTION:  # §4.2.1, §4.3
         reason = "SESSION_GROUP_ALLOCATION_ACTION is set for a group whose status is deleted"
         raise Refusal(codes.INVALID_AVP_VALUE, reason, whole)
-    return control, group
+    return control, group, extra
 
 
-def _unsigned(key: int, whole: bytes, failed: bytes) -> int:
+def _unsigned(key: int, whole: bytes, nested: bool) -> int:
     value = avp.value_of(whole)
     if len(value) != 4:
+        failed = _within(whole) if nested else whole
         raise Refusal(codes.INVALID_AVP_VALUE, f"AVP {key} is not an Unsigned32", failed)
     return avp.u32_at(value, 0)
 

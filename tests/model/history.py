@@ -9,6 +9,8 @@ from tests.model import steps, traits
 from tests.model.checks import check_at_rest
 from tests.model.world import World
 
+_HARSH = [1, 2, 2, 3, 4], (50, 110)
+
 
 def traits_of(seed):
     return traits.draw(Random(f"traits {seed}"))
@@ -42,15 +44,19 @@ class Run:
 
 
 def draw(seed):
-    """Each history has only some kinds of fault, so that they do not drown the traffic."""
+    """Each history has only some kinds of fault, so that they do not drown the traffic.
+
+    One with a negative number is a harsh one: longer, and always with faults.
+    """
     random = Random(f"steps {seed}")
-    faults = random.sample(steps.FAULTS, random.choice([0, 1, 1, 2, 2, 3, len(steps.FAULTS)]))
+    counts, lengths = ([0, 1, 1, 2, 2, 3, len(steps.FAULTS)], (10, 50)) if seed >= 0 else _HARSH
+    faults = random.sample(steps.FAULTS, random.choice(counts))
     kinds = [steps.NETWORK] * 6 + [steps.CLIENTS] * 2 + [steps.SERVERS] * 2
     kinds += [faults] * 2 if faults else []
     chosen = traits_of(seed)
     kinds = [steps.allowed(chosen, listed) for listed in kinds + steps.special(chosen)]
     drawn = [steps.open_session] * random.choice([0, 2, 3, 4]) + [steps.deliver_all]
-    drawn += [random.choice(random.choice(kinds)) for _ in range(random.randrange(10, 50))]
+    drawn += [random.choice(random.choice(kinds)) for _ in range(random.randrange(*lengths))]
     return [(step, random.getrandbits(32)) for step in drawn]
 
 

@@ -97,7 +97,7 @@ def test_the_runner_counts_and_replays():
     assert "proxy -> pcrf1" in replay.output and "no more faults" in replay.output
 
 
-@pytest.mark.parametrize("seed", [235727, 311881, 314105, 326578, 344383])
+@pytest.mark.parametrize("seed", [235727, 311881, 314105, 326578, 344383, 446736, 453861])
 def test_rare_crossings(seed):
-    """A reopened session's policy, a member ended singly, a pulled copy, and a returning orphan."""
+    """Each of these needs messages to cross in a way that few histories have."""
     assert history.verdict(seed) is None

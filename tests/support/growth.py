@@ -6,12 +6,13 @@ that, and the tests count its lines.
 
 from typing import NamedTuple
 
-from proxy.config.schema import Client, Limits, Timeouts
+from proxy.config.schema import Client, Limits, Server, Timeouts
 from proxy.wire import codes as c
 from tests.support.messages import (
     CAPABLE,
     DELETE,
     PER_GROUP,
+    REALM,
     Host,
     avp,
     command_for,
@@ -54,6 +55,7 @@ class Network:
         self.rig = new_rig(
             policy,
             client=(Client(identity="pgw*"), Client(identity=AGENT, agent=True)),
+            server=(Server(identity=PCRF, realm=REALM, largest_message=1 << 20),),
             limits=Limits(peers=10_000),
             timeouts=Timeouts(request=100.0, watchdog=3000.0, grace=1.0),
         )

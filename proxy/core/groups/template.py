@@ -31,7 +31,7 @@ class Template:
         self._route_record = source.route_record
         self._profile = profile
         self._has_class = self._to_server or request.marks & HAS_CLASS != 0
-        self._avps = [(key, whole) for key, whole in request.avps() if key not in _NEVER_COPIED]
+        self._avps = avp.split(request.without(_NEVER_COPIED))
         if (
             source.is_server
             and profile.releases(request)

@@ -37,6 +37,7 @@ class WholeCommand(Transaction):
         if hop.is_server:
             self._tracker.to_server.begin(self.named)  # so that no other request takes a number
         self._tracker.forwarder.send(hop, self)
+        yield True
         while not self.done:
             yield False
         if hop.is_server:
@@ -129,12 +130,14 @@ def cover(
     queues = (tracker.to_server if to_server else tracker.to_client).queues
     reached: dict[Cohort, bool] = {}
 
+    def must_wait(session: Session) -> bool:
+        if to_server:
+            return session in queues or (terminates and _is_moving(tracker, session))
+        return session in queues or bool(tracker.work.unsent_policy(session))
+
     def is_reached(cohort: Cohort) -> bool:
         if cohort not in reached:
-            reached[cohort] = all(
-                s in members and s not in queues and not (terminates and _is_moving(tracker, s))
-                for s in cohort.sessions
-            )
+            reached[cohort] = all(s in members and not must_wait(s) for s in cohort.sessions)
         return reached[cohort]
 
     groups: list[bytes] = []

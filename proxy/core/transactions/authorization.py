@@ -16,6 +16,7 @@ from proxy.wire.message import HAS_GROUP_AVP, HAS_LIFETIME, Message, scan
 
 class UpdateRequest(ClientRequest):
     _replay: PendingOffer | None = None  # commands wait for its answer as for an assignment
+    _opening = False  # it has left for a session that no server was known to have
 
     def goes_where_named(self, own: Hop | None, available: bool) -> bool:
         return available and self.own_server_fails(own)
@@ -32,6 +33,7 @@ class UpdateRequest(ClientRequest):
             if not self.first:  # another attempt, or another round, may say something else
                 facts = tracker.wanted.policy.update(*session.facts, self.request)
                 tracker.lifecycle.note_facts(session, facts)
+            self._opening = True
             takes = tracker.endpoints.takes_offers(session.server)
             self.pending = offers.begin_opening(session, self.client_groups, deleting, takes)
         elif session.is_live() and self.pending is None and self.sent < 0:
@@ -56,7 +58,7 @@ class UpdateRequest(ClientRequest):
     def settle(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> Refusal | None:
         self.tracker.usage.note(self.source, self.request, answer.result)
         self.opens = self.session.is_pending()
-        if self.opens or self.first:
+        if self._opening:
             self._learn_capability(hop, answer, answer_groups)
         if self.opens:
             refusal = self._opened(hop, answer, answer_groups)
