@@ -71,7 +71,7 @@ class Converter:
         for name, value in table.items():
             if name in known:
                 found[known[name].name] = self._convert(known[name].type, value, (*key, name))
-            elif key and name in fields(self._root):
+            elif key and name in fields(self._root) and f"{name}s" not in known:
                 cause = "unknown key here; it belongs above the first [table]"
                 self._document.report((*key, name), cause)
             else:

@@ -15,7 +15,7 @@ Key = tuple[str | int, ...]
 
 MAX_SIZE: Final = 16 << 20
 MAX_DEPTH: Final = 64
-MAX_DOTS: Final = 250_000  # in all its keys. Each costs the parser up to a kilobyte.
+MAX_TABLES: Final = 250_000  # and lists, and dots in keys. Each costs the parser up to a kilobyte.
 MAX_PROBLEMS: Final = 200
 
 _MARKS: Final = (  # UTF-32 first: its little-endian mark begins with UTF-16's
@@ -29,10 +29,10 @@ _NAME: Final = r"""(?:[\w-]+|"[^"\n]*"|'[^'\n]*')"""
 _DOTTED: Final = rf"{_NAME}(?:\s*\.\s*{_NAME})*"
 _HEADER: Final = re.compile(rf"\s*(\[\[?)\s*({_DOTTED})\s*\]\]?\s*(?:#|$)")
 _ASSIGNMENT: Final = re.compile(rf"\s*({_DOTTED})\s*=")
-# A comment or a long string, which is skipped, or else a name and any dot that follows it
+# A comment or a long string, which is skipped, or a name and any dot after it, or a bracket
 _TOKEN: Final = re.compile(
     r"""\#.*|"{3}(?:[^"\\]|\\(?s:.)|"(?!""))*+"{0,5}|'{3}(?:[^']|'(?!''))*+'{0,5}"""
-    r"""|(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?)[ \t]*+(\.)?"""
+    r"""|(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?)[ \t]*+(\.)?|(\[++|\{)"""
 )
 _SYNTAX_HINTS: Final = (  # by what the offending line holds
     ("[\u201c\u201d\u201e\u2018\u2019]", 'replace the curly quotes with "'),
@@ -63,7 +63,7 @@ def decode(data: bytes) -> str:
     if encoding is None and len(data) > 1 and (data[0] == 0) != (data[1] == 0):
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
-    return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+    return re.sub(r"(?<!\r)\r++\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
 
 
 class Document:
@@ -134,8 +134,8 @@ class Document:
 
     def _parse(self) -> dict[str, Any] | None:
         try:
-            if _count_dots(self.text) > MAX_DOTS:
-                self._add(0, f"its keys have more than {MAX_DOTS} dots in all")
+            if _count_tables(self.text) > MAX_TABLES:
+                self._add(0, f"it has more than {MAX_TABLES} tables and lists")
                 return None
             data = tomllib.loads(self.text)
             self._check_encoding(data, ())
@@ -178,12 +178,12 @@ class Document:
             self.report(key, "the text is not UTF-8; save the file as UTF-8")
 
 
-def _count_dots(text: str) -> int:
+def _count_tables(text: str) -> int:
     """Raises RecursionError for a key that is too deep, on which tomllib is quadratic."""
     total = depth = 0
     for token in _TOKEN.finditer(text):
         depth = depth + 1 if token[1] else 0
-        total += depth > 0
+        total += token.lastindex is not None
         if depth > MAX_DEPTH:
             raise RecursionError
     return total

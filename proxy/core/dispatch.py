@@ -98,6 +98,8 @@ class Dispatcher:
         request_groups = NONE
         if request.marks & HAS_GROUP_AVP and hop.aware is not False:
             request_groups = tracker.reader.decode(request)
+        if request_groups.action and self._is_for_another_server(request):
+            request_groups = GroupAvps(capable=True)  # so it is one session's (RFC 9390 §4.4.4)
         if request_groups.action and request_groups.has_info():
             self.operations.receive(
                 self._sender(hop, request, request_groups), link, request, profile, request_groups
@@ -112,6 +114,17 @@ class Dispatcher:
             tracked = self._from_client(hop, link, request, profile, request_groups)
         if not tracked:
             Sessionless(tracker, hop, link, request).start()
+
+    def _is_for_another_server(self, request: Message) -> bool:
+        """Accounting may have a server of its own, which has none of the groups."""
+        if request.command != codes.ACCOUNTING:
+            return False
+        session = self.tracker.table.find(request.session_id, request.application)
+        named = self.forwarder.router.named(request.destination_host, is_server=True)
+        if session is None or named is None:
+            return False
+        own = session.server
+        return named is not own.hop and named.name != own.name and not named.pools_with(own.hop)
 
     def _from_client(
         self, hop: Hop, link: Link, request: Message, profile: Profile, request_groups: GroupAvps

@@ -9,19 +9,20 @@ from proxy.policy.translation import GroupPatterns
 from proxy.wire import codes, dictionary, group_avps, printable
 
 MAX_SENDERS: Final = 4096
-"""For each permit, the senders whose recent commands are remembered."""
+"""For each permit, the senders whose recent commands are remembered.
+Further ones count as the peer that they come through."""
 
 
 class Join:
     def __init__(self, peers: Globs, groups: GroupPatterns, own: bool) -> None:
         self.meaning = repr((peers.patterns, groups.patterns, own))
-        self._peers = peers  # in lower case
+        self.peers = peers  # in lower case
         self._groups = groups
         self._own = own
 
     def allows(self, client: bytes, group: bytes) -> bool:
         own = self._own and group_avps.owner(group) == client
-        return self._peers.match(client) and (own or self._groups.match(group))
+        return self.peers.match(client) and (own or self._groups.match(group))
 
 
 @dataclass
@@ -42,6 +43,7 @@ class Permit:
         self.scope = repr((peers, self.applications, self.commands, self.terminate, groups))
         self.meaning = repr((self.scope, self.max_sessions, self.max_commands, self.per))
         self.recent: dict[bytes, deque[float]] = {}
+        self._pruned = -1.0
 
     def objection(
         self, application: int, command: int, ends: bool, groups: tuple[bytes, ...]
@@ -59,15 +61,17 @@ class Permit:
                 return 3, f"send this command to group {printable(group)}"
         return None
 
-    def spend(self, sender: bytes, now: float) -> bool:
+    def spend(self, sender: bytes, link: bytes, now: float) -> bool:
         """Count one command, unless the sender has had its share of the last `per` seconds."""
         if not self.max_commands:
             return True
         horizon = now - self.per
         if sender not in self.recent and len(self.recent) >= MAX_SENDERS:
-            self.recent = {name: t for name, t in self.recent.items() if t[-1] > horizon}
-            if len(self.recent) >= MAX_SENDERS:
-                return False  # to forget a sender would lift its limit
+            if self._pruned <= now - 1:
+                self.recent = {name: t for name, t in self.recent.items() if t[-1] > horizon}
+                self._pruned = now
+            if len(self.recent) >= MAX_SENDERS:  # to forget a sender would lift its limit
+                sender = link
         times = self.recent.setdefault(sender, deque())
         while times and times[0] <= horizon:
             times.popleft()

@@ -93,6 +93,7 @@ class Policy:
         groups: tuple[bytes, ...],
         sessions: int,
         now: float,
+        link: bytes = b"",
     ) -> Refusal | None:
         """Why a group command may not run, if so. One that may counts towards the rate."""
         if not self.permits:
@@ -105,7 +106,7 @@ class Policy:
         if 0 < permit.max_sessions < sessions:
             reason = f"the command covers {sessions} sessions; {who} may command at most"
             return Refusal(codes.AUTHORIZATION_REJECTED, f"{reason} {permit.max_sessions}")
-        if not permit.spend(sender, now):
+        if not permit.spend(sender, link, now):
             reason = f"{who} may send at most {permit.max_commands} such group commands"
             return Refusal(codes.TOO_BUSY, f"{reason} in {permit.per:g} s")
         return None

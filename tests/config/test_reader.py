@@ -184,11 +184,23 @@ def test_files_that_cannot_be_read(problems):
         ("[" + '"a" . ' * 100_000 + "a]", "too deeply"),
         ("x = { " + "'a'." * 100_000 + "a = 1 }", "too deeply"),
         ("x = " + "[" * 100_000, "too deeply"),
-        ("".join(f"k{n}" + ".a" * 60 + " = 1\n" for n in range(5000)), "dots in all"),
+        ("".join(f"k{n}" + ".a" * 60 + " = 1\n" for n in range(5000)), "tables and lists"),
+        ("".join(f"[t{n}]\n" for n in range(300_000)), "tables and lists"),
+        ("\r" * 1_000_000 + "=", "not valid TOML"),
         ("".join(f"k{n} = 1\n" for n in range(5000)), "there may be more problems"),
         ('x = "' + '\\"' * 100_000, "not valid TOML"),
     ],
-    ids=["key", "header", "inline", "list", "many keys", "many problems", "open string"],
+    ids=[
+        "key",
+        "header",
+        "inline",
+        "list",
+        "many keys",
+        "many tables",
+        "line ends",
+        "many problems",
+        "open string",
+    ],
 )
 def test_a_file_past_a_limit_is_refused_before_it_costs_much(problems, text, cause):
     assert cause in problems(text)[-1]

@@ -2,7 +2,7 @@
 
 import pytest
 
-from proxy.config.schema import Client
+from proxy.config.schema import Client, Server
 from proxy.wire import codes as c
 from tests.core.exchanges import APN, INVITE, quiet, told
 from tests.core.groups.scene import GOLD, NORTH, SLOW, Scene, answer_each, ids, take_answer
@@ -11,13 +11,14 @@ from tests.support.messages import (
     DELETE,
     JOIN,
     LEAVE,
+    REALM,
     Host,
     avp,
     command_for,
     info,
     usage,
 )
-from tests.support.rig import BY_APN, INTERNET, PCRF, PCRF2, PGW, PGW2, PROXY
+from tests.support.rig import BY_APN, INTERNET, PCRF, PCRF2, PGW, PGW2, PROXY, Rig
 
 FAR = "far.example.net"
 WITH_AGENT = (Client(identity="pgw*"), Client(identity="dra.example.net", agent=True))
@@ -145,3 +146,40 @@ def test_a_permit_counts_members_and_not_other_sessions_that_are_opening(joining
     scene.server.send(*map(scene.server.accept, opening[joining:]))
     assert len(ids(answer_each(scene.client))) == reached
     assert take_answer(scene.server).result == result
+
+
+def test_a_server_cannot_delete_a_group_by_writing_a_clients_name_or_the_proxys():
+    scene = Scene(2, asks=[CAPABLE, info(NORTH)])
+    scene.push(Host(PGW).rar("s0", SLOW, CAPABLE, info(NORTH, DELETE), host=PGW))
+    scene.client.send(scene.update("s0"))
+    scene.server.send(Host(PROXY).answer(scene.server.one(), c.SUCCESS, info(INTERNET, DELETE)))
+    assert scene.rig.groups("s1") == scene.rig.groups("s1", "client") == {INTERNET, NORTH}
+
+
+def test_a_wrong_realm_from_one_client_is_not_used_for_anothers_session():
+    rig = Rig(server=(Server(identity="dra", realm=REALM, realms=("*",), agent=True),))
+    agent, pgw, other, far = (
+        rig.connect("dra"),
+        rig.connect(PGW),
+        rig.connect(PGW2),
+        Host(FAR, "far"),
+    )
+    other.send(other.ccr("x", 1, 0, host=FAR, realm="wrong"))
+    agent.send(agent.answer(agent.one(), c.UNABLE_TO_DELIVER))
+    pgw.send(pgw.ccr("s0", 1, 0, host=FAR, realm="far"))
+    agent.send(far.accept(agent.one()))
+    pgw.one()
+    agent.send(far.rar("s0", SLOW, host=PGW))
+    pgw.answer_all(c.UNKNOWN_SESSION_ID)
+    rig.advance(30, step=1)
+    own = [request for request in agent.take() if request.is_request and request.session == "s0"]
+    assert {request.text(c.DESTINATION_REALM) for request in own} == {"far"}
+
+
+def test_sessions_that_may_not_join_a_group_do_not_count_against_its_permit():
+    policy = f'{BY_APN}\n[[join]]\npeers = "pgw*"\n[[permit]]\npeers = "*"\nmax_sessions = 3'
+    scene = Scene(1, policy=policy, assigns=[info(GOLD)])
+    scene.client.send(*[scene.opening(f"x{n}", CAPABLE, info(GOLD)) for n in range(5)])
+    assert not any(GOLD in request.infos for request in scene.server.take())
+    scene.server.send(scene.group_rar(SLOW, groups=[GOLD]))
+    assert ids(scene.client.take()) == ["s0"]

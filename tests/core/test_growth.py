@@ -38,6 +38,9 @@ class Lines(growth.Meter):
 def test_ten_times_the_size(dimension, monkeypatch):
     monkeypatch.setattr(growth, "REPEATS", 40)
     size = max(20, dimension.size // 10) if dimension.size < 1000 else 100
+    size = (
+        150 if dimension.prepare is growth.pending_lost else size
+    )  # its first turn has two slices
     size = dimension.size // 10 if dimension.prepare is growth.message_size else size
     small, large = (growth.measure(dimension, n, Lines()) for n in (size, 10 * size))
     assert 0 < large.total <= dimension.bound * small.total

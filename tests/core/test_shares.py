@@ -7,7 +7,7 @@ from proxy.core.relay.shares import Recent
 from proxy.wire import codes as c
 from tests.core.exchanges import APN
 from tests.core.groups.scene import SLOW, Scene, answer_each, take_answer
-from tests.support.messages import CAPABLE, Host, avp, command_for, info, usage
+from tests.support.messages import CAPABLE, DELETE, Host, avp, command_for, info, usage
 from tests.support.rig import INTERNET, PCRF, PCRF2, PGW, PGW2, PROXY
 
 LARGE = avp(9999, bytearray(100_000), 0)
@@ -152,3 +152,40 @@ def test_a_termination_too_large_to_keep_stays_the_clients_and_is_logged(result)
     assert scene.client.one().result == (result or c.UNABLE_TO_DELIVER)
     assert len(scene.rig.rejected_usage) == 1
     assert all(len(record[-1]) == 0 for record in scene.rig.stored_sessions.values())
+
+
+def test_groups_that_open_at_once_do_not_pass_the_limit():
+    scene = Scene(0, limits=Limits(groups=64))
+    openings = [
+        scene.opening(f"s{n}", CAPABLE, *[info(f"{PGW};{n}-{k}") for k in range(10)])
+        for n in range(20)
+    ]
+    assert set(results(scene, scene.client, openings)) == {c.SUCCESS, c.RESOURCES_EXCEEDED}
+    assert len(scene.rig.table.groups) <= 56
+
+
+def test_a_late_answer_is_held_to_the_limits_on_groups():
+    scene = Scene(1, limits=Limits(groups=64))
+    scene.client.send(scene.update("s0"))
+    update = scene.server.one()
+    scene.rig.advance(scene.rig.config.timeouts.request + 0.3)
+    scene.server.send(scene.server.accept(update, *[info(f"{PCRF};{n}") for n in range(500)]))
+    assert scene.rig.groups("s0") == {INTERNET} and len(scene.rig.table.groups) == 1
+
+
+def test_a_request_carries_only_a_few_of_the_deletions_that_wait():
+    scene = Scene(1, asks=[CAPABLE])
+    other, groups = scene.rig.connect(PCRF2), [f"{PGW};{n}" for n in range(40)]
+    scene.open("x", CAPABLE, *map(info, groups), server=other)
+    scene.trip(scene.update("s0", CAPABLE, *[info(group, DELETE) for group in groups]))
+    carried = [scene.trip(scene.update("x", host=PCRF2), server=other)[0].infos for _ in range(4)]
+    deleted = [[group for group in infos if infos[group] == DELETE] for infos in carried]
+    assert [len(each) for each in deleted] == [16, 16, 8, 0]
+
+
+def test_recent_entries_are_taken_from_the_peer_that_has_most():
+    recent = Recent(90, lambda key, value: None)
+    for peer in b"a", b"b", b"c":
+        for n in range(45):
+            recent.add((peer, n), n, 1e9, peer)
+    assert all(28 <= len(recent.keys_of(peer)) <= 32 for peer in (b"a", b"b", b"c"))

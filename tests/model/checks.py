@@ -13,7 +13,7 @@ from tests.support.messages import Msg
 from tests.support.rig import PROXY
 
 DUPLICATE_WINDOW = 240  # RFC 6733 §3
-LATE_USAGE_WINDOW = 86_400
+LATE_TERMINATION_WINDOW = 86_400
 _OF_PEERS = b"node", b"peer:", b"serves:", b"ids:"  # entries of the store that outlive the sessions
 
 
@@ -41,8 +41,9 @@ def check_at_rest(world):
     if not world.ledger.commands:
         world.direct.check_usage(world.ledger)
     world.wait(DUPLICATE_WINDOW)
-    if world.rig.core.tracker.ended.unreported.entries:
-        world.wait(LATE_USAGE_WINDOW)
+    ended = world.rig.core.tracker.ended
+    if ended.unreported.entries or ended.unterminated.entries:
+        world.wait(LATE_TERMINATION_WINDOW)
     _check_nothing_left(world)
 
 
@@ -114,7 +115,7 @@ def _check_commands(world):
     for server in world.servers:
         for session in server.sessions.values():
             missed = session.released and session.id not in ledger.ignored
-            missed = missed and not excuses.unheard_changes(ledger, session)
+            missed = missed and not excuses.unheard_changes(ledger, session) & session.released_in
             require(not missed, "commands arrive", f"{session.id} was not released")
 
 

@@ -53,9 +53,11 @@ def unheard_changes(ledger, session):
 def policy_was_lost(ledger, session):
     """The last policy was in an answer that a link has lost, and the client then had to get 3002.
 
-    No request makes a server repeat its policy, except the same one again. That is not the
-    proxy's to send once it has failed it, since its usage would be billed and logged. Nor does
-    Diameter acknowledge an answer, so the proxy cannot tell one that it has passed on and was lost.
+    No request makes a server repeat its policy, except the same one again. A client's is not the
+    proxy's to send once it has failed it, since its usage would be billed and logged. Its own it
+    does send again, unless a later request or newer policy has passed since, or may have in a
+    crash: the stored answer would then undo those. Nor does Diameter acknowledge an answer, so the
+    proxy cannot tell one that it has passed on and was lost.
     """
     if session.carrier is None:
         return False

@@ -27,6 +27,7 @@ class Session:
     repeated: set = field(default_factory=set)  # older policies, retransmitted since
     owed: set = field(default_factory=set)  # commands that failed, to send again
     released: bool = False
+    released_in: set = field(default_factory=set)  # the groups that such commands named
 
 
 class Server(Node):
@@ -270,6 +271,8 @@ class Server(Node):
         members = self.members(groups)
         if host == named.client:
             members = [session for session in members if session.client == host]
+        for session in members if kind == RELEASE else ():
+            session.released_in.update(groups)
         avps = command_for(*groups, action=action)
         request = self._build(kind, named, members, *avps, host=host, is_group=True)
 

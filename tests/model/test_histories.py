@@ -97,7 +97,27 @@ def test_the_runner_counts_and_replays():
     assert "proxy -> pcrf1" in replay.output and "no more faults" in replay.output
 
 
-@pytest.mark.parametrize("seed", [235727, 311881, 314105, 326578, 344383, 446736, 453861])
+RARE = [
+    -285780,
+    -285697,
+    -281812,
+    -275912,
+    -283849,
+    -495043,
+    -694649,
+    -698848,
+    235727,
+    311881,
+    314105,
+    326578,
+    344383,
+    446736,
+    453861,
+]
+RARE += [-92819, -285988, -287563, -293262, -293667, -298979, -299649]
+
+
+@pytest.mark.parametrize("seed", RARE)
 def test_rare_crossings(seed):
     """Each of these needs messages to cross in a way that few histories have."""
     assert history.verdict(seed) is None

@@ -39,8 +39,9 @@ def test_a_reload_keeps_the_count_even_if_the_limit_changes():
 def test_the_senders_that_are_remembered_are_bounded():
     policy = parse(TWO_IN_TEN)
     assert not any(result(policy, 0, b"%d" % n) for n in range(permits.MAX_SENDERS))
-    assert result(policy, 1) == 3004
-    assert result(policy, 11) is None
+    assert [result(policy, 1, b"more%d" % n) for n in range(3)] == [None, None, 3004]
+    assert policy.permit(b"other", codes.GX, codes.RE_AUTH, False, (), 1, 1, b"other") is None
+    assert result(policy, 12) is None
     assert len(policy.permits[0].recent) == 1
 
 

@@ -256,6 +256,19 @@ def hosts_commanded(new_rig, size):
 
 
 @dimension(400, LINEAR)
+def hosts_serving(new_rig, size):
+    """hosts: behind a server, each new"""
+    net = Network(new_rig)
+
+    def act():
+        for n in range(size):
+            net.client.send(net.opening(net.client))
+            net.server.send(Host(f"node{n}.far").answer(net.server.one()))
+
+    return act
+
+
+@dimension(400, LINEAR)
 def peers_commanded(new_rig, size):
     """peers: that get one command whole"""
     net = Network(new_rig)
@@ -299,6 +312,21 @@ def members(new_rig, size):
 
     def act():
         net.command(INTERNET)
+        net.serve(net.client)
+        net.answered()
+
+    return act
+
+
+@dimension(10_000, LINEAR)
+def members_whole(new_rig, size):
+    """members: at a gateway that gets the command whole"""
+    net = Network(new_rig)
+    net.fill(size, *AWARE)
+
+    def act():
+        net.command(INTERNET)
+        assert len(net.client.inbox) == 1
         net.serve(net.client)
         net.answered()
 

@@ -138,7 +138,7 @@ class Profile:
         """Whether another session loses nothing that is meant for it by getting the safe AVPs."""
         return not answer.without(self.shareable | self.personal | self.not_policy)
 
-    def impersonal(self, key: int, whole: bytes) -> bytes:
+    def impersonal(self, key: int, whole: bytes, depth: int = 0) -> bytes:
         """What another session may get of this AVP."""
         if key not in self.mixed:
             return b"" if key in self.personal else whole
@@ -146,10 +146,12 @@ class Profile:
             members = avp.split(avp.value_of(whole))
         except Refusal:
             return b""
-        kept = [member for inner, member in members if inner not in self.personal]
-        if len(kept) == len(members):
+        if depth >= avp.MAX_DEPTH:
+            return b""
+        kept = b"".join([self.impersonal(inner, member, depth + 1) for inner, member in members])
+        if kept == b"".join([member for _, member in members]):
             return whole
-        return avp.encode(key, b"".join(kept), whole[4]) if kept else b""
+        return avp.encode(key, kept, whole[4]) if kept else b""
 
     def shared(self, message: Message, but: frozenset[int] = frozenset()) -> bytes:
         """What another session may get of a message that was written for one."""

@@ -50,8 +50,9 @@ _PERSONAL: Final = _tgpp(
     1022,  # Access-Network-Charging-Identifier-Gx
     2805,  # UE-Local-IP-Address
 )
-# Charging-Rule-Install, QoS-Information, Event-Report-Indication and Usage-Monitoring-Information
-_MIXED: Final = _tgpp(1001, 1016, 1033, 1067)
+# Charging-Rule-Install and -Definition, QoS-Information, Event-Report-Indication and
+# Usage-Monitoring-Information
+_MIXED: Final = _tgpp(1001, 1003, 1016, 1033, 1067)
 # Supported-Features, Offline, Online and Bearer-Control-Mode are agreed once, and change nothing.
 _NEGOTIATED: Final = _tgpp(628, 1008, 1009, 1023)
 

@@ -19,7 +19,7 @@ class ClientView:
     _deletions: Deletions
 
     def with_request(
-        self, client: Endpoint, groups: Membership, client_groups: GroupAvps
+        self, client: Endpoint, groups: Membership, client_groups: GroupAvps, first: bool = False
     ) -> Membership:
         """It joins none but those that the policy lets it, and that the limits have room for."""
         if client_groups is NONE:
@@ -28,8 +28,8 @@ class ClientView:
         if policy.joins:
             who = client.trusted_name()
             allowed = tuple([g for g in allowed if g in groups.client or policy.may_join(who, g)])
-        if len(allowed) < len(client_groups.assigned):
-            client_groups = client_groups._replace(assigned=allowed, invites=True)
+        if len(allowed) < len(client_groups.assigned):  # at first, all fail with one (§4.2.1)
+            client_groups = client_groups._replace(assigned=() if first else allowed, invites=True)
         asked = membership.asked_by_client(groups, policy, client_groups)
         if asked.by_client <= groups.by_client or self._wanted.fits(asked.by_client, client.hop):
             return asked
@@ -55,7 +55,9 @@ class ClientView:
                 self._work.restated(session)
         deleted -= groups.client
         if deleted:
-            self._jobs.begin(self._table.sessions_at(session.client, deleted), self._work.told)
+            self._jobs.begin(
+                self._table.sessions_at(session.client, deleted), self._work.mark_unread
+            )
             self._deletions.at_client(session.client, deleted)
             removed = tuple([group for group in avps.removed if group not in deleted])
             avps = avps._replace(removed=removed, deleted=tuple(sorted(deleted)))

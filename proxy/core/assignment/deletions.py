@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import Final
 
 from proxy.core.assignment.wanted import Wanted
 from proxy.core.relay import Endpoint, Endpoints, Jobs
 from proxy.core.sessions import NO_GROUPS, Groups, Session, SessionTable, Work, membership
+
+_PER_REQUEST: Final = 16  # which may be another client's, and must not grow too large
 
 
 @dataclass
@@ -15,7 +18,7 @@ class Deletions:
     _jobs: Jobs
     _endpoints: Endpoints
     _wanted: Wanted
-    unsent: dict[Endpoint, Groups] = field(default_factory=dict)  # for its next request
+    unsent: dict[Endpoint, set[bytes]] = field(default_factory=dict)  # for its next requests
     observer: Callable[[Endpoint, Groups, bool], None] | None = None  # the cluster
 
     def by_peer(self, sender: Endpoint, named: Iterable[bytes], stale: bool = False) -> Groups:
@@ -56,15 +59,20 @@ class Deletions:
 
     def announce(self, server: Endpoint, groups: Groups) -> None:
         if groups:
-            self.unsent[server] = self.unsent.get(server, NO_GROUPS) | groups
+            self.unsent.setdefault(server, set()).update(groups)
 
     def take(self, server: Endpoint) -> Groups:
         """The groups whose deletion the request that is being made must carry."""
-        groups = self.unsent.pop(server, NO_GROUPS)
-        if groups:
-            cohorts = self._table.cohorts_at(server, groups)
-            self._table.rewrite(cohorts, membership.deletion_sent, groups)
-            self._tell_observer(server, groups, by_host=False)
+        unsent = self.unsent.get(server)
+        if unsent is None:
+            return NO_GROUPS
+        groups = frozenset([unsent.pop() for _ in range(min(len(unsent), _PER_REQUEST))])
+        if not unsent:
+            del self.unsent[server]
+        self._table.rewrite(
+            self._table.cohorts_at(server, groups), membership.deletion_sent, groups
+        )
+        self._tell_observer(server, groups, by_host=False)
         return groups
 
     def answered(self, server: Endpoint, groups: Groups, accepted: bool) -> None:

@@ -36,7 +36,7 @@ class PendingOffer:
         self.unknown = False  # it stands for a request whose offer nobody remembers
         self.late: Groups | None = None  # what an answer has assigned that came too late to count
         self.indexed = False
-        self.begun = -1  # it has left before every mark above this
+        self.begun = -1  # `clock` when it was indexed: a command with a higher mark came later
         self.superseded = 0  # the commands up to this mark would undo newer policy
         self.groups = NO_GROUPS  # that it is indexed under
         self.queues: tuple[AtServer, ...] = ()
@@ -163,7 +163,9 @@ class InFlight:
             pending.indexed = True
             pending.begun = self.clock if pending.begun < 0 else pending.begun
             sent = pending.offer.sent
-            self._index_groups(session, pending, sent.assigned + pending.client_groups.assigned)
+            self._index_groups(
+                session, pending, pending.offer.before.by_client.union(sent.assigned)
+            )
             if sent.has_info():
                 key = session.server, pending.unknown
                 queue = self.by_server.get(key) or AtServer(*key)

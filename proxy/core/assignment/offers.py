@@ -50,7 +50,7 @@ class Offers:
         groups = self._fresh.entries.get(wanted)
         if groups is None:
             groups = self._fresh.put(wanted, Membership(wanted), size_of(wanted))
-        groups = self._client_view.with_request(session.client, groups, client_groups)
+        groups = self._client_view.with_request(session.client, groups, client_groups, first=True)
         offer = (
             self._offer(session, groups, deleting, restate=False) if offers else Offer(groups, NONE)
         )
@@ -105,7 +105,9 @@ class Offers:
         pending: PendingOffer | None,
         client_groups: GroupAvps,
         answer_groups: GroupAvps,
+        stale: bool,
     ) -> None:
+        """The answer to a retransmission may be `stale`, so what it changes is confirmed anew."""
         if (
             pending is not None
             or client_groups is not NONE
@@ -119,6 +121,8 @@ class Offers:
                 session.client, session.membership, client_groups
             )
             groups = membership.settled(groups, self._wanted.policy, sent, answer_groups, voided)
+            if stale:
+                groups = membership.unconfirmed_since(groups, session.membership)
             known = groups.server <= session.membership.server
             if known or self._wanted.fits(groups.server, session.server.hop):
                 self.agree(session, session.server, groups)

@@ -54,11 +54,8 @@ class ServerView:
         left = before.server if answer_groups.removes_all else frozenset(answer_groups.removed)
         own = self._endpoints.owned(session.server, joined)
         groups = membership.after_stale_answer(before, joined, left - joined, own)
-        if (
-            groups != before
-            and session.is_live()
-            and self._wanted.fits(groups.server, session.server.hop)
-        ):
+        changed = groups != before and session.is_live()
+        if changed and self._wanted.fits(groups.server | groups.unconfirmed, session.server.hop):
             self._table.regroup(session, groups)
             self._work.sync(session)
 

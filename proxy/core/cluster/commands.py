@@ -91,7 +91,7 @@ class ClusterCommand(Coordinator):
             )
             reports.insert(0, (self._report, self._details))
             report = verdict.combine([report for report, _ in reports])
-            self._announce(command.group_answer().decide(report, verdict.combine_details(reports)))
+            self._announce(command.decide(report, verdict.combine_details(reports)))
         del self._commands.running[self.key]
 
     def tick(self) -> None:
@@ -128,7 +128,7 @@ class ClusterCommand(Coordinator):
         if part is not None and not part.scanning:
             part.heard, part.members = self._node.now, note.members
             if part.report is None and note.report is not None:
-                # The first release sends no details, and may have reached any of its members.
+                # Version 1.0 sends no details, and may have reached any of its members.
                 part.report, part.details = note.report, note.details or Details(note.report.size)
 
     def _leads(self) -> bool:

@@ -54,7 +54,7 @@ class PeerCommand(Fanout):
         self.shared: bytes | None = None  # what the members' answers have for the sender
         self.personal = b""  # and what the named session's has
         self.askers: list[tuple[Hop, Link, Message]] = []
-        self._clients: set[bytes] = set()  # whose later messages must find it
+        self._clients: set[Endpoint] = set()  # whose later messages must find it
         self._experimental: dict[int, bytes] = {}
         self._failed_avp: bytes | None = None  # while all the failures have the same
         self._failed_at: dict[Endpoint, int] = {}
@@ -94,6 +94,13 @@ class PeerCommand(Fanout):
         """Whether the groups have, or are about to have, members beyond the command's scope."""
         return False
 
+    def was_processed(self) -> bool:
+        """Whether what it has sent counts, if no member has succeeded."""
+        return not self.cancelled
+
+    def decide(self, report: Report, details: Details) -> Verdict:
+        return self.group_answer().decide(report, details)
+
     def give_up(self) -> Job:
         """It has got stuck. Undo what it holds."""
         self.incomplete = self.cancelled = True
@@ -107,17 +114,18 @@ class PeerCommand(Fanout):
 
     def enlist(self) -> None:
         """It is admitted. Until `delist`, a later message for a member takes its copy along."""
-        for client in [self.sender] if self.to_server else list(self.lanes):
-            self._enlist_at(client.name)
+        cohorts = [c for lane in self.each_lane() for c in lane.cohorts] if self.to_server else []
+        for client in {self.sender, *[c.ends.client for c in cohorts]} if cohorts else self.lanes:
+            self._enlist_at(client)
         for session in self.undecided:
-            self._enlist_at(session.client.name)
+            self._enlist_at(session.client)
 
     def delist(self) -> None:
         for client in self._clients:
             self.queue.delist(self, client)
         self._clients, self.ahead = set(), []
 
-    def _enlist_at(self, client: bytes) -> None:
+    def _enlist_at(self, client: Endpoint) -> None:
         if client not in self._clients:
             self._clients.add(client)
             self.queue.enlist(self, client)
@@ -276,9 +284,9 @@ class PeerCommand(Fanout):
             self.fail(session, codes.UNABLE_TO_COMPLY)
         else:
             self.note_failure(session, answer)
-        self.suspect(session)
+        self.audit_after_failure(session)
 
-    def suspect(self, session: Session) -> None:
+    def audit_after_failure(self, session: Session) -> None:
         """After a failed re-authorization, both ends may drop a session silently (Appendix A)."""
         if not self.terminates and not self.profile.numbered:
             self.tracker.work.audit(session, self.tracker.work.grace)
@@ -309,7 +317,7 @@ class PeerCommand(Fanout):
                 self.member_refused(session, None)
             else:
                 self.add_one(session)
-                self._enlist_at(session.client.name)
+                self._enlist_at(session.client)
             self.size += 1
             if session.wire_id() == self.request.session_id:
                 self.named = session
@@ -350,7 +358,7 @@ class PeerCommand(Fanout):
         by_host = [] if hidden else [(avp.printable(h.name), n) for h, n in self._failed_at.items()]
         failed_avp, limit = self._failed_avp or b"", self.sender.hop.peer.settings.largest_message
         return Details(
-            self.copies + self.whole_commands,
+            self.copies + self.whole_commands if self.was_processed() else 0,
             not self.succeeded and bool(self.failed) and self.has_outsiders(),
             failed_avp if 2 * len(failed_avp) < limit else b"",
             tuple(sorted(by_host, key=lambda count: -count[1])[:_MAX_HOSTS_COUNTED]),
@@ -365,7 +373,9 @@ class PeerCommand(Fanout):
     def conclude(self, verdict: Verdict) -> None:
         self.verdict, self.result, self.reason = verdict, verdict.result, verdict.reason
         if verdict.deleted:
-            self.all_failed()
+            # Otherwise only a retransmission tells the sender, and one that restarts sends none.
+            if self.tracker.node.clustered or not all(link.closed for _, link, _ in self.askers):
+                self.all_failed()
         elif verdict.failed_leave:
             jobs = self.tracker.jobs
             jobs.start(jobs.each(list(self.failed), lambda s: self.leave(s, listed=False)))

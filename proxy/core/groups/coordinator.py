@@ -29,7 +29,7 @@ class Coordinator:
     def close(self) -> Job:
         """The members here have all been tried, or none may be."""
         command = self.command
-        command.conclude(command.group_answer().decide(command.report(), command.details()))
+        command.conclude(command.decide(command.report(), command.details()))
         return iter(())
 
     def check(self, members: int) -> Refusal | None:
@@ -38,4 +38,4 @@ class Coordinator:
         policy, who = command.tracker.wanted.policy, sender.trusted_name()
         what = request.application, request.command, command.terminates, command.groups
         command.most_members = policy.most_sessions(who, *what)
-        return policy.permit(who, *what, members, command.tracker.node.now)
+        return policy.permit(who, *what, members, command.tracker.node.now, sender.hop.name)

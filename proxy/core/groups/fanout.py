@@ -244,7 +244,9 @@ class Fanout(Backlog):
             for _ in range(count):
                 self._give_up(waiting.popitem()[0])
             return count
-        room = min(budget, endpoints.room(lane.endpoint, self.copy_size), self.room(), len(waiting))
+        weight = 1 + self.copy_size // 1024
+        room = min(endpoints.room(lane.endpoint, self.copy_size), self.room(), len(waiting))
+        room = min(room, max(1, budget // weight))
         count = self._bucket.room(self.rate, self.tracker.node.now, room)
         self._bucket.tokens -= max(count, 0)
         for _ in range(count):
@@ -256,7 +258,7 @@ class Fanout(Backlog):
                 self._bucket.tokens += 1
                 continue
             self.send(lane, session)
-        return max(count, 0)
+        return max(count, 0) * weight
 
     def _give_up(self, session: Session) -> None:
         if self.is_due(session):

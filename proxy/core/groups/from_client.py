@@ -1,29 +1,40 @@
 """A client's group command, on its way to the servers."""
 
-from proxy.core.apps.base import is_same_report
+from typing import Final
+
+from proxy.core.apps.base import ENVELOPE, is_same_report, used_units
 from proxy.core.groups import whole
 from proxy.core.groups.command import PeerCommand
 from proxy.core.groups.fanout import Copy, Lane
+from proxy.core.groups.verdict import Details, Report, Verdict
 from proxy.core.relay import Hop, Job
 from proxy.core.sessions import NO_GROUPS, Cohort, Event, Session, State, membership, numbering
 from proxy.core.sessions.session import MAX_KEPT_SIZE
 from proxy.core.transactions.own_request import meaning_of, result_of
 from proxy.core.transactions.own_update import push_policy
 from proxy.core.transactions.updates import settle_own_update
-from proxy.wire import Message, codes, scan
+from proxy.wire import Message, answers, codes, scan
+from proxy.wire.message import HAS_VENDOR_RESULT
+
+_ANSWERED_ANEW: Final = ENVELOPE - {codes.EXPERIMENTAL_RESULT, codes.ERROR_MESSAGE}
 
 
 class ClientCommand(PeerCommand):
-    claimed = False  # it is past the stage at which a later command could get in its way
+    members_fixed = False  # it is past the stage at which a later command could get in its way
     _batch = 0  # that stores the last of the members' ends
     _stored = False
     _usage_result = 0
+    _named_answer: Message | None = None
     _withheld = NO_GROUPS
     _translated = NO_GROUPS
+    _crossed: frozenset[object] = frozenset()  # sessions whose change of groups it has crossed
 
     def gather(self) -> None:
         tracker, groups = self.tracker, self.named_groups
         self._translated = membership.translated(groups, tracker.wanted.policy.to_server)
+        if self.terminates:
+            changes = self.sender.regrouping.values()
+            self._crossed = frozenset(s for s, changed in changes if not groups.isdisjoint(changed))
         for cohort in tracker.table.cohorts_at(self.sender, groups):
             if self.is_member(cohort):
                 self.add(cohort)
@@ -57,6 +68,8 @@ class ClientCommand(PeerCommand):
         """A member that it has claimed may have gone to the server singly. That has ended it."""
         if self.terminates and session.was_terminated():
             self.succeeded += 1
+        elif session is self.named and not self.terminates and used_units(self.request):
+            self.fail(session, codes.UNABLE_TO_DELIVER)  # 2001 would say that it was billed
         else:
             super().skip(session)
 
@@ -96,7 +109,7 @@ class ClientCommand(PeerCommand):
 
     def _stop_withholding(self) -> None:
         self.tracker.offers.stop_withholding(self._withheld)
-        self._withheld, self.claimed = NO_GROUPS, True
+        self._withheld, self.members_fixed = NO_GROUPS, True
 
     def _await_commit(self) -> Job:
         """A termination that the server cannot take now is the proxy's own only if it is stored."""
@@ -127,7 +140,7 @@ class ClientCommand(PeerCommand):
     ) -> None:
         result = result_of(answer)
         if session is self.named:
-            self._usage_result = result
+            self._usage_result, self._named_answer = result, answer
         undelivered = codes.is_transient(meaning_of(answer)) and not self._stored
         unknown = undelivered or (answer is None and not alone)
         if self.terminates and unknown and session is not self.named:
@@ -146,7 +159,7 @@ class ClientCommand(PeerCommand):
             self.succeeded += 1
         else:
             self.note_failure(session, answer)
-            self.suspect(session)
+            self.audit_after_failure(session)
 
     def member_refused(self, session: Session, answer: Message | None) -> None:
         super().member_refused(session, answer)
@@ -166,6 +179,19 @@ class ClientCommand(PeerCommand):
 
     def all_failed(self) -> None:
         self.tracker.deletions.at_client(self.sender, self.named_groups)
+
+    def decide(self, report: Report, details: Details) -> Verdict:
+        """A client sends a failed session's usage again, so that session gets its own answer.
+
+        Without group AVPs, it says that the others are yet to be handled (§4.4.4).
+        """
+        verdict, answer = super().decide(report, details), self._named_answer
+        passed = codes.is_success(verdict.result) and self.request.session_id not in verdict.leaving
+        if answer is None or passed or self.terminates or not used_units(self.request):
+            return verdict
+        origin = answers.origin(answer.origin_host, answer.origin_realm)
+        vendors = answer.marks & HAS_VENDOR_RESULT != 0
+        return Verdict(origin, answer.result, answer.without(_ANSWERED_ANEW), experimental=vendors)
 
     def addressee(self) -> bytes:
         host = self.request.destination_host.lower()
@@ -190,12 +216,13 @@ class ClientCommand(PeerCommand):
         if earlier.finished >= 0:
             return False
         if isinstance(earlier, ClientCommand):
-            return earlier.sender is self.sender and not earlier.claimed
+            return earlier.sender is self.sender and not earlier.members_fixed
         return earlier.passed is not None and earlier.passed.done and self.sender in earlier.lanes
 
     def _is_unheard(self, session: Session) -> bool:
         pending = self.tracker.offers.in_flight.by_session.get(session)
-        return session.needs_restating() or (pending is not None and pending.unknown)
+        unknown = pending is not None and pending.unknown
+        return unknown or session.needs_restating() or session in self._crossed
 
     def _must_report_singly(self, session: Session) -> bool:
         """Only the client knows its usage, and the numbers of its accounting records."""
@@ -263,7 +290,7 @@ class ClientCommand(PeerCommand):
         own = session.wire_id() == answer.session_id
         safe = answer if own else scan(profile.shared(answer))
         if alone and self.request.command != codes.ACCOUNTING:
-            settle_own_update(tracker, session, hop, answer, None)
+            settle_own_update(tracker, session, hop, answer)
         else:
             tracker.lifecycle.note_server_avps(session, safe)
         if not codes.is_success(answer.result):

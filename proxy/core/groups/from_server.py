@@ -9,6 +9,7 @@ from proxy.core.groups.fanout import Copy, Fanout, Lane
 from proxy.core.groups.followups import Followups, Merge
 from proxy.core.relay import Endpoint, Hop, Job
 from proxy.core.sessions import Cohort, Membership, Session, membership
+from proxy.core.transactions import own_update
 from proxy.core.transactions.own_request import result_of
 from proxy.wire import answers, codes, group_avps
 from proxy.wire.group_avps import PER_SESSION, GroupAvps
@@ -32,6 +33,7 @@ class ServerCommand(PeerCommand):
         )
         self._followups = followups
         self._merge: Merge | None = None
+        self._answered = False  # by any client
         self._outsiders = tracker.node.clustered  # the groups may have members beyond the command's
         self._meters = request.marks & HAS_UNITS != 0
         self._foreign = any(group_avps.owner(group) != tracker.node.owner for group in self.groups)
@@ -93,7 +95,7 @@ class ServerCommand(PeerCommand):
         ):
             self._seen.add(session)
             self.await_answer(session, pending)
-            self._enlist_at(session.client.name)
+            self._enlist_at(session.client)
             self.wake()
 
     def is_member(self, cohort: Cohort) -> bool:
@@ -135,6 +137,7 @@ class ServerCommand(PeerCommand):
         for session in lane.covered:
             self.supersede(session)
             self.queue.overtake(session)
+            own_update.supersede_push(self.tracker, session, overtakes=True)
             if merged or self._followups.expected:
                 self._followups.expect(
                     session, self._merge if merged and self.is_due(session) else None
@@ -162,7 +165,11 @@ class ServerCommand(PeerCommand):
         if self._meters and not alone:
             tracker.lifecycle.note_metered(session)
         self.client_answered(session, answer, asked)
-        reports = answer is not None and alone and answer.marks & (HAS_RULE_REPORT | HAS_UNITS)
+        reports = False
+        if answer is not None:
+            self._answered = True
+            if answer.marks & (HAS_RULE_REPORT | HAS_UNITS):
+                reports = alone or answer.session_id == session.wire_id()
         if codes.is_success(result) and not reports:
             self.succeeded += 1
             if self.terminates:
@@ -177,12 +184,17 @@ class ServerCommand(PeerCommand):
         else:
             self.note_failure(session, answer)
             if answer is not None:
-                self.suspect(session)
+                self.audit_after_failure(session)
 
     def member_refused(self, session: Session, answer: Message | None) -> None:
         if self._merge is not None:
             self._followups.forget(session, self._merge)
+        self._answered |= answer is not None
         super().member_refused(session, answer)
+
+    def was_processed(self) -> bool:
+        """A lost link or a stop says nothing about the sessions, and must not cost a group."""
+        return self._answered and not self.cancelled
 
     def still_failed(self, session: Session, result: int) -> bool:
         lost = result == codes.UNKNOWN_SESSION_ID and not session.was_terminated()
@@ -250,7 +262,7 @@ class ServerCommand(PeerCommand):
     def _is_crossed(self, lane: Lane) -> bool:
         """Whether an earlier command has yet to reach some of the same sessions."""
         waiting = lane.waiting.keys()
-        for earlier in self.queue.backlogs.get(lane.endpoint.name, []):
+        for earlier in self.queue.backlogs.get(lane.endpoint, []):
             if earlier is self or self.cancelled:
                 break
             other = earlier.lanes.get(lane.endpoint) if isinstance(earlier, Fanout) else None

@@ -29,9 +29,9 @@ class Report(NamedTuple):
 
 
 class Details(NamedTuple):
-    """More of a report. The two are apart, because the first release reads only `Report`."""
+    """More of a report. The two are apart, because version 1.0 reads only `Report`."""
 
-    sent: int = 0  # requests that have left the proxy
+    sent: int = 0  # requests that have left the proxy, unless none can count as processed
     outsiders: bool = False  # the groups have members beyond the command's scope
     failed_avp: bytes = b""  # of the common error, if that is common too
     by_host: tuple[tuple[str, int], ...] = ()  # the failed, if they are many
@@ -118,7 +118,7 @@ class GroupAnswer:
         if not report.failed:
             return Verdict(origin, codes.SUCCESS, payload + self._echo(deleted=False))
         if not report.succeeded and not details.sent:
-            reason = f"the command could be sent for none of the {report.failed} sessions"
+            reason = f"the command was processed for none of the {report.failed} sessions"
             return self.refuse(Refusal(report.result, reason))
         if not report.succeeded:
             return self._all_failed(report, details, origin)

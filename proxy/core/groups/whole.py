@@ -52,6 +52,7 @@ class WholeCommand(Transaction):
         self.hop, self.answer = hop, answer
         self._finish()
         self._target.heard = self._tracker.node.now
+        self._tracker.usage.note(hop, answer, codes.UNABLE_TO_DELIVER)  # no server gets a client's
         answer_groups = self._tracker.reader.take_answer(self._target, answer)
         self.understood = answer_groups.names_a_group()
         if not self.understood:
@@ -87,6 +88,7 @@ class WholeCommand(Transaction):
 
     def late(self, hop: Hop, answer: Message) -> None:
         """Policy in it is the named session's at least."""
+        self._tracker.usage.note(hop, answer, codes.UNABLE_TO_DELIVER)
         if hop.is_server and self.named.profile.proxy_may_update:
             push_policy(self._tracker, self.named, answer)
 
@@ -123,26 +125,20 @@ def known_cohorts(tracker: Tracker, target: Endpoint, groups: Groups) -> dict[by
 def cover(
     tracker: Tracker, target: Endpoint, candidates: Groups, members: Members, terminates: bool
 ) -> tuple[Groups, Members]:
-    """The groups that a command to `target` may name and reach none but `members`, and whom."""
+    """The groups whose sessions at `target` are all in `members`, and those sessions."""
     to_server = target.hop.is_server
     if not to_server and any(session.needs_restating() for session in members):
         return NO_GROUPS, {}  # the client may have that one in other groups than the proxy has
-    queues = (tracker.to_server if to_server else tracker.to_client).queues
     reached: dict[Cohort, bool] = {}
-
-    def must_wait(session: Session) -> bool:
-        if to_server:
-            return session in queues or (terminates and _is_moving(tracker, session))
-        return session in queues or bool(tracker.work.unsent_policy(session))
 
     def is_reached(cohort: Cohort) -> bool:
         if cohort not in reached:
-            reached[cohort] = all(s in members and not must_wait(s) for s in cohort.sessions)
+            reached[cohort] = _are_ready(tracker, cohort, members, to_server, terminates)
         return reached[cohort]
 
     groups: list[bytes] = []
     covered: dict[Cohort, None] = {}
-    settled = candidates.difference(*target.regrouping.values())
+    settled = candidates.difference(*[groups for _, groups in target.regrouping.values()])
     for group, cohorts in known_cohorts(tracker, target, settled).items():
         if not to_server and group in tracker.offers.withheld:
             continue  # the client may be about to delete it, and still count its old members
@@ -160,6 +156,23 @@ def cover(
     for cohort in covered:
         sessions.update(cohort.sessions)
     return frozenset(groups), sessions
+
+
+def _are_ready(
+    tracker: Tracker, cohort: Cohort, members: Members, to_server: bool, terminates: bool
+) -> bool:
+    """Whether its sessions are all members, and have nothing that must go first."""
+    queues = (tracker.to_server if to_server else tracker.to_client).queues
+    for session in cohort.sessions:
+        if session not in members or (queues and session in queues):
+            return False
+        if (
+            _is_moving(tracker, session)
+            if terminates
+            else not to_server and tracker.work.unsent_policy(session)
+        ):
+            return False
+    return True
 
 
 def settle(tracker: Tracker, server: Endpoint, groups: Groups) -> Job:

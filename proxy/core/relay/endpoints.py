@@ -29,20 +29,24 @@ class Endpoint:
         self.application = application
         self.host = host
         self.name = host.lower()
-        self.realm = realm
         self.ids = ids
-        self.origin = answers.origin(host, realm)
-        self.destination = avp.encode(codes.DESTINATION_REALM, realm)
-        self.destination += avp.encode(codes.DESTINATION_HOST, host)
+        self.set_realm(realm)
         self.capability = Capability.UNKNOWN
         self.has_answered = False
         self.advertised = False  # support for groups, since it last may have restarted
         self.origin_state = -1
         self.suspected = inf  # when a changed Origin-State-Id in a request was last looked into
         self.has_old_session = False  # a client has shown one from before the last change
-        self.regrouping: dict[Transaction, frozenset[bytes]] = {}  # what a client may yet refuse
+        # The changes of groups that a client may yet refuse, each with its session.
+        self.regrouping: dict[Transaction, tuple[object, frozenset[bytes]]] = {}
         self.heard = 0.0
         self.pace = Pace()
+
+    def set_realm(self, realm: bytes) -> None:
+        self.realm = realm
+        self.origin = answers.origin(self.host, realm)
+        self.destination = avp.encode(codes.DESTINATION_REALM, realm)
+        self.destination += avp.encode(codes.DESTINATION_HOST, self.host)
 
     def is_aware(self) -> bool:
         configured = self.hop.aware
@@ -153,6 +157,10 @@ class Endpoints:
             server = self.ensure(hop, expected.application, host or hop.identity, realm)
         elif hop is not expected.hop:
             server = self.own(hop, expected.application)
+        # A client may have been the first to name this host, and with any realm.
+        misplaced = server.name != hop.name and answer.origin_realm not in (server.realm, b"")
+        if misplaced and host.lower() == server.name:
+            server.set_realm(answer.origin_realm)
         server.heard = node.now
         return server
 
@@ -171,9 +179,14 @@ class Endpoints:
 
     def owned(self, host: Endpoint, groups: Iterable[bytes]) -> frozenset[bytes]:
         """Only its owner may delete a group (RFC 9390 §3.3). A pool owns its members' groups."""
-        peer = self._forwarder.router.named(host.name, host.hop.is_server)
-        if peer is not None and not host.is_proven() and not peer.pools_with(host.hop):
-            return frozenset()  # it has written another peer's name
+        peer, link = self._forwarder.router.hops.get(host.name), host.hop
+        if host.name in self._forwarder.node.names or (
+            peer is not None
+            and (
+                peer.is_server != link.is_server or not (host.is_proven() or peer.pools_with(link))
+            )
+        ):
+            return frozenset()  # it has written another's name
         names = {host.name, *[mate.name for mate in self._forwarder.router.pool_of(host.hop)]}
         names |= {host.hop.name} if host.hop.pool else set()
         return frozenset([group for group in groups if group_avps.owner(group) in names])
@@ -183,7 +196,9 @@ class Endpoints:
         if not endpoint.advertised:
             endpoint.capability, endpoint.advertised = capability, capability is Capability.AWARE
             endpoint.has_answered = True
-            self._offers.pop((endpoint.hop, endpoint.application), None)
+            key = endpoint.hop, endpoint.application
+            if self._offers.get(key) != endpoint.advertised:
+                self._offers.pop(key, None)
 
     def reconnected(self, hop: Hop, state_changed: bool) -> None:
         """It may have come back with another release."""

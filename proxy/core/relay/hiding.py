@@ -4,7 +4,7 @@ import re
 from typing import Final
 
 from proxy.core.peers import Node
-from proxy.wire import Message, Refusal, answers, avp, build, codes, replace, scan
+from proxy.wire import Message, answers, avp, build, codes, replace, scan
 
 _DESTINATION: Final = frozenset({codes.DESTINATION_HOST, codes.DESTINATION_REALM})
 _REVEALING: Final = _DESTINATION | {
@@ -89,11 +89,11 @@ class Mask:
         """Any AVP may be Grouped, whether or not the proxy knows it."""
         if len(avp.value_of(whole)) <= 8 or not _HAS_THEIR_CODE.search(whole, 8):
             return whole
-        blamed, members = blamed or key == codes.FAILED_AVP, b""
-        try:
-            if depth < avp.MAX_DEPTH:
-                members = self._rewrite(avp.value_of(whole), _NOTHING, depth + 1, blamed)
-        except Refusal:
-            if not blamed:
-                return whole  # it is not Grouped after all
+        blamed, run = blamed or key == codes.FAILED_AVP, avp.value_of(whole)
+        sound = b"".join([member for _, member in scan(run).avps()])
+        if not blamed and not _HAS_THEIR_CODE.search(sound):
+            return whole  # it is not Grouped after all
+        members = (
+            self._rewrite(sound, _NOTHING, depth + 1, blamed) if depth < avp.MAX_DEPTH else b""
+        )
         return avp.encode(key, members, whole[4] & 0x7F)

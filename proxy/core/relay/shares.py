@@ -2,9 +2,11 @@
 
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Final, Generic, TypeVar
 
 from proxy.wire import Refusal, codes
+
+_RECOUNT: Final = 16  # evictions, after which another peer may be the one that holds most
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -36,6 +38,7 @@ class Recent(Generic[K, V]):
         self._limit = limit
         self._dropped = dropped
         self._weight = 0
+        self._evictions = 0
         self._holders: dict[bytes, _Holder[K]] = {}
         self._largest: _Holder[K] = _Holder(b"")
 
@@ -51,10 +54,11 @@ class Recent(Generic[K, V]):
         self.entries[key], holder.weights[key] = (value, until, holder), weight
         holder.weight += weight
         self._weight += weight
-        while True:
+        while self._weight > self._limit:
+            if self._evictions % _RECOUNT == 0 or not self._largest.weights:
+                self._largest = max(self._holders.values(), key=lambda each: each.weight)
             self._largest = holder if holder.weight > self._largest.weight else self._largest
-            if self._weight <= self._limit:
-                return
+            self._evictions += 1
             oldest = next(iter(self._largest.weights))
             self.incomplete_until = max(self.incomplete_until, self.entries[oldest][1])
             self.pop(oldest)

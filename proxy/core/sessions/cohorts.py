@@ -161,7 +161,8 @@ class CohortTable:
         ends._by_membership[groups] = cohort
         for group in membership.mentioned(groups):
             if group not in self.groups:
-                maker = ends.server.hop if group in groups.by_server else ends.client.hop
+                asked = group in groups.wanted or group in groups.by_client
+                maker = ends.client.hop if asked else ends.server.hop
                 self.groups[group], self._makers[group] = {}, maker
                 maker.groups += 1
             self.groups[group][cohort] = None

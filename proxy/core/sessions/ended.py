@@ -16,31 +16,35 @@ from proxy.core.sessions.states import State
 from proxy.wire import Message, codes
 
 _FOR_RETRANSMISSIONS: Final = 240  # seconds (RFC 6733 §3)
-_FOR_LATE_USAGE: Final = 86400
-_MAX_KEPT: Final = 1 << 17  # of each of the two
+_FOR_LATE_TERMINATIONS: Final = 86400
+_MAX_KEPT: Final = 1 << 17  # in each of the tables
 
-Ended = tuple[int, int, int, int, bool]
-"""Until when; the client's last number; the shift and the spent numbers; and whether the proxy
-had answered the client's termination."""
+Ended = tuple[int, int, int, int, bool, bool]
+"""Until when; the client's last number; the shift and the spent numbers; whether the proxy had
+answered the client's termination; and whether usage may yet come."""
 
 
 class EndedSessions:
     def __init__(self, node: Node, entries: dict[bytes, bytes | None]) -> None:
         self.recent: Recent[bytes, Ended] = Recent(_MAX_KEPT, self._dropped)
-        self.unreported: Recent[bytes, Ended] = Recent(_MAX_KEPT, self._dropped)  # usage may come
+        # The client's termination may yet come. Those with usage have a table to themselves.
+        self.unterminated: Recent[bytes, Ended] = Recent(_MAX_KEPT, self._dropped)
+        self.unreported: Recent[bytes, Ended] = Recent(_MAX_KEPT, self._dropped)
+        self._tables = self.recent, self.unterminated, self.unreported
         self._node = node
         self._entries = entries
 
     def is_empty(self) -> bool:
-        return not self.recent.entries and not self.unreported.entries
+        return not (self.recent.entries or self.unterminated.entries or self.unreported.entries)
 
     def add(self, session: Session, orphan: bool) -> None:
         """An orphan is known by its own id, since its session lives on and may move back."""
         numbers = session._renumbering or Renumbering()
-        awaits_usage = session.is_metered() and session.state is not State.CLOSED and not orphan
-        until = self._node.second + (_FOR_LATE_USAGE if awaits_usage else _FOR_RETRANSMISSIONS)
+        awaited = session.state is not State.CLOSED and not orphan
+        until = self._node.second + (_FOR_LATE_TERMINATIONS if awaited else _FOR_RETRANSMISSIONS)
         owned = session._bits & bits.OWNED != 0
-        ended = until, session._request_number, numbers.shift, numbers.spent, owned
+        unreported = awaited and session.is_metered()
+        ended = until, session._request_number, numbers.shift, numbers.spent, owned, unreported
         key = session.id if orphan else alias(session.wire_id(), session.profile.application)
         self.take(key)
         self._entries[b"ended:" + key] = msgpack.encode(ended)
@@ -55,13 +59,13 @@ class EndedSessions:
         metered, ended = key in self.unreported.entries, self.take(key)
         resent = request.flags & codes.RETRANSMITTED != 0
         if ended is not None and (not opens or (resent and ended[1] == request.request_number)):
-            _, session._request_number, shift, spent, _ = ended
+            _, session._request_number, shift, spent, _, _ = ended
             session._renumbering = Renumbering(shift, spent)
             session._bits |= bits.METERED if metered else 0
 
     def remembers(self, request: Message) -> bool:
         key = alias(request.session_id, request.application)
-        return key in self.recent.entries or key in self.unreported.entries
+        return any(key in table.entries for table in self._tables)
 
     def has_answered(self, termination: Message) -> bool:
         ended = self.recent.get(alias(termination.session_id, termination.application))
@@ -75,11 +79,11 @@ class EndedSessions:
         )
 
     def take(self, key: bytes) -> Ended | None:
-        return self.recent.pop(key) or self.unreported.pop(key)
+        return self.recent.pop(key) or self.unterminated.pop(key) or self.unreported.pop(key)
 
     def expire(self) -> None:
-        self.recent.expire(self._node.second)
-        self.unreported.expire(self._node.second)
+        for table in self._tables:
+            table.expire(self._node.second)
 
     def restore(self, stored: list[tuple[bytes, bytes]]) -> None:
         decoded = [(msgpack.decode(value, type=Ended), key) for key, value in stored]
@@ -90,7 +94,8 @@ class EndedSessions:
 
     def _keep(self, key: bytes, ended: Ended, peer: bytes) -> None:
         long = ended[0] > self._node.second + _FOR_RETRANSMISSIONS
-        (self.unreported if long else self.recent).add(key, ended, ended[0], peer)
+        table = self.unreported if ended[5] else self.unterminated if long else self.recent
+        table.add(key, ended, ended[0], peer)
 
     def _dropped(self, key: bytes, ended: Ended) -> None:
         self._entries[b"ended:" + key] = None

@@ -80,9 +80,9 @@ class Lifecycle:
     def _act(self, session: Session, action: Action) -> None:
         timers, work = self._timers, self._work
         if action is Action.ANSWERED:
-            work.told(session)
+            work.mark_unread(session)
             session._opened = self._node.now
-        elif action is Action.KEEP:
+        elif action is Action.CANCEL_WORK:
             self._forget_work(session)
         elif action is Action.TERMINATE or action is Action.TERMINATE_LATER:
             self._forget_work(session)
@@ -104,7 +104,7 @@ class Lifecycle:
         elif action is Action.AUDIT:
             work.audit(session)
         elif action is Action.AUDIT_LATER:
-            work.audit(session, self.patience(session, self._node.now))
+            work.audit(session, self.setup_time_left(session, self._node.now))
         elif action is Action.RECONFIRM:
             work.reconfirm(session)
         elif action is Action.LOG_IGNORED:
@@ -120,7 +120,7 @@ class Lifecycle:
 
     # Events that take more than the table to read
 
-    def patience(self, session: Session, asked: float) -> float:
+    def setup_time_left(self, session: Session, asked: float) -> float:
         """For how long after `asked` a peer may still be setting the session up, and deny it."""
         return max(0.0, session._opened + _SETTLES_FOR_A_5002 * self._node.settle - asked)
 
@@ -128,7 +128,7 @@ class Lifecycle:
         self, session: Session, result: int, asked: float, to_release: bool = False
     ) -> None:
         if result == codes.UNKNOWN_SESSION_ID:
-            early = self.patience(session, asked) > 0
+            early = self.setup_time_left(session, asked) > 0
             self.report(session, Event.DOUBTFUL_5002 if early else Event.CLIENT_LOST)
         elif codes.is_success(result) and session.is_live():
             self._work.heard(session)
@@ -209,20 +209,29 @@ class Lifecycle:
 
         A first request with a lower number than the client had reached begins a new series.
         """
-        if not self._table.suffixed and not self._ended.recent.entries:
+        if not self._table.suffixed and self._ended.is_empty():
             return
         key = _orphan_id(session, session.server)
-        if key in self._table.sessions:
-            self.report(self._table.sessions[key], Event.TERMINATION_ANSWERED)
+        orphan, server = self._table.sessions.get(key), session.server
+        if orphan is not None:
+            if server.hop.relays and server.name == server.hop.name:  # so it need not choose anew
+                self._table.rebind(session, session.client, orphan.server, session.membership)
+            elif not orphan.server.shares_view_with(server):
+                return
+            self.report(orphan, Event.TERMINATION_ANSWERED)
         ended = self._ended.take(key)  # if its termination has used a number
         if ended is not None and not 0 <= first_number < ended[1]:
-            _, number, shift, spent, _ = ended
+            _, number, shift, spent, _, _ = ended
             if number + shift + spent > numbering.last_at_server(session):
                 session._request_number, session._renumbering = number, Renumbering(shift, spent)
 
 
 def _orphan_id(session: Session, server: Endpoint) -> bytes:
-    return alias(session.wire_id(), server.application) + b"@" + server.hop.name
+    return (
+        alias(session.wire_id(), server.application)
+        + b"@"
+        + ((server.hop.pool or "").encode() or server.hop.name)
+    )
 
 
 def _expiry(answer: Message, second: int) -> int:

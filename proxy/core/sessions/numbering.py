@@ -12,10 +12,12 @@ def last_request(session: Session) -> int:
 def is_repeat(session: Session, request: Message, strict: bool = False) -> bool:
     """Some clients give every request one number, so a number alone does not tell.
 
-    If `strict`, only the latest request counts. A restart of the proxy leaves just its number.
+    If `strict`, only the latest request counts. A restart of the proxy leaves just its number,
+    and may have hidden a restart of the client, so it is strict about a first request too.
     """
     if request.end_to_end == session._end_to_end:
         return True
+    strict = strict or (session._end_to_end < 0 and request.request_type == codes.INITIAL_REQUEST)
     if strict and (session._end_to_end >= 0 or request.request_number < session._request_number):
         return False
     resent = request.flags & codes.RETRANSMITTED != 0 and session.profile.numbered
@@ -28,6 +30,8 @@ def note_request(session: Session, request: Message) -> int:
     number, known = request.request_number, session._renumbering
     if number < 0 or not session.profile.numbered:
         return number
+    if known is not None:
+        known.unanswered = None
     if number > session._request_number:
         if known is not None and known.spent:
             known.earlier = session._request_number, known.shift
@@ -45,6 +49,20 @@ def use_up(session: Session) -> None:
         known.shift, known.spent = known.shift + known.spent + 1, 0
 
 
+def follow_on(session: Session, request: Message) -> None:
+    """The request is no repeat, so if its number has been used it needs the next one."""
+    number = request.request_number
+    if session.profile.numbered and 0 < number <= session._request_number:
+        shift = last_at_server(session) + 1 - number
+        session._request_number, session._renumbering = number, Renumbering()
+        session._renumbering.shift = shift
+
+
+def has_spent(session: Session) -> bool:
+    """Whether a request of the proxy's own has followed the client's latest."""
+    return session._renumbering is not None and session._renumbering.spent > 0
+
+
 def last_at_server(session: Session) -> int:
     known = session._renumbering
     return session._request_number + (0 if known is None else known.shift + known.spent)
@@ -55,4 +73,15 @@ def spend(session: Session) -> int:
     if session._renumbering is None:
         session._renumbering = Renumbering()
     session._renumbering.spent += 1
+    session._renumbering.unanswered = None
     return last_at_server(session)
+
+
+def unanswered(session: Session) -> tuple[int, bytes] | None:
+    """The proxy's last update, while no answer, later request or newer policy has followed it."""
+    return None if session._renumbering is None else session._renumbering.unanswered
+
+
+def note_unanswered(session: Session, update: tuple[int, bytes] | None) -> None:
+    if session._renumbering is not None:
+        session._renumbering.unanswered = update

@@ -11,8 +11,9 @@ from enum import Enum, auto
 from typing import Final
 
 from proxy.core.peers import Node
-from proxy.core.relay import Hop, Jobs
+from proxy.core.relay import Endpoint, Hop, Jobs
 from proxy.core.sessions import bits
+from proxy.core.sessions.commits import Commits
 from proxy.core.sessions.session import Session
 from proxy.wire import scan
 
@@ -37,30 +38,32 @@ class Backlog:
 
 
 class SendQueue:
-    def __init__(self, node: Node, jobs: Jobs, to_server: bool) -> None:
+    def __init__(self, node: Node, jobs: Jobs, commits: Commits, to_server: bool) -> None:
         self.to_server = to_server
-        self.backlogs: dict[bytes, list[Backlog]] = {}  # by client, oldest first
+        self.backlogs: dict[Endpoint, list[Backlog]] = {}  # by client, oldest first
         self.queues: dict[Session, deque[tuple[Rank, Callable[[], None]]]] = {}
         self._node = node
         self._jobs = jobs
+        self._commits = commits
+        self._unstored: dict[Session, int] = {}  # the batch that each one waits for
         self._own = bits.OWN_TO_SERVER if to_server else bits.OWN_TO_CLIENT
 
-    def enlist(self, backlog: Backlog, client: bytes) -> None:
+    def enlist(self, backlog: Backlog, client: Endpoint) -> None:
         insort(self.backlogs.setdefault(client, []), backlog, key=lambda each: each.arrival)
 
-    def delist(self, backlog: Backlog, client: bytes) -> None:
+    def delist(self, backlog: Backlog, client: Endpoint) -> None:
         self.backlogs[client].remove(backlog)
         if not self.backlogs[client]:
             del self.backlogs[client]
 
     def has_backlog(self, session: Session) -> bool:
-        return bool(self.backlogs) and session.client.name in self.backlogs
+        return bool(self.backlogs) and session.client in self.backlogs
 
     def promote(
         self, session: Session, supersedes: bool = False, before: Backlog | None = None
     ) -> None:
         if self.has_backlog(session):
-            for backlog in self.backlogs[session.client.name]:
+            for backlog in self.backlogs[session.client]:
                 if backlog is before:
                     break
                 backlog.promote(session, supersedes)
@@ -92,6 +95,17 @@ class SendQueue:
             if not queue:
                 del self.queues[session]
             send()
+
+    def await_commit(self, session: Session) -> None:
+        """Nothing leaves for this session until the store has decided on its latest change."""
+        batch = self._unstored[session] = self._commits.current
+
+        def decided(stored: bool) -> None:
+            if self._unstored.get(session) == batch:
+                del self._unstored[session]
+                self.advance(session)
+
+        self._commits.when_decided(batch, decided)
 
     def is_settling(self, session: Session) -> bool:
         """A gateway's threads may race, and take a request before the answer that came first."""
@@ -131,8 +145,6 @@ class SendQueue:
         """Newer policy has passed the outstanding requests, whose retries must not undo that."""
         if self.outstanding(session):
             session._bits |= bits.OVERTAKEN
-        if self.has_own(session):
-            session._policy = b""
 
     def is_overtaken(self, session: Session) -> bool:
         return session._bits & bits.OVERTAKEN != 0
@@ -148,6 +160,8 @@ class SendQueue:
             session._to_client += step
 
     def _blocked(self, session: Session, rank: Rank) -> bool:
+        if self._unstored and session in self._unstored:
+            return True
         if rank is not Rank.ANSWER and self.is_settling(session):
             return True
         if rank is Rank.OWN:

@@ -19,7 +19,7 @@ class Action(Enum):
     ANSWERED = auto()  # note that the client is being told
     WAIT = auto()  # for timeouts.grace
     WAIT_FOR_USER = auto()  # longer, since a user may be typing a password
-    KEEP = auto()  # the client's termination replaces whatever was due
+    CANCEL_WORK = auto()  # the client's termination replaces whatever was due
     TERMINATE = auto()  # at the server, now
     TERMINATE_LATER = auto()  # after timeouts.grace, since the client's own may come, with usage
     DISCARD = auto()  # the client's termination, and terminate later without it
@@ -44,7 +44,7 @@ def metered(session: Session) -> bool:
     return session.is_metered()
 
 
-def released(session: Session) -> bool:
+def no_release_due(session: Session) -> bool:
     return not session.needs_release()
 
 
@@ -74,9 +74,9 @@ TRANSITIONS: Final[dict[Event, list[Row]]] = {
         Row(LOST,                not_terminating, State.OPEN),
         Row(PENDING | LIVE | OWED | DROPPED)],
     Event.TERMINATION: [
-        Row(PENDING | LIVE | OWED | DROPPED, None, State.ENDED,         Action.KEEP)],
+        Row(PENDING | LIVE | OWED | DROPPED, None, State.ENDED,         Action.CANCEL_WORK)],
     Event.MERGED_TERMINATION: [
-        Row(LIVE,                None,            State.HELD,           Action.KEEP),
+        Row(LIVE,                None,            State.HELD,           Action.CANCEL_WORK),
         Row(PENDING | OWED | DROPPED)],
     Event.RELEASE_ACCEPTED: [
         Row(LIVE,                None,            State.RELEASED,       Action.WAIT),
@@ -136,7 +136,7 @@ TRANSITIONS: Final[dict[Event, list[Row]]] = {
         Row(ADOPTING,            None,            State.GONE),
         Row(PENDING,             None,            State.LOST,           Action.TERMINATE),
         Row(RELEASED,            None,            None,                 Action.AUDIT),
-        Row(DROPPED,             released,        State.GONE),
+        Row(DROPPED,             no_release_due,  State.GONE),
         Row(OPEN | OWED | DROPPED)],
     Event.TAKEN: [
         Row(PENDING | LIVE | OWED | DROPPED, None, State.MOVED)],

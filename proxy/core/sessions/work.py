@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Final
 
 from proxy.core.peers import Node
-from proxy.core.sessions import bits, membership
+from proxy.core.sessions import bits, membership, numbering
 from proxy.core.sessions.session import MAX_KEPT_SIZE, Session
 from proxy.core.sessions.states import State
 from proxy.core.sessions.table import SessionTable
@@ -107,14 +107,14 @@ class Work:
             self._table.regroup(session, membership.unmarked(session.membership, marks))
         session._seen = self._node.second
 
-    def told(self, session: Session) -> None:
+    def mark_unread(self, session: Session) -> None:
         """The client's view of it is changing: if the message is lost, it must be told again."""
         self._set(session, bits.UNREAD)
         session._seen = self._node.second
 
     def restated(self, session: Session) -> None:
         session._bits &= ~(bits.RESTATE | bits.AUDIT)
-        self.told(session)
+        self.mark_unread(session)
 
     def may_be_unread(self, session: Session, second: float) -> bool:
         """Whether its last answer may still have been on its way at that time."""
@@ -140,10 +140,10 @@ class Work:
         session._policy = policy if len(policy) <= MAX_KEPT_SIZE else b""
         self._clear(session, bits.PUSH | bits.REPORTING | bits.SUPERSEDED)
 
-    def push_over(self, session: Session, policy: bytes) -> None:
-        if session._policy is policy:
-            session._policy = b""
-            self._table.touch(session)
+    def push_over(self, session: Session) -> None:
+        session._policy = b""
+        session._bits &= ~bits.REPORTING
+        self._table.touch(session)
 
     def push_reported(self, session: Session, policy: bytes) -> None:
         """It stays until the server has heard of its failure, or newer policy has passed."""
@@ -151,10 +151,11 @@ class Work:
         self._set(session, bits.REPORTING)
 
     def push_superseded(self, session: Session) -> None:
-        if session._bits & bits.REPORTING:
-            session._policy = b""
-            self._clear(session, bits.REPORTING)
+        numbering.note_unanswered(session, None)  # its stored answer would be older too
         session._bits |= bits.SUPERSEDED
+
+    def is_reporting(self, session: Session) -> bool:
+        return session._bits & bits.REPORTING != 0
 
     def is_latest_push(self, session: Session, policy: bytes) -> bool:
         return session._policy is policy and not session._bits & bits.SUPERSEDED

@@ -5,7 +5,7 @@ from typing import Final
 from proxy.core.apps.base import Kind, Profile, used_units
 from proxy.core.peers import Link
 from proxy.core.relay import Capability, Endpoint, Hop, Relayed, shares
-from proxy.core.sessions import SUFFIX, Event, Session, membership
+from proxy.core.sessions import SUFFIX, Event, Session, membership, numbering
 from proxy.core.transactions.authorization import InitialRequest, UpdateRequest
 from proxy.core.transactions.client_request import ClientRequest
 from proxy.core.transactions.termination import TerminationRequest
@@ -54,7 +54,7 @@ def admit(
     if client_groups is not NONE:
         client.capability = Capability.AWARE
     if session is not None:
-        _resume(tracker, session, client, kind)
+        _resume(tracker, session, request, client, kind)
     first = session is None or session.is_final()
     if session is None or first:
         session = _begin(tracker, request, tracker.profiles[request.application], client, kind)
@@ -110,12 +110,15 @@ def _begin(
     return tracker.lifecycle.create(request, ends, tracker.wanted.policy, kind)
 
 
-def _resume(tracker: Tracker, session: Session, client: Endpoint, kind: Kind) -> None:
+def _resume(
+    tracker: Tracker, session: Session, request: Message, client: Endpoint, kind: Kind
+) -> None:
     if client is not session.client:
         if not session.client.accepts_client(client.hop):
             raise tracker.forwarder.forbid(client.hop, "the session belongs to another client")
         if kind is not Kind.OTHER:
             tracker.to_client.promote(session)  # its copies wait in the old client's lane
+            tracker.to_server.promote(session)
             groups = session.membership
             if client.name != session.client.name:
                 groups = membership.forgotten_by_client(groups)
@@ -124,7 +127,14 @@ def _resume(tracker: Tracker, session: Session, client: Endpoint, kind: Kind) ->
         return
     tracker.work.alive(session)
     opens = kind is Kind.OPENS
-    if not session.is_live():
+    # After the proxy's termination, the server's stored answer would be for a session that is gone.
+    if not session.is_live() and not (opens and _repeats_too_late(session, request)):
         tracker.lifecycle.report(session, Event.INITIAL_REQUEST if opens else Event.UPDATE_REQUEST)
     if session.is_owed() and (opens or not session.profile.numbered):  # an AAR could open it anew
         raise Refusal(codes.UNABLE_TO_COMPLY, "a session with this Session-Id is being ended")
+
+
+def _repeats_too_late(session: Session, request: Message) -> bool:
+    return (
+        session.is_owed() and numbering.has_spent(session) and numbering.is_repeat(session, request)
+    )

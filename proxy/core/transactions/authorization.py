@@ -9,7 +9,7 @@ from proxy.core.relay import Capability, Endpoint, Hop, overload
 from proxy.core.sessions import EMPTY, Event, Groups, State, membership, numbering
 from proxy.core.transactions.client_request import ClientRequest
 from proxy.core.transactions.own_update import push_policy
-from proxy.core.transactions.updates import settle_update
+from proxy.core.transactions.updates import note_update
 from proxy.wire import NONE, GroupAvps, Refusal, codes
 from proxy.wire.message import HAS_GROUP_AVP, HAS_LIFETIME, Message, scan
 
@@ -160,10 +160,14 @@ class UpdateRequest(ClientRequest):
             return None
         groups = tracker.offers.opened(pending, answer_groups)
         tracker.lifecycle.note_server_avps(session, answer)
-        if groups.by_server and not tracker.wanted.fits(groups.server, hop):  # RFC 9390 §4.2.1
+        # Other sessions may have taken the room since the request left (RFC 9390 §4.2.1).
+        wanted, client = tracker.wanted, session.client.hop
+        if (groups.by_server and not wanted.fits(groups.server, hop)) or (
+            groups.by_client and not wanted.fits(groups.by_client, client)
+        ):
             tracker.table.rebind(session, session.client, server, EMPTY)
             tracker.lifecycle.report(session, Event.OVER_LIMIT)
-            reason = "the server's groups pass limits.groups or limits.groups_per_session"
+            reason = "its groups pass limits.groups or limits.groups_per_session"
             return Refusal(codes.RESOURCES_EXCEEDED, reason)
         tracker.lifecycle.report(session, Event.ACCEPTED)
         early = session.membership
@@ -192,13 +196,15 @@ class UpdateRequest(ClientRequest):
                 self._denied(Event.UPDATE_FATAL)
         else:
             self._accepted()
-        settle_update(
-            tracker, session, hop, answer, answer_groups, self.pending, self.client_groups
-        )
+        if note_update(tracker, session, hop, answer, self.pending):
+            stale = self.flags & codes.RETRANSMITTED != 0
+            tracker.offers.updated(session, self.pending, self.client_groups, answer_groups, stale)
 
     def _denied(self, event: Event) -> None:
         tracker, session = self.tracker, self.session
-        if tracker.lifecycle.patience(session, self.sent) > 0:  # it may still be setting it up
+        if (
+            tracker.lifecycle.setup_time_left(session, self.sent) > 0
+        ):  # it may still be setting it up
             tracker.work.sync(session, tracker.work.grace)
         else:
             tracker.lifecycle.report(session, event)
@@ -227,7 +233,7 @@ class UpdateRequest(ClientRequest):
 class InitialRequest(UpdateRequest):
     _reopened = False  # the server has taken this repeat for a new session
 
-    def share(self) -> float:
+    def load_threshold(self) -> float:
         return overload.NEW_SESSION if self.session.is_pending() else overload.ORDINARY
 
     def may_retry(self, result: int) -> bool:
@@ -240,7 +246,7 @@ class InitialRequest(UpdateRequest):
 
     def repeat_accepted(self, answer: Message, answer_groups: GroupAvps) -> None:
         super().repeat_accepted(answer, answer_groups)
-        self.tracker.work.told(self.session)
+        self.tracker.work.mark_unread(self.session)
         groups, resent = self.session.membership, self.request.flags & codes.RETRANSMITTED != 0
         forgetful = bool(groups.server) or groups.restart & membership.SERVER_SUSPECTED != 0
         self._reopened = resent and forgetful and not answer_groups.has_info()

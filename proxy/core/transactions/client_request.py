@@ -47,12 +47,15 @@ class ClientRequest(Relayed):
 
     # What each kind decides
 
-    def share(self) -> float:
+    def load_threshold(self) -> float:
         """How full the next hop may be."""
         return overload.ORDINARY
 
     def goes_where_named(self, own: Hop | None, available: bool) -> bool:
-        """And not to the session's own server. Accounting may have another (RFC 6733 §9.3)."""
+        """Whether it goes to its Destination-Host, if that is not the session's server.
+
+        Accounting may have a server of its own (RFC 6733 §9.3).
+        """
         return True
 
     def carries_deletions(self) -> bool:
@@ -105,7 +108,7 @@ class ClientRequest(Relayed):
             self.failed(self.forwarder.undeliverable(away, "is not connected"))
             return
         refusal = self.forwarder.overload.check(
-            self.source, self.link, self.request, hop, self.share()
+            self.source, self.link, self.request, hop, self.load_threshold()
         )
         if refusal is not None:
             self.failed(refusal)
@@ -117,7 +120,7 @@ class ClientRequest(Relayed):
         if self.client_groups.deleted:
             groups = frozenset(self.client_groups.deleted)
             self.deleted_for = tracker.table.sessions_at(self.client, groups)
-            tracker.jobs.begin(self.deleted_for, tracker.work.told)
+            tracker.jobs.begin(self.deleted_for, tracker.work.mark_unread)
             self._deleted = tracker.deletions.by_peer(self.client, self.client_groups.deleted)
             tracker.offers.withhold(self._deleted)  # until the client has its answer
         self.compose(hop)
@@ -132,7 +135,8 @@ class ClientRequest(Relayed):
         self.asked, self.body = server, request.plain_body()
         if self._number != request.request_number:
             self.body = renumber(self.body, self._number)
-        if self._may_move():
+        chosen = server.has_answered and server.name != hop.name and hop.relays  # by an agent
+        if self._may_move() and not chosen:
             self.address(hop)
         elif not self.diverted:
             self.body = addressing.readdress(self.forwarder, request, self.body, server, hop)

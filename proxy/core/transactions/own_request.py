@@ -102,7 +102,7 @@ class OwnRequest(Transaction):
             pace.answered(window)
         delay = 0.0
         if result == codes.UNKNOWN_SESSION_ID and self.session.is_live():
-            delay = self.tracker.lifecycle.patience(self.session, self.sent)
+            delay = self.tracker.lifecycle.setup_time_left(self.session, self.sent)
         elif result in _RETRIED and self._retries < len(_RETRY_DELAYS):
             delay = _RETRY_DELAYS[self._retries]
             self._retries += 1

@@ -24,13 +24,14 @@ class Audit(OwnRequest):
         elif session.needs_restating():
             self._restates = True
             body += group_avps.encode(tracker.client_view.tell(session))
-            self.target.regrouping[self] = session.membership.client
+            self.target.regrouping[self] = session, session.membership.client
         return body
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
         session, work, result = self.session, self.tracker.work, meaning_of(answer)
         self.target.regrouping.pop(self, None)
-        refused = result > codes.UNKNOWN_SESSION_ID and self._restates
+        prompts = session.profile.reauthorizes and session.needs_sync()
+        refused = result > codes.UNKNOWN_SESSION_ID and (self._restates or prompts)
         again = session.is_live() and (refused or codes.is_transient(result))
         if again and work.retry_audit(
             session, audit=self.audits, restate=self._restates, refused=answer is not None

@@ -8,8 +8,8 @@ from typing import Final
 from proxy.core.apps.base import Kind
 from proxy.core.assignment import offers
 from proxy.core.assignment.in_flight import PendingOffer
-from proxy.core.relay import Hop
-from proxy.core.sessions import NO_GROUPS, Session
+from proxy.core.relay import Hop, addressing
+from proxy.core.sessions import NO_GROUPS, Session, numbering
 from proxy.core.transactions import own_request
 from proxy.core.transactions.own_request import AUTHORIZE_ONLY, OwnRequest, envelope, meaning_of
 from proxy.core.transactions.tracker import Tracker
@@ -41,7 +41,8 @@ class OwnUpdate(OwnRequest):
         accepted = answer is not None and codes.is_success(answer.result)
         tracker.deletions.answered(self.target, self._announced, accepted)
         if hop is not None and answer is not None and self.target.shares_view_with(session.server):
-            settle_own_update(tracker, session, hop, answer, self.pending)
+            stale = self.flags & codes.RETRANSMITTED != 0
+            settle_own_update(tracker, session, hop, answer, self.pending, stale)
             tracker.to_client.promote(session)  # this answer decides, and no later one
             push_policy(tracker, session, answer, self.round)
         else:
@@ -52,6 +53,50 @@ class OwnUpdate(OwnRequest):
     def late(self, hop: Hop, answer: Message) -> None:
         super().late(hop, answer)
         push_policy(self.tracker, self.session, answer, self.round)
+
+
+class Sync(OwnUpdate):
+    """Tells the server the session's groups. If the last one's answer was lost, asks for that.
+
+    The server says its policy and its own changes of groups once, so only the same request again
+    can bring them (RFC 6733 §3).
+    """
+
+    _repeats = False
+
+    def compose(self, hop: Hop) -> bytes:
+        session, offers = self.session, self.tracker.offers
+        earlier = numbering.unanswered(session)
+        if earlier is None or session in offers.in_flight.by_session:
+            return super().compose(hop)
+        self._repeats, self.pending = True, offers.begin_unknown(session)
+        self.flags |= codes.RETRANSMITTED
+        self.end_to_end, body = earlier
+        return addressing.readdress(self.tracker.forwarder, scan(body), body, self.target, hop)
+
+    def leaving(self) -> None:
+        if not self._announced:  # a deletion must not come late, when the group may be a new one
+            numbering.note_unanswered(self.session, (self.end_to_end, self.body))
+
+    def finished(self, hop: Hop | None, answer: Message | None) -> None:
+        session, tracker = self.session, self.tracker
+        if answer is not None:
+            numbering.note_unanswered(session, None)
+        if not self._repeats:
+            super().finished(hop, answer)
+            return
+        if hop is not None and answer is not None:
+            self.late(hop, answer)
+            tracker.work.sync(session)
+        elif session.is_live():
+            tracker.work.retry_sync(session, refused=False)
+        tracker.offers.finish(session, self.pending)
+
+    def late(self, hop: Hop, answer: Message) -> None:
+        earlier = numbering.unanswered(self.session)
+        if earlier is not None and earlier[0] == self.end_to_end:
+            numbering.note_unanswered(self.session, None)
+        super().late(hop, answer)
 
 
 class RuleReport(OwnUpdate):
@@ -73,7 +118,7 @@ class RuleReport(OwnUpdate):
             codes.is_transient(meaning_of(answer)) and work.unsent_policy(session) is self._policy
         )
         if not (unheard and work.retry_push(session, self._policy, refused=answer is not None)):
-            work.push_over(session, self._policy)
+            _forget_push(self.tracker, session, self._policy)
         super().finished(hop, answer)
 
 
@@ -93,7 +138,7 @@ class Push(OwnRequest):
         session, tracker, result = self.session, self.tracker, meaning_of(answer)
         # It may be sent again later, unless newer policy has passed it or waits behind it.
         latest = tracker.work.is_latest_push(session, self.policy)
-        tracker.work.push_over(session, self.policy)
+        _forget_push(tracker, session, self.policy)
         releases = scan(self.policy).marks & HAS_RELEASE_CAUSE != 0
         tracker.lifecycle.client_answered(session, result, self.sent, releases)
         if not session.is_live():
@@ -123,6 +168,20 @@ def push_policy(tracker: Tracker, session: Session, answer: Message, round: int 
             Push(tracker, session, policy, round).submit()
 
 
+def _forget_push(tracker: Tracker, session: Session, policy: bytes) -> None:
+    """Newer policy waits for the store, or a crash would send the push again and undo it."""
+    if policy and tracker.work.unsent_policy(session) is policy:
+        tracker.work.push_over(session)
+        tracker.to_client.await_commit(session)
+
+
+def supersede_push(tracker: Tracker, session: Session, overtakes: bool) -> None:
+    """Newer policy follows, and unless it `overtakes` it waits for the answer to the push."""
+    tracker.work.push_superseded(session)
+    if overtakes or tracker.work.is_reporting(session):
+        _forget_push(tracker, session, tracker.work.unsent_policy(session))
+
+
 def resume_push(tracker: Tracker, session: Session) -> None:
     if session.needs_push():
         Push(tracker, session, tracker.work.unsent_policy(session)).submit()
@@ -130,10 +189,10 @@ def resume_push(tracker: Tracker, session: Session) -> None:
 
 def make_way(tracker: Tracker, session: Session, message: Message) -> None:
     """Put everything that the server sent earlier for this session ahead of this message."""
-    if tracker.work.unsent_policy(session):
+    if tracker.work.unsent_policy(session) or numbering.unanswered(session) is not None:
         resume_push(tracker, session)
         if session.profile.has_policy(message):
-            tracker.work.push_superseded(session)
+            supersede_push(tracker, session, overtakes=not message.is_request)
     in_flight = tracker.offers.in_flight
     if tracker.to_client.has_backlog(session) or (
         in_flight.watchers and session in in_flight.by_session

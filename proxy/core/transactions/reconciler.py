@@ -5,7 +5,7 @@ from typing import Final
 from proxy.core.relay import SLICE, Endpoint, Job
 from proxy.core.sessions import Event, Session, State, membership
 from proxy.core.transactions.own_to_client import Audit, Release
-from proxy.core.transactions.own_update import OwnUpdate, resume_push
+from proxy.core.transactions.own_update import Sync, resume_push
 from proxy.core.transactions.termination import OwnTermination
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import codes
@@ -96,7 +96,7 @@ class Reconciler:
         elif session.is_owed():
             OwnTermination(tracker, session).submit()
         elif target.hop.is_server:
-            OwnUpdate(tracker, session).submit()
+            Sync(tracker, session).submit()
         elif session.needs_release():
             Release(tracker, session).submit()
         elif session.needs_push():

@@ -82,7 +82,7 @@ class ServerRequest(Relayed):
             self._deleted_for = tracker.table.sessions_at(session.client, deleted)
             body += group_avps.encode(tracker.client_view.tell(session, NONE, deleted))
             self._told = session.membership.client
-            self._client.regrouping[self] = self._told ^ self._untold.client | deleted
+            self._client.regrouping[self] = session, self._told ^ self._untold.client | deleted
         self.body = body + self.source.route_record
         self.send(hop)
 

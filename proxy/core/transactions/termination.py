@@ -27,7 +27,7 @@ class TerminationRequest(ClientRequest):
     def carries_deletions(self) -> bool:
         return True
 
-    def share(self) -> float:
+    def load_threshold(self) -> float:
         return overload.TERMINATION
 
     def may_be_discarded(self) -> bool:
@@ -35,6 +35,7 @@ class TerminationRequest(ClientRequest):
 
     def submit(self) -> None:
         tracker, session, queue = self.tracker, self.session, self.tracker.to_server
+        queue.promote(session)
         if session.is_pending() or not queue.outstanding(session):
             tracker.offers.in_flight.end(session)
         kept = session.termination
@@ -45,6 +46,8 @@ class TerminationRequest(ClientRequest):
             self.confirm()
             return
         else:
+            if session.is_live():
+                numbering.follow_on(session, self.request)
             self._early = session.is_pending() and queue.outstanding(session) > 0
             tracker.lifecycle.report(session, Event.TERMINATION)
             tracker.lifecycle.keep_termination(session, self.request.data)
@@ -73,7 +76,7 @@ class TerminationRequest(ClientRequest):
         return None
 
     def settle_failure(self, refusal: Refusal) -> None:
-        """`refuse` settles it."""
+        """Nothing here: `refuse` decides who owns the usage."""
 
     def refuse(self, refusal: Refusal) -> None:
         if self._is_kept():
@@ -101,8 +104,9 @@ class TerminationRequest(ClientRequest):
         tracker.to_server.end(session)
         fits = len(self.request.data) <= MAX_KEPT_SIZE
         if (stored and fits) or session.owns_termination():
+            refused = self._by_server and not session.owns_termination()  # its copies count as one
             tracker.lifecycle.own_termination(session)
-            tracker.lifecycle.termination_answered(session, refusal.result, self._by_server)
+            tracker.lifecycle.termination_answered(session, refusal.result, refused)
             self.confirm()
         else:
             tracker.usage.note(self.source, self.request, codes.UNABLE_TO_DELIVER)

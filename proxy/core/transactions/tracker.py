@@ -39,8 +39,8 @@ class Tracker:
         self.lifecycle = Lifecycle(
             node, table, self.timers, work, self.usage, self.addresses, self.ended
         )
-        self.to_client = SendQueue(node, self.jobs, to_server=False)
-        self.to_server = SendQueue(node, self.jobs, to_server=True)
+        self.to_client = SendQueue(node, self.jobs, self.commits, to_server=False)
+        self.to_server = SendQueue(node, self.jobs, self.commits, to_server=True)
 
         self.wanted = wanted = Wanted(node, table, self.lifecycle, policy)
         self.deletions = deletions = Deletions(table, work, jobs, endpoints, wanted)

@@ -146,6 +146,8 @@ def _seekable(path: Path) -> BinaryIO:
         return file
     copy = tempfile.TemporaryFile()  # noqa: SIM115 - the caller closes it
     with file:
-        shutil.copyfileobj(file, copy)
+        copy.write(first := file.read(len(_NAME)))
+        if first == _NAME:
+            shutil.copyfileobj(file, copy)
     copy.seek(0)
     return copy

@@ -25,6 +25,7 @@ from tests.support.messages import (
     command_for,
     info,
     rule,
+    usage,
 )
 from tests.support.rig import INTERNET, PCRF, PGW, PGW2
 
@@ -242,3 +243,16 @@ def test_an_earlier_command_does_not_undo_one_that_was_passed_on_whole():
     scene.server.send(scene.server.accept(update, info(GOLD)))
     sent = [rar for rar in answer_each(scene.client) if rar.session == "s0"]
     assert newer in sent[0].avps and not any(older in rar.avps for rar in sent)
+
+
+@pytest.mark.parametrize("echoes", [True, False])
+def test_usage_in_the_answer_to_a_whole_command_is_logged_and_fails_its_session(echoes):
+    scene = aware(2)
+    scene.server.send(scene.group_rar(SLOW))
+    command = scene.client.one()
+    groups = infos_of(command) if echoes else []
+    scene.client.send(scene.client.answer(command, c.SUCCESS, usage(777), *groups))
+    scene.client.answer_all()
+    answer = take_answer(scene.server)
+    assert (answer.result, answer.failed_sessions) == (c.LIMITED_SUCCESS, {"s0"})
+    assert len(scene.rig.rejected_usage) == 1

@@ -5,6 +5,7 @@ import pytest
 from proxy.wire import codes as c
 from tests.core.groups.scene import (
     FILTER,
+    GOLD,
     NORTH,
     SLOW,
     SOUTH,
@@ -281,3 +282,43 @@ def test_members_stay_if_their_termination_can_be_neither_delivered_nor_stored()
     scene.rig.advance(6, step=1)
     assert scene.client.one().result == c.UNABLE_TO_DELIVER
     assert scene.rig.table.sessions[b"s1"].is_live()
+
+
+def test_a_termination_does_not_pass_the_group_update_that_has_its_usage():
+    scene = north(c.GX, count=2)
+    scene.client.send(scene.update("s0", usage(1), *FOR_NORTH), scene.termination("s0", usage(2)))
+    seen = [request for request in scene.serve() if request.session == "s0"]
+    assert [request.number(c.CC_REQUEST_NUMBER) for request in seen] == [1, 2]
+    assert usage(1) in seen[0].avps and usage(2) in seen[1].avps
+    assert scene.rig.rejected_usage == []
+
+
+@pytest.mark.parametrize("result", [4012, c.UNABLE_TO_COMPLY])
+def test_a_session_whose_usage_the_server_has_refused_gets_the_servers_own_answer(result):
+    scene = north(c.GX, count=2)
+    _, answer = fan_out(scene, scene.update("s0", usage(5), *FOR_NORTH), s0=result)
+    assert (answer.result, answer.infos, answer.text(c.ORIGIN_HOST)) == (result, {}, PCRF)
+
+
+def test_a_group_accounting_request_goes_to_the_server_that_it_names():
+    scene = north(count=2)
+    other = scene.rig.connect(PCRF2)
+    record = avp(c.ACCOUNTING_RECORD_TYPE, 3), avp(c.ACCOUNTING_RECORD_NUMBER, 1), *FOR_NORTH
+    scene.client.send(scene.client.request(c.ACCOUNTING, c.NASREQ, "s0", *record, host=PCRF2))
+    assert ids(other.answer_all()) == ["s0"] and scene.server.inbox == []
+    answer = scene.client.one()
+    assert (answer.result, answer.infos) == (c.SUCCESS, {})
+
+
+def test_a_termination_spares_a_session_whose_joining_it_has_crossed():
+    scene = Scene(1, asks=[CAPABLE, info(None, 0x01)], assigns=[info(GOLD)])
+    scene.open("new", CAPABLE, info(None, 0x01))
+    scene.server.send(scene.rar("new", info(GOLD), host=PGW))
+    joining = scene.client.one()
+    scene.client.send(scene.termination("s0", *command_for(GOLD)), scene.client.accept(joining))
+    assert [
+        (request.session, request.infos.get(GOLD))
+        for request in scene.server.inbox
+        if request.is_request
+    ] == [("s0", None)]
+    assert "new" in scene.rig.sessions()

@@ -313,3 +313,23 @@ def test_a_session_whose_first_answer_is_lost_may_be_a_member_beyond_the_scope()
     assert GOLD in scene.rig.groups("other")
     scene.rig.advance(1)
     assert [update.session for update in scene.serve() if GOLD in update.infos] == ["s0"]
+
+
+def test_a_command_that_a_stop_cancels_unanswered_changes_nothing():
+    scene = Scene(assigns=[info(GOLD)], client=clients(window=1))
+    scene.server.send(scene.group_rar(SLOW, groups=[GOLD]))
+    scene.client.one()
+    scene.rig.core.stop()
+    scene.rig.settle()
+    assert_unprocessed(scene, take_answer(scene.server), c.UNABLE_TO_DELIVER)
+    scene.rig.restart()
+    assert all(GOLD in scene.rig.groups(session) for session in scene.sessions)
+
+
+def test_a_command_whose_copies_are_all_lost_with_the_link_changes_nothing():
+    scene = Scene(assigns=[info(GOLD)])
+    scene.server.send(scene.group_rar(SLOW, groups=[GOLD]))
+    scene.client.drop()
+    scene.rig.advance(1)
+    assert_unprocessed(scene, take_answer(scene.server), c.UNABLE_TO_DELIVER)
+    assert all(GOLD in scene.rig.groups(session) for session in scene.sessions)

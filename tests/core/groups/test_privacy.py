@@ -141,3 +141,13 @@ def test_they_also_stay_in_a_clients_command():
     scene.client.send(scene.update("s0", qos, *command_for(NORTH)))
     copies = scene.serve()
     assert ids(copies) == scene.sessions and leaks(copies) == []
+
+
+def test_a_bearer_that_is_named_inside_a_rule_stays_with_its_session():
+    scene = Scene(2)
+    qos = avp(c.QOS_INFORMATION, [avp(c.TGPP | 1020, "subscriber 0")])
+    defined = avp(c.CHARGING_RULE_DEFINITION, [avp(c.CHARGING_RULE_NAME, "x"), qos])
+    install = avp(c.CHARGING_RULE_INSTALL, [defined])
+    copies, _ = scene.fan_out(scene.group_rar(install))
+    assert ids(copies) == scene.sessions and leaks(copies) == []
+    assert install in next(copy for copy in copies if copy.session == "s0").avps

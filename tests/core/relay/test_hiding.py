@@ -10,6 +10,7 @@ import pytest
 
 from proxy.config.schema import Client, Hide, Server
 from proxy.wire import codes as c
+from tests.core.groups.scene import Scene
 from tests.support.messages import (
     ALL_GROUPS,
     REALM,
@@ -21,7 +22,7 @@ from tests.support.messages import (
     parse,
     rule,
 )
-from tests.support.rig import INTERNET, PROXY, Rig
+from tests.support.rig import INTERNET, PCRF, PROXY, Rig
 
 ACCESS, CORE = "access.test", "core.test"
 GW1, GW2, POLICY = f"gw1.{ACCESS}", f"gw2.{ACCESS}", f"policy.{CORE}"
@@ -399,3 +400,12 @@ def test_what_only_looks_like_a_name_is_left_as_it_is(net):
     ]
     net.gw1.send(net.ccr(net.gw1, session, c.UPDATE_REQUEST, 1, *kept))
     assert set(kept) <= set(net.server.one().avps)
+
+
+@pytest.mark.parametrize("tail", [0, 4], ids=["unpadded", "junk"])
+def test_a_name_is_hidden_in_a_grouped_avp_that_ends_badly(tail):
+    scene = Scene(1, hide=Hide(servers=True))
+    source = bytes(avp(649, PCRF, 0))
+    members = source + bytes(tail) if tail else source[: 8 + len(PCRF)]
+    _, answer = scene.trip(scene.update("s0", host=PROXY), says=[avp(621, members, 0)])
+    assert answer.result == c.SUCCESS and PCRF.encode() not in bytes(answer)

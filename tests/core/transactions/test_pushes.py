@@ -8,7 +8,7 @@ from proxy.wire import codes as c
 from tests.core.groups.scene import SLOW, Scene, answer_each
 from tests.support.faults import REQUEST, UPDATE, S, crash, start
 from tests.support.messages import CAPABLE, avp, experimental, parse, rule
-from tests.support.rig import PGW
+from tests.support.rig import PCRF, PGW
 
 VIDEO = rule("video")
 REPORT = avp(
@@ -131,3 +131,29 @@ def test_a_push_that_is_lost_is_sent_again_although_a_plain_rar_waits_behind_it(
     scene.client = scene.rig.connect(PGW)
     scene.rig.advance(3, step=0.5)
     assert any(SLOW in rar.avps for rar in answer_each(scene.client))
+
+
+def test_an_update_whose_answer_is_lost_is_sent_again_as_it_was():
+    rig, pgw, pcrf, update = prompted()
+    pcrf.drop()
+    pcrf = rig.connect(PCRF)
+    rig.advance(3)
+    again = pcrf.one()
+    assert (again.end_to_end, again.avps) == (update.end_to_end, update.avps)
+    assert again.flags & c.RETRANSMITTED
+    pcrf.send(pcrf.accept(again, VIDEO))
+    assert VIDEO in pgw.one().avps
+
+
+def test_newer_policy_waits_until_the_store_has_forgotten_the_push():
+    rig, pgw, pcrf, update = prompted()
+    pcrf.send(pcrf.accept(update, VIDEO))
+    pgw.send(pgw.ccr(S, UPDATE, 1))
+    pgw.one()
+    rig.core.receive(pcrf.link, bytes(pcrf.accept(pcrf.one(), SLOW)))
+    assert not list(rig.core.take_output())
+    rig.settle()
+    assert SLOW in pgw.one().avps
+    pgw, pcrf = crash(rig)
+    rig.advance(30, step=1)
+    assert not [rar for rar in pgw.take() if VIDEO in rar.avps]

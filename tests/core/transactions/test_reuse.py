@@ -277,3 +277,13 @@ def test_a_new_session_does_not_take_the_numbers_of_an_old_one_that_is_yet_to_be
     scene.numbers.clear()
     scene.open("s0")
     assert [kind(scene.trip(scene.update("s0"))[0])[2] for _ in range(2)] == [1, 2]
+
+
+@NUMBERED
+def test_a_termination_whose_number_was_used_gets_the_next_one(application):
+    scene = Scene(1, application)
+    scene.trip(scene.update("s0"))
+    scene.trip(scene.update("s0"))
+    scene.numbers["s0"] = 1
+    forwarded, answer = scene.trip(scene.termination("s0"))
+    assert [message.number(c.CC_REQUEST_NUMBER) for message in (forwarded, answer)] == [3, 1]

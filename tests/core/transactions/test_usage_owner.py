@@ -156,7 +156,7 @@ def test_what_is_remembered_goes_after_a_day():
 def test_while_too_many_have_ended_to_remember_a_late_termination_is_logged():
     rig, pgw, pcrf = start()
     until = rig.core.node.second + 3600
-    stored = [(b"%d" % n, msgpack.encode((until, 0, 0, 1, False))) for n in range(1 << 17)]
+    stored = [(b"%d" % n, msgpack.encode((until, 0, 0, 1, False, True))) for n in range(1 << 17)]
     rig.core.tracker.ended.restore(stored)
     request = pgw.send(pgw.ccr(S, TERMINATION, 1, USED))
     assert len(pcrf.answer_all()) == 1 and logged_usage(rig) == [(5002, request)]
