@@ -11,6 +11,7 @@ from proxy.core.transactions.own_request import OwnRequest, meaning_of
 from proxy.core.transactions.own_update import push_policy, resume_push
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import Message, codes
+from proxy.wire.message import with_end_to_end
 
 _SETTLES_TO_RETURN: Final = 10  # how long a host that has just gone is waited for
 
@@ -52,6 +53,12 @@ class Copy(OwnRequest):
     def compose(self, hop: Hop) -> bytes:
         self._fanout.copies += 1
         return self._fanout.compose(self, hop)
+
+    def leaving(self) -> None:
+        # The server may get this very request, so a termination that is kept must repeat it.
+        if self.queue.to_server and self.session.termination:
+            kept = with_end_to_end(self.session.termination, self.end_to_end)
+            self.tracker.lifecycle.keep_termination(self.session, kept)
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
         if answer is None and self.target.heard <= self.sent and self.via is not None:

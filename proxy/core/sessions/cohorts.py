@@ -19,6 +19,14 @@ from proxy.core.sessions.session import Cohort, Rewrite, SessionEnds
 _NONE: Final[dict[Cohort, None]] = {}
 
 
+class _Shared:
+    """One membership for the cohorts of all hosts that have it."""
+
+    def __init__(self, groups: Membership) -> None:
+        self.groups = groups
+        self.users = 0
+
+
 class CohortTable:
     def __init__(self, entries: dict[bytes, bytes | None]) -> None:
         self.cohorts: dict[int, Cohort] = {}
@@ -34,6 +42,7 @@ class CohortTable:
         self._ends: dict[tuple[Endpoint, Endpoint], SessionEnds] = {}
         self._makers: dict[bytes, Hop] = {}  # whose share of limits.groups each group takes
         self._emptied: dict[Cohort, None] = {}
+        self._shared: dict[Membership, _Shared] = {}
 
     def ends(self, profile: Profile, client: Endpoint, server: Endpoint) -> SessionEnds:
         ends = self._ends.get((client, server))
@@ -152,12 +161,16 @@ class CohortTable:
         cohort._membership = cohort.stored
         if groups != cohort.stored and cohort.number in self.cohorts:
             self._unindex(cohort)
-            cohort._stored = cohort._membership = groups
+            cohort._stored = groups
             self._index(cohort)
             self.dirty_cohorts[cohort] = None
 
     def _index(self, cohort: Cohort) -> None:
-        ends, groups = cohort.ends, cohort.stored
+        ends, shared = cohort.ends, self._shared.get(cohort.stored)
+        if shared is None:
+            shared = self._shared[cohort.stored] = _Shared(cohort.stored)
+        shared.users += 1
+        groups = cohort._stored = cohort._membership = shared.groups
         ends._by_membership[groups] = cohort
         for group in membership.mentioned(groups):
             if group not in self.groups:
@@ -171,6 +184,10 @@ class CohortTable:
 
     def _unindex(self, cohort: Cohort) -> None:
         ends, groups = cohort.ends, cohort.stored
+        shared = self._shared[groups]
+        shared.users -= 1
+        if not shared.users:
+            del self._shared[groups]
         if ends._by_membership.get(groups) is cohort:
             del ends._by_membership[groups]
         for group in membership.mentioned(groups):

@@ -50,6 +50,7 @@ class Rewrite:
         self.groups: Final = groups
 
 
+@mypyc_attr(acyclic=True)  # there may be as many as sessions
 class Cohort:
     def __init__(self, number: int, ends: SessionEnds, groups: Membership) -> None:
         self.number: Final = number

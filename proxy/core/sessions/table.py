@@ -85,9 +85,11 @@ class SessionTable(CohortTable):
         return [session for cohort in self.cohorts_at(host, groups) for session in cohort.sessions]
 
     def close(self) -> None:
-        """For a process that outlives its table: the collector cannot free sessions."""
+        """For a process that outlives its table: the collector cannot free sessions or cohorts."""
         for cohort in self.cohorts.values():
             cohort.sessions.clear()
+            cohort.ends._cohorts.clear()
+            cohort.ends._by_membership.clear()
         self.sessions.clear()
         self.dirty.clear()
 

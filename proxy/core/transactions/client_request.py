@@ -132,6 +132,9 @@ class ClientRequest(Relayed):
 
     def compose(self, hop: Hop) -> None:
         deletions, server, request = self.tracker.deletions, self.session.server, self.request
+        if self._announced and not self.asked.shares_view_with(server):
+            deletions.answered(self.asked, self._announced, accepted=False)
+            self._announced = NO_GROUPS
         self.asked, self.body = server, request.plain_body()
         if self._number != request.request_number:
             self.body = renumber(self.body, self._number)

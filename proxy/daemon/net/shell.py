@@ -24,7 +24,8 @@ from proxy.daemon.store.usage_log import UsageLog
 
 TICK: Final = 0.02
 # Requests in flight are never garbage, and a full collection stops traffic: both can wait.
-_GC_THRESHOLDS: Final = (10_000, 10, 100)
+# The middle generation is kept small, since its collections stop traffic too.
+_GC_THRESHOLDS: Final = (10_000, 1, 500)
 
 
 class Shell:
