@@ -16,6 +16,9 @@ data:
     control = "/run/dgproxy/control.sock"
     metrics = "0.0.0.0:9464"
 
+    [limits]
+    sessions = 1_000_000 # what the pod's 2 GiB of memory can hold
+
     [redis]
     password_file = "/etc/dgproxy-redis/password"
 

@@ -5,6 +5,21 @@ evaluation_interval: 1m
 tests:
   - interval: 1m
     input_series:
+      - {series: 'up{job="core", instance="bad"}', values: 1 0x5}
+      - {series: 'dgproxy_build_info{job="core", instance="bad"}', values: 1 stale}
+      - {series: 'up{job="core", instance="good"}', values: 1x5}
+      - {series: 'dgproxy_build_info{job="core", instance="good"}', values: 1x5}
+      - {series: 'up{job="core", instance="other"}', values: 0x5}
+    alert_rule_test:
+      - alertname: DgproxyDown
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: bad, job: core}
+            exp_annotations:
+              summary: The proxy cannot be scraped.
+
+  - interval: 1m
+    input_series:
       - {series: 'up{job="dgproxy", instance="bad"}', values: 1 0x5}
       - {series: 'up{job="dgproxy", instance="good"}', values: 1x5}
       - {series: 'up{job="other", instance="other"}', values: 0x5}

@@ -1,9 +1,12 @@
-# Only DgproxyDown depends on the name of the scrape job.
 groups:
   - name: dgproxy
     rules:
       - alert: DgproxyDown
-        expr: up{job="dgproxy"} == 0 or absent(up{job="dgproxy"})
+        # A target is a proxy if its job is named so, or if it has had this metric within a day.
+        expr: |
+          up{job="dgproxy"} == 0
+            or (up == 0 and on (job, instance) last_over_time(dgproxy_build_info[1d]))
+            or (absent(up{job="dgproxy"}) and on () absent(dgproxy_build_info))
         for: 1m
         labels: {severity: critical}
         annotations:
