@@ -10,13 +10,13 @@ from proxy.cli.common import config_option, fail, load_or_exit
 from proxy.config import checks
 from proxy.config.schema import Client
 from proxy.daemon.net import certificates, sctp
-from proxy.daemon.store import opening
+from proxy.daemon.store import opening, usage_log
 
 
 @click.command()
 @config_option
 def check(config_path: Path) -> None:
-    """Check the configuration, the policy, the certificates and the files for Redis.
+    """Check the configuration, the policy, the certificates and the files that they name.
 
     It changes nothing and opens no connection. Warnings alone leave the exit status 0.
 
@@ -25,7 +25,7 @@ def check(config_path: Path) -> None:
       dgproxy check --config /etc/dgproxy/dgproxy.toml
     """
     config, policy = load_or_exit(config_path)
-    problems = certificates.problems(config) + opening.problems(config)
+    problems = certificates.problems(config) + opening.problems(config) + usage_log.problems(config)
     problems += sctp.problems([*config.listen, *config.client, *config.server])
     warnings = checks.warnings(config) + ([] if problems else certificates.warnings(config))
     counts = {

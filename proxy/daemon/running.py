@@ -4,7 +4,7 @@ import os
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Final, TypeVar
 
 from proxy.config.schema import Config
 from proxy.core.entrance import Core
@@ -21,6 +21,8 @@ if TYPE_CHECKING:  # it needs the optional Redis client
     from proxy.daemon.cluster.member import Member
 
 T = TypeVar("T")
+
+STORE_FULL: Final = "the state store is full"
 
 
 class Running:
@@ -94,6 +96,13 @@ class Running:
             raise ControlError(f"the proxy is not serving ({self.phase})")
         return self.shell
 
+    def is_store_failing(self) -> bool:
+        """Also for a standby, which could not take over without it."""
+        store = self.store
+        if self.shell is None:
+            return store is not None and store.is_unreachable()
+        return bool(self.shell.committer.problem) or (store is not None and store.is_full())
+
     def problems(self) -> list[str]:
         """Why it should not be given new sessions."""
         shell, member = self.shell, self.member
@@ -101,6 +110,8 @@ class Running:
             found = [f"the proxy is not serving ({self.phase})"]
         else:
             found = [shell.committer.problem, shell.committer.usage_log.problem]
+            if self.store is not None and self.store.is_full():
+                found.append(STORE_FULL)
             if not any(peer.is_server and peer.usable for peer in shell.core.peers.peers.values()):
                 found.append("no server is connected")
         if self.phase == "standby":

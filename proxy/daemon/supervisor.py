@@ -6,6 +6,7 @@ With a state folder that happens once. With Redis, an instance that loses the le
 import contextlib
 import gc
 import os
+import socket
 import time
 from collections.abc import AsyncIterator
 from typing import Final
@@ -14,10 +15,11 @@ import msgspec
 import trio
 
 from proxy.config.errors import OperatorError
+from proxy.config.schema import Listen
 from proxy.core.entrance import Core
 from proxy.daemon.net import sockets
 from proxy.daemon.net.shell import Shell
-from proxy.daemon.running import Running
+from proxy.daemon.running import STORE_FULL, Running
 from proxy.daemon.store.base import Store, StoreError, Unreachable
 from proxy.daemon.store.opening import open_store
 from proxy.daemon.store.usage_log import UsageLog, usage_log_path
@@ -96,13 +98,11 @@ class Supervisor:
         running, core = self._running, self._core
         assert core is not None
         with contextlib.ExitStack() as held:
-            listeners = [
-                (settings, sock)
-                for settings in running.config.listen
-                for sock in sockets.listen(held, settings, "listen")
-            ]
+            listeners = []
+            with trio.CancelScope() as self._interruptible:
+                listeners = await self._listen(held, patient=store.took_over)
             shell = Shell(core, store, self._usage_log, running.logger, running.contexts)
-            if core.cluster is not None:
+            if core.cluster is not None and not self._stopping.is_set():
                 await self._join(held, shell, store)
             if self._stopping.is_set():
                 return
@@ -125,6 +125,26 @@ class Supervisor:
                     await running.member.leave()
                 nursery.cancel_scope.cancel()
 
+    async def _listen(
+        self, held: contextlib.ExitStack, patient: bool
+    ) -> list[tuple[Listen, socket.socket]]:
+        """A frozen holder on this machine keeps its ports until it wakes, or is killed."""
+        running, listeners = self._running, []
+        for settings in running.config.listen:
+            while True:
+                try:
+                    with contextlib.ExitStack() as attempt:
+                        opened = sockets.listen(attempt, settings, "listen")
+                        held.enter_context(attempt.pop_all())
+                    break
+                except sockets.InUse as error:
+                    if not patient:
+                        raise
+                    self._stand_by(str(error))
+                await trio.sleep(0.1)
+            listeners += [(settings, sock) for sock in opened]
+        return listeners
+
     async def _join(self, held: contextlib.ExitStack, shell: Shell, store: Store) -> None:
         from proxy.daemon.cluster.member import Member  # it needs the optional Redis client
 
@@ -138,6 +158,7 @@ class Supervisor:
 
     async def _until_stopped(self, shell: Shell, store: Store) -> None:
         while not self._stopping.is_set():
+            shell.core.tracker.closed = STORE_FULL if store.is_full() else ""
             if store.is_unreachable() and not shell.committer.problem:
                 # A commit shows the outage, before a new session has to.
                 shell.core.persistence.save_node(stopped=False)

@@ -1,6 +1,7 @@
 """Batches, and a store driven as the proxy drives it."""
 
 import contextlib
+import resource
 
 import trio
 
@@ -56,3 +57,14 @@ async def serving(config):
             nursery.start_soon(store.hold)
             yield store, await gathered(store.load())
             nursery.cancel_scope.cancel()
+
+
+@contextlib.contextmanager
+def full_after(size):
+    """No file can grow past this size."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)

@@ -68,7 +68,7 @@ def read(message: Message) -> Capabilities:
 
 def check(link: Link, message: Message, theirs: Capabilities, ours: frozenset[int]) -> None:
     """Raises Refusal unless the link can be opened."""
-    if link.certified is not None and not _certifies(link.certified, theirs.identity.lower()):
+    if link.certified is not None and not certifies(link.certified, theirs.identity.lower()):
         reason = f"the certificate does not name {avp.printable(theirs.identity)}"
         raise Refusal(codes.UNKNOWN_PEER, reason)
     if codes.RELAY not in theirs.applications and theirs.applications.isdisjoint(ours):
@@ -85,6 +85,6 @@ def _bare(form: Application) -> bytes:
     return avp.unsigned(key, form.id)
 
 
-def _certifies(names: tuple[bytes, ...], identity: bytes) -> bool:
+def certifies(names: tuple[bytes, ...], identity: bytes) -> bool:
     # A wildcard stands for exactly one label (RFC 6125 §6.4.3).
     return identity in names or b"*." + identity.partition(b".")[2] in names

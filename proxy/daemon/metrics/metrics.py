@@ -129,6 +129,9 @@ class Collector:
         }
         yield _gauge("build_info", "Which build this is.", [(about, 1)])
         yield _gauge("ready", "Whether /readyz answers 200.", not running.problems())
+        yield _gauge(
+            "store_failing", "Whether the store is full or away.", running.is_store_failing()
+        )
         phases = _by("phase", _PHASES, {running.phase: 1})
         yield _gauge("phase", "1 for the phase that the proxy is in.", phases)
         yield _gauge(
@@ -227,7 +230,6 @@ def _work(shell: Shell | None) -> Iterator[Metric]:
     yield _histogram("fanout_size", "Members of a group command.", operations.sizes)
     yield _histogram("fanout_duration_seconds", "Time for a group command.", operations.durations)
     yield _histogram("store_commit_duration_seconds", "Time to store a batch.", committer.latency)
-    yield _gauge("store_failing", "Whether the store refuses writes.", bool(committer.problem))
     yield _gauge("store_unsaved_changes", "Changes that wait for it.", len(committer.unsaved))
     yield _gauge(
         "usage_log_failing",

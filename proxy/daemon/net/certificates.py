@@ -15,6 +15,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from proxy.config.errors import ConfigError
 from proxy.config.schema import Config, Tls
+from proxy.core.peers.capabilities import certifies
 from proxy.daemon.net import pem, tls
 
 SOON: Final = timedelta(days=30)
@@ -22,12 +23,12 @@ _CLOCK_SKEW: Final = timedelta(hours=1)
 
 
 def problems(config: Config) -> list[str]:
-    """Why a peer that trusts the same CA would refuse the proxy's certificate."""
+    """Why any peer would refuse the proxy's certificate, or the proxy any peer's."""
     if config.tls is None:
         return []
     try:
         chain, authorities = pem.read(config.tls)
-        contexts = tls.load(config.tls)
+        tls.load(config.tls)
     except ConfigError as error:
         return error.problems
     own = f"tls.certificate: {config.tls.certificate}"
@@ -35,10 +36,8 @@ def problems(config: Config) -> list[str]:
     faults = [out_of_date(authority) for authority in authorities]
     if all(faults):
         found.append(f"tls.ca: {config.tls.ca} {faults[0]}")
-    if not found and (fault := _handshake(contexts)):
-        found.append(f"{own} does not verify against {config.tls.ca}: {fault}")
     names = tls.names(chain[0].public_bytes(Encoding.DER))
-    if config.identity.lower().encode() not in names:
+    if not certifies(names, config.identity.lower().encode()):
         named = b", ".join(names).decode() or "no host"
         found.append(f"{own} names {named}, not the identity {config.identity}")
     return found
@@ -53,6 +52,11 @@ def warnings(config: Config) -> list[str]:
         for name, end in expiry(config.tls).items()
         if end < (datetime.now(UTC) + SOON).timestamp()
     ]
+    if fault := _handshake(tls.load(config.tls)):
+        found.append(
+            f"tls.certificate: {config.tls.certificate} does not verify against {config.tls.ca}:"
+            f" {fault}. That matters only to peers that judge it in the same way"
+        )
     if config.tls.key.stat().st_mode & 0o004:
         found.append(f"tls.key: every user can read {config.tls.key}")
     return found

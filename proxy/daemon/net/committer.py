@@ -31,6 +31,7 @@ class Committer:
         usage_log: UsageLog,
         logger: Logger,
         write: Callable[[Output], None],
+        wall: Callable[[], float] = time.time,
     ) -> None:
         self.problem = ""
         self.latency = Histogram(_BOUNDS)
@@ -40,6 +41,7 @@ class Committer:
         self._store = store
         self._logger = logger
         self._write = write
+        self._wall = wall
         self._waiting: tuple[Batch, Output] | None = None  # for a store that takes its time
         self._wake = trio.Event()
         self._done = trio.Event()
@@ -141,10 +143,11 @@ class Committer:
 
     def _log_usage(self) -> None:
         rejected = self._core.tracker.usage.rejected
+        step = self._wall() - self._core.node.second  # the core's clock never steps
         for when, result, data, peer in rejected:
             message = Message(data)
             report: dict[str, object] = {
-                "time": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(when)),
+                "time": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(when + step)),
                 "result": result,
                 "application": message.application,
                 "session": message.session_id.decode("utf-8", "backslashreplace"),

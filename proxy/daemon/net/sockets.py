@@ -1,6 +1,7 @@
 """Listening and dialling. The sockets are plain non-blocking ones, which Trio only waits on."""
 
 import contextlib
+import errno
 import ipaddress
 import os
 import socket
@@ -13,32 +14,52 @@ from proxy.config.schema import Listen, PeerSettings
 from proxy.daemon.net import sctp
 
 _BACKLOG: Final = 1024
+_NO_SUCH_ADDRESS: Final = errno.EAFNOSUPPORT, errno.EADDRNOTAVAIL
+
+
+class InUse(ConfigError):
+    """Another process has the port."""
 
 
 def listen(
     held: contextlib.ExitStack | contextlib.AsyncExitStack, settings: Listen, key: str
 ) -> list[socket.socket]:
     """`held` closes them. Raises ConfigError, which names this `key` of the configuration."""
-    host, port = settings.address
-    listeners = []
+    listeners, absent = [], None
     try:
-        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)
+        found = socket.getaddrinfo(
+            *settings.address, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE
+        )
         for family, address in dict.fromkeys((info[0], info[4]) for info in found):
-            if settings.transport == "sctp":
-                hosts = [str(address[0]), *settings.extra_addresses]
-                sock = held.enter_context(sctp.create(hosts))
-                sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-                sctp.bind(sock, hosts, port)
-                sock.listen(_BACKLOG)
-            else:
-                sock = socket.create_server(address[:2], family=family, backlog=_BACKLOG)
-                held.enter_context(sock)
-            sock.setblocking(False)
-            listeners.append(sock)
+            try:
+                listeners.append(held.enter_context(_listener(settings, family, address)))
+            except OSError as error:
+                # A name such as localhost keeps its IPv6 address where IPv6 is off.
+                if family != socket.AF_INET6 or error.errno not in _NO_SUCH_ADDRESS:
+                    raise
+                absent = error
+        if absent and not listeners:
+            raise absent
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        raise ConfigError(f"{key}: cannot listen on {settings.address}: {cause}") from None
+        kind = InUse if error.errno == errno.EADDRINUSE else ConfigError
+        raise kind(f"{key}: cannot listen on {settings.address}: {cause}") from None
     return listeners
+
+
+def _listener(settings: Listen, family: int, address: Any) -> socket.socket:
+    with contextlib.ExitStack() as unfinished:
+        if settings.transport == "sctp":
+            hosts = [str(address[0]), *settings.extra_addresses]
+            sock = unfinished.enter_context(sctp.create(hosts))
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            sctp.bind(sock, hosts, address[1])
+            sock.listen(_BACKLOG)
+        else:
+            sock = socket.create_server(address[:2], family=family, backlog=_BACKLOG)
+        sock.setblocking(False)
+        unfinished.pop_all()
+    return sock
 
 
 def accepted(sock: socket.socket) -> None:

@@ -22,6 +22,8 @@ class Unreachable(StoreError):
 class Store(ABC):
     """Call `acquire`, then run `hold` beside everything else, and `aclose` at the end."""
 
+    took_over = False  # another instance held the lease before, and may still be running
+
     async def acquire(self, waiting: Callable[[str], None]) -> None:
         """Wait until this instance is the one to serve. `waiting` hears why it is not yet."""
         return
@@ -36,6 +38,10 @@ class Store(ABC):
 
     def is_unreachable(self) -> bool:
         """Whether its last call, for a commit or not, failed to reach it."""
+        return False
+
+    def is_full(self) -> bool:
+        """It still takes changes, but should get no new sessions."""
         return False
 
     @abstractmethod

@@ -37,7 +37,7 @@ def problems(config: Config) -> list[str]:
         return []
     found = []
     if importlib.util.find_spec("coredis") is None:
-        found.append("state: Redis needs an extra: pip install 'diameter-group-proxy[redis]'")
+        found.append("state: Redis needs its client: pip install 'coredis>=6.9,<7'")
     for read in login.password, login.tls_context:
         try:
             read(redis_url.parse(config.state), config.redis)

@@ -7,6 +7,7 @@ rows go, oldest first.
 
 import contextlib
 import fcntl
+import math
 import os
 import sqlite3
 import threading
@@ -39,6 +40,9 @@ _RECORDS_PER_SESSION: Final = 3  # more saves rewrites, but the store is larger 
 _SLACK: Final = 50_000  # records out of date that are not worth a rewrite
 _TRIM_BYTES: Final = 1 << 20
 _LOAD_BATCH: Final = 10_000
+_PAGE_SIZE: Final = 4096
+_CHECKPOINT_PAGES: Final = 1000  # as SQLite's own
+_PATIENCE: Final = 3.0  # seconds for which traffic waits for a checkpoint
 
 _encode: Final = msgspec.msgpack.Encoder().encode
 _decode: Final = msgspec.msgpack.Decoder(tuple[list[bytes], list[SessionRecord]]).decode
@@ -51,7 +55,9 @@ class SqliteStore(Store):
         self._fsync = fsync
         self._records = 0
         self._db: sqlite3.Connection | None = None
-        self._mutex = threading.Lock()  # with fsync, commits run in a thread
+        self._mutex = threading.Lock()  # checkpoints run in a thread, and with fsync commits too
+        self._pages = _CHECKPOINT_PAGES  # in the write-ahead log, roughly; beginning one syncs too
+        self._patience = math.inf
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o600)
@@ -76,6 +82,8 @@ class SqliteStore(Store):
             self._db = sqlite3.connect(self.path, isolation_level=None, check_same_thread=False)
             self._db.execute("PRAGMA locking_mode = EXCLUSIVE")  # no lock calls for each commit
             self._db.execute(f"PRAGMA synchronous = {'FULL' if self._fsync else 'NORMAL'}")
+            if not self._fsync:
+                self._db.execute("PRAGMA wal_autocheckpoint = 0")
         except (sqlite3.OperationalError, OSError) as error:
             if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_ERROR:
                 raise self._damaged(str(error)) from None
@@ -84,7 +92,7 @@ class SqliteStore(Store):
             raise self._damaged(str(error)) from None
 
     def commit_nowait(self, batch: Batch) -> bool:
-        if self._fsync:
+        if self._fsync or self._pages >= _CHECKPOINT_PAGES:
             return False
         self._write(batch)
         return True
@@ -93,6 +101,7 @@ class SqliteStore(Store):
         await self._call(partial(self._write, batch))
 
     async def maintain(self, live: Callable[[], int], rewrite: Rewrite) -> None:
+        self._patience = _PATIENCE
         while True:
             await trio.sleep(0.5)
             if self._records > _RECORDS_PER_SESSION * live() + _SLACK:
@@ -129,12 +138,11 @@ class SqliteStore(Store):
     def _read_only(self) -> Iterator[sqlite3.Connection]:
         """Until it has all been read, nothing is changed."""
         mode = "mode=ro" if Path(f"{self.path}-wal").exists() else "immutable=1"
-        db = sqlite3.connect(f"{self.path.absolute().as_uri()}?{mode}", uri=True)
-        try:
+        # The folder is locked already. So the log's index can be in memory, and not on a full disk.
+        uri = f"{self.path.absolute().as_uri()}?{mode}&vfs=unix-none"
+        with contextlib.closing(sqlite3.connect(uri, uri=True)) as db:
+            db.execute("PRAGMA locking_mode = EXCLUSIVE")
             yield db
-        finally:
-            db.close()
-            Path(f"{self.path}-shm").unlink(missing_ok=True)
 
     def _check(self, db: sqlite3.Connection) -> None:
         if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
@@ -179,6 +187,7 @@ class SqliteStore(Store):
         try:
             if batch.entries:
                 db.execute("BEGIN")
+                self._pages += len(batch.entries) // 8 + 1
                 entries = batch.entries.items()
                 changed = [(k, zlib.crc32(k + v), v) for k, v in entries if v is not None]
                 db.executemany("REPLACE INTO entries VALUES (?, ?, ?)", changed)
@@ -187,6 +196,7 @@ class SqliteStore(Store):
             if batch.sessions or batch.ended:
                 row = _encode((batch.ended, batch.sessions))
                 db.execute("INSERT INTO journal VALUES (NULL, ?, ?)", (zlib.crc32(row), row))
+                self._pages += len(row) // _PAGE_SIZE + 2
             if batch.entries:
                 db.execute("COMMIT")
         except sqlite3.Error as error:
@@ -210,6 +220,7 @@ class SqliteStore(Store):
             if size >= _TRIM_BYTES:
                 break
         self._db.execute("DELETE FROM journal WHERE number <= ?", (upto,))
+        self._pages += size // _PAGE_SIZE
         return not rows or upto == last
 
     async def _call(self, action: Callable[[], T]) -> T:
@@ -220,7 +231,28 @@ class SqliteStore(Store):
             except sqlite3.Error as error:
                 raise StoreError(f"cannot write to {self.path}: {error}") from None
 
-        return await trio.to_thread.run_sync(locked) if self._fsync else locked()
+        if self._fsync:
+            return await trio.to_thread.run_sync(locked)
+        if self._pages >= _CHECKPOINT_PAGES:
+            await self._await_checkpoint()
+        return locked()
+
+    async def _await_checkpoint(self) -> None:
+        """A disk that takes too long counts as failing, so that traffic goes on without it."""
+        with trio.move_on_after(self._patience):
+            while self._mutex.locked():  # noqa: ASYNC110 - its caller may have given it up
+                await trio.sleep(0.002)
+            await trio.to_thread.run_sync(self._checkpoint, abandon_on_cancel=True)
+            return
+        raise StoreError(f"cannot write to {self.path}: the disk takes over {_PATIENCE:g} s")
+
+    def _checkpoint(self) -> None:
+        """All that waits for the disk: the checkpoint, and the first write of the next log."""
+        with self._mutex:
+            if self._db is not None and self._pages >= _CHECKPOINT_PAGES:
+                with contextlib.suppress(sqlite3.Error):  # the next commit reports it
+                    self._db.executescript(f"PRAGMA wal_checkpoint; PRAGMA user_version = {FORMAT}")
+                self._pages = 0
 
     def _damaged(self, cause: str) -> StoreError:
         return StoreError(

@@ -29,6 +29,19 @@ def usage_log_path(config_path: Path, config: Config) -> Path:
     return folder / "rejected-usage.jsonl"
 
 
+def problems(config: Config) -> list[str]:
+    """Why this user could not write to the file that `usage_log` names."""
+    path = config.usage_log
+    if path is None or (path.parent == Path(config.state) and not path.parent.exists()):
+        return []  # the state folder is made at the start
+    if os.path.isdir(path):
+        return [f"usage_log: {path} is a folder; name a file in it"]
+    if not os.path.isdir(path.parent):
+        return [f"usage_log: there is no folder {path.parent}"]
+    target = path if os.path.exists(path) else path.parent
+    return [] if os.access(target, os.W_OK) else [f"usage_log: this user cannot write to {target}"]
+
+
 class UsageLog:
     """The file is opened for each write, so it can be moved away at any time."""
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import resource
 import signal
 import socket
@@ -9,6 +10,7 @@ from pathlib import Path
 
 from proxy.daemon.control.client import ControlError
 from proxy.daemon.net import certificates
+from proxy.daemon.store.redis import keys
 from tests.support import redis
 from tests.support.process import PATIENCE, PEERS, Proxy, free_port, until
 from tests.support.rig import PROXY
@@ -95,3 +97,54 @@ def test_what_a_standby_has_reloaded_is_what_it_serves(tmp_path):
         until(lambda: "sessions" in standby.status(), "the handover")
         standby.connect("new.example.net").close()
         assert Path(standby.folder, "state").is_dir()  # for the usage log
+
+
+def test_a_standby_shows_that_it_has_lost_redis(tmp_path):
+    with redis.Server(tmp_path / "redis") as server, redis.Wire(server) as wire:
+        (tmp_path / "a").mkdir(), (tmp_path / "b").mkdir()
+        with contextlib.ExitStack() as stack:
+            stack.push(Proxy(tmp_path / "a", top=f'state = "{server.url}"').start())
+            proxy = stack.push(Proxy(tmp_path / "b", top=f'state = "{wire.url}"').start(wait=False))
+            until(lambda: "holds the lease" in proxy.log.read_text(), "the standby")
+            for failing in 0, 1, 0:
+                wire.passes_commands = not failing
+                line = f"dgproxy_store_failing {failing}.0"
+                until(lambda line=line: line in proxy.get("/metrics")[1], line)
+
+
+def test_after_a_takeover_it_waits_for_a_port_that_is_in_use(tmp_path):
+    with redis.Server(tmp_path / "redis") as server, contextlib.ExitStack() as stack:
+        server.vacate(PROXY)
+        server.call("HSET", keys.of(PROXY).meta, "holder", "a frozen instance")
+        proxy = Proxy(tmp_path, top=f'state = "{server.url}"')
+        with socket.create_server(("127.0.0.1", proxy.port)):
+            stack.push(proxy.start(wait=False))
+            until(lambda: "already in use" in proxy.log.read_text(), "the reason")
+        until(lambda: "started" in proxy.log.read_text(), "the start")
+        socket.create_connection(("127.0.0.1", proxy.port)).close()
+
+
+def test_it_is_not_ready_while_redis_is_full(tmp_path):
+    with redis.Server(tmp_path / "redis") as server, contextlib.ExitStack() as stack:
+        server.vacate(PROXY)
+        proxy = stack.push(Proxy(tmp_path, top=f'state = "{server.url}"').start())
+        for most in 1, 0:
+            server.call("CONFIG", "SET", "maxmemory", most)
+            until(lambda most=most: ("is full" in proxy.get("/readyz")[1]) == most, "/readyz")
+
+
+def test_the_documented_acl_rights_are_enough(tmp_path):
+    root = Path(__file__).parents[3]
+    rights = re.search(r"~dgproxy:\*[^`]+", (root / "docs/cluster.md").read_text())[0].split()
+    source = "".join(path.read_text() for path in root.glob("proxy/daemon/store/redis/*.py"))
+    used = set(re.findall(r"""(?:redis\.p?call\('|(?:call|send|request)\(b")([A-Z]+)""", source))
+    with redis.Server(tmp_path / "redis") as server, contextlib.ExitStack() as stack:
+        server.vacate(PROXY)
+        server.call("ACL", "SETUSER", "proxy", "on", ">secret", *rights)
+        for command in used:
+            kinds = [kind.decode() for kind in server.call("COMMAND", "INFO", command)[0][6]]
+            assert {f"+{name}" for name in [command.lower(), *kinds]} & set(rights), command
+        url = server.url.replace("//", "//proxy:secret@")
+        proxy = stack.push(Proxy(tmp_path, top=f'state = "{url}"\ncluster = "all.test"').start())
+        assert proxy.stop() == 0
+        assert len(used) > 20 and server.call("ACL", "LOG") == []

@@ -119,14 +119,31 @@ SERVER_ONLY = x509.ExtendedKeyUsage([x509.ExtendedKeyUsageOID.SERVER_AUTH])
         (certificates.issue(CA, "other"), "names other, not the identity"),
         (certificates.issue(CA, NAME, not_after=NOW - DAY), "expired on"),
         (certificates.issue(CA, NAME, not_before=NOW + DAY), "is not valid until"),
-        (certificates.issue(certificates.authority("other"), NAME), "does not verify against"),
+        (certificates.issue(CA, "*.net"), "names *.net, not the identity"),
         (certificates.issue(CA, NAME)._replace(key=CA.key), "is not the key of"),
-        (remade(certificates.issue(CA, NAME), SERVER_ONLY), "purpose (as a TLS client)"),
     ],
 )
 def test_problems(files, issued, cause):
     (problem,) = certificates.problems(config(files(issued)))
     assert cause in problem
+
+
+def test_a_wildcard_may_name_the_proxy(files):
+    settings = config(files(certificates.issue(CA, "*.example.net")))
+    assert certificates.problems(settings) == certificates.warnings(settings) == []
+
+
+@pytest.mark.parametrize(
+    ("issued", "cause"),
+    [
+        (certificates.issue(certificates.authority("other"), NAME), "does not verify against"),
+        (remade(certificates.issue(CA, NAME), SERVER_ONLY), "purpose (as a TLS client)"),
+    ],
+)
+def test_a_certificate_that_is_only_unusual_gets_a_warning(files, issued, cause):
+    settings = config(files(issued))
+    assert certificates.problems(settings) == []
+    assert sum(cause in warning for warning in certificates.warnings(settings)) == 1
 
 
 def test_an_expired_ca(files):

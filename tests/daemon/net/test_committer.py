@@ -56,7 +56,13 @@ class Bench:
         self.rig, self.pgw, self.pcrf = start()
         self.store, self.written, self.usage_path = SlowStore(delay), [], usage_path
         log = UsageLog(usage_path)
-        self.committer = Committer(self.rig.core, self.store, log, Logger(Log()), self._write)
+        self.committer = Committer(
+            self.rig.core, self.store, log, Logger(Log()), self._write, self.wall
+        )
+        self.step = 0
+
+    def wall(self):
+        return self.rig.core.node.second + self.step
 
     def feed(self, wire, message):
         self.rig.core.receive(wire.link, bytes(message))
@@ -113,6 +119,7 @@ async def test_rejected_usage_is_in_the_log_before_the_client_hears(bench, autoj
         "application": c.GX,
         "session": S,
         "origin_host": PGW,
+        "peer": PGW,
         "request_number": 7,
         "message": bytes(request).hex(),
     }
@@ -152,3 +159,9 @@ async def test_no_older_change_overwrites_a_newer_as_the_store_recovers(
         await trio.sleep(0.045)
     await trio.sleep(3)
     assert bench.store.sessions[S][3] == number
+
+
+async def test_the_usage_log_follows_a_step_of_the_clock(bench, autojump_clock):
+    bench.step = 2 * 86400
+    await bench.exchange(bench.pgw.ccr(S, UPDATE, 7, usage(5)), c.UNABLE_TO_COMPLY)
+    assert json.loads(bench.written[-1][2])["time"] == "2027-01-17T08:16:40Z"

@@ -177,9 +177,24 @@ async def test_a_closed_connection_and_forgotten_scripts_cost_no_commit(server):
     assert server.call("HKEYS", KEYS.sessions) == [b"s2"]
 
 
-async def test_a_full_redis_refuses_the_whole_batch(server):
+async def test_a_full_redis_takes_changes_and_passes_the_lease_on(server):
     async with await acquired(configured(server.url)) as store:
         await store.commit(FIRST)
+        server.call("CONFIG", "SET", "maxmemory", 1)
+        await store.commit(batch([record(3)], [b"s1"]))
+        assert store.is_full()
+    assert sorted(server.call("HKEYS", KEYS.sessions)) == [b"s2", b"s3"]
+    assert server.call("HGET", KEYS.meta, "holder") == b""
+    async with serving(configured(server.url)) as (store, _):
+        await eventually(store.is_full)
+        server.call("CONFIG", "SET", "maxmemory", 0)
+        await eventually(lambda: not store.is_full())
+
+
+async def test_a_full_redis_refuses_a_second_copy_of_the_state(server):
+    async with await acquired(configured(server.url)) as store:
+        await store.commit(FIRST)
+        await store._restart()
         before = dump(server)
         server.call("CONFIG", "SET", "maxmemory", 1)
         with pytest.raises(Unreachable, match="maxmemory"):

@@ -52,4 +52,4 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     config = load(tmp_path, 'state = "redis://127.0.0.1"')
     assert opening.problems(config) == []
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    assert "diameter-group-proxy[redis]" in opening.problems(config)[0]
+    assert "pip install 'coredis" in opening.problems(config)[0]

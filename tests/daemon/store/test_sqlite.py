@@ -1,6 +1,7 @@
 """What only the embedded store does: its files, its refusals and its compaction."""
 
 import contextlib
+import math
 import os
 import shutil
 import sqlite3
@@ -9,10 +10,14 @@ from random import Random
 
 import pytest
 import trio
+import trio.testing
 
 from proxy.core.sessions.record import FORMAT, Batch
+from proxy.daemon.store import sqlite
 from proxy.daemon.store.base import StoreError
 from proxy.daemon.store.sqlite import FILE_NAME, SqliteStore
+from tests.support.process import PATIENCE
+from tests.support.stores import full_after
 
 WAL = f"{FILE_NAME}-wal"
 
@@ -227,7 +232,8 @@ async def test_a_crash_at_any_point_of_a_compaction_loses_nothing(tmp_path, fsyn
             assert store.sessions == sorted(expected.values())
 
 
-async def test_upkeep_keeps_the_file_from_growing(tmp_path, autojump_clock):
+async def test_upkeep_keeps_the_file_from_growing(tmp_path, autojump_clock, monkeypatch):
+    monkeypatch.setattr(sqlite, "_PATIENCE", math.inf)  # this clock does not wait for threads
     live = [record(key, size=10) for key in range(1000)]
     sizes = []
     for _ in range(3):
@@ -251,3 +257,29 @@ async def test_a_store_that_compaction_has_emptied_carries_on(tmp_path):
         await store.commit(batch([record(2)]))
     async with opened(tmp_path) as store:
         assert store.sessions == [record(2)]
+
+
+async def test_a_store_opens_after_a_crash_without_room_for_another_byte(tmp_path):
+    async with opened(tmp_path / "live") as store:
+        await store.commit(batch([record(1)]))
+        shutil.copytree(tmp_path / "live", tmp_path / "crashed")
+    with full_after(0):
+        async with opened(tmp_path / "crashed") as store:
+            pass
+    assert store.sessions == [record(1)]
+
+
+async def test_a_slow_checkpoint_fails_commits_and_does_not_block(tmp_path, nursery, monkeypatch):
+    monkeypatch.setattr(sqlite, "_PATIENCE", 0.01)
+    async with opened(tmp_path) as store:
+        await store.commit(batch([record(1, size=5 << 20)]))
+        assert not store.commit_nowait(batch([record(2)]))
+        nursery.start_soon(store.maintain, lambda: 1, None)
+        await trio.testing.wait_all_tasks_blocked()
+        with store._mutex, pytest.raises(StoreError, match="the disk takes over"):  # as it would
+            await store.commit(batch([record(2)]))
+        store._patience = PATIENCE
+        await store.commit(batch([record(2)]))
+        assert store.commit_nowait(batch([record(3)]))
+        assert (tmp_path / FILE_NAME).stat().st_size > 5 << 20
+        nursery.cancel_scope.cancel()

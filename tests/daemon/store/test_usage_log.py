@@ -1,9 +1,11 @@
-import contextlib
 import json
-import resource
 import stat
 
-from proxy.daemon.store.usage_log import MAX_UNWRITTEN_BYTES, UsageLog
+import pytest
+
+from proxy.config.schema import Config
+from proxy.daemon.store.usage_log import MAX_UNWRITTEN_BYTES, UsageLog, problems
+from tests.support.stores import full_after
 
 
 def lines(path):
@@ -13,16 +15,6 @@ def lines(path):
 def log_one(log, report):
     assert log.add(report)
     log.write(fsync=True)
-
-
-@contextlib.contextmanager
-def full_after(size):
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 def test_one_private_line_for_each_report_across_restarts(tmp_path):
@@ -74,3 +66,14 @@ def test_what_waits_is_bounded(tmp_path):
     assert kept == MAX_UNWRITTEN_BYTES // (1 << 22) - 1
     log.write(fsync=False)
     assert "No such file" in log.problem
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [("usage", None), ("state/usage", None), ("no/usage", "no folder"), (".", "is a folder")],
+)
+def test_a_path_that_cannot_be_written_is_known_before_the_start(tmp_path, name, cause):
+    config = Config(
+        identity="p", realm="r", state=str(tmp_path / "state"), usage_log=tmp_path / name
+    )
+    assert [cause in problem for problem in problems(config)] == ([True] if cause else [])

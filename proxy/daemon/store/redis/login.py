@@ -1,7 +1,9 @@
 """The password and the certificates for Redis."""
 
+import functools
 import os
 import ssl
+from pathlib import Path
 from typing import Final, NoReturn
 
 from proxy.config.document import read_file
@@ -31,8 +33,23 @@ def password(url: RedisUrl, settings: Redis) -> str:
 
 
 def tls_context(url: RedisUrl, settings: Redis) -> ssl.SSLContext | None:
+    """It is made again only when a file has changed, since loading the system's CAs is slow."""
     if not url.tls:
         return None
+    return _context(
+        settings, tuple(map(_content, (settings.ca, settings.certificate, settings.key)))
+    )
+
+
+def _content(path: Path | None) -> bytes | None:
+    try:
+        return read_file(path) if path else None
+    except OSError:
+        return None  # loading it says why
+
+
+@functools.lru_cache(maxsize=1)
+def _context(settings: Redis, contents: object) -> ssl.SSLContext:
     files = f"redis.ca: cannot use {settings.ca}"
     try:
         context = ssl.create_default_context(cafile=settings.ca)

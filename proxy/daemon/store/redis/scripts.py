@@ -9,6 +9,8 @@ from proxy.daemon.store.redis.channel import Script
 _KEYS: Final = f"""
 local FORMAT = {FORMAT}
 local meta, sessions, entries, new_sessions, new_entries = unpack(KEYS)
+-- A Redis out of memory refuses a script at its first write, unless that one is a deletion.
+local function even_if_full() redis.call('HDEL', meta, '') end
 """
 _script: Final = partial(Script, _KEYS)
 
@@ -29,6 +31,7 @@ if (held[1] or '0') ~= epoch or (held[2] or '0') ~= beat then return 0 end
 -- From the clock, so that a later holder has a higher epoch even if Redis lost the last one.
 local now = redis.call('TIME')
 epoch = math.max(epoch + 1, now[1] * 1000 + math.floor(now[2] / 1000))
+even_if_full()
 redis.call('HSET', meta, 'holder', me, 'epoch', string.format('%.0f', epoch), 'lease', lease,
     'batch', 0)
 redis.call('HSETNX', meta, 'format', FORMAT)
@@ -60,6 +63,7 @@ if action == 'restart' then
 end
 if holder ~= me then return {'behind'} end
 if action == 'release' then
+    even_if_full()
     redis.call('HSET', meta, 'holder', '')
     return {'done'}
 end
@@ -73,8 +77,14 @@ if batch < tonumber(confirmed) or redis.pcall('HLEN', sessions) ~= tonumber(sess
     or redis.pcall('HLEN', entries) ~= tonumber(entry_count) then
     return {'behind'}
 end
--- The first write, so that a Redis out of memory refuses the whole script.
-redis.call('HINCRBY', meta, 'beat', 1)
+-- Sessions must be able to end in a full Redis, but it has no room for a second copy of them all.
+local beat = redis.pcall('HINCRBY', meta, 'beat', 1)
+local full = type(beat) == 'table'
+if full then
+    if not beat.err:find('OOM') or (rewritten_sessions and action == 'write') then return beat end
+    even_if_full()
+    redis.call('HINCRBY', meta, 'beat', 1)
+end
 
 if action == 'write' then
     local ended, changed, deleted, set, at = struct.unpack('<I4I4I4I4', data)
@@ -101,7 +111,7 @@ elseif action == 'finish' then
     end
     redis.call('HSET', meta, 'batch', number, 'sessions', session_count, 'entries', entry_count)
 end
-return {'done'}
+return {'done', full and 1 or 0}
 """)
 
 PAGE: Final = _script("""
@@ -150,6 +160,7 @@ ERASE: Final = _script_with_ids("""
 local epoch, beat, count = unpack(redis.call('HMGET', meta, 'epoch', 'beat', 'sessions'))
 if (epoch or '0') ~= ARGV[1] or (beat or '0') ~= ARGV[2] then return -1 end
 if not count then return 0 end
+even_if_full()
 redis.call('HSET', meta, 'holder', '')
 local erased = 0
 for id in ids(ARGV[3]) do erased = erased + redis.call('HDEL', sessions, id) end

@@ -46,6 +46,7 @@ class RedisStore(Store):
         self._failure = 0.0, ""
         self._entries: dict[bytes, bytes] = {}  # the core can only rewrite sessions
         self._loaded = False
+        self._full = False
         self._losses = 0  # times that Redis has lost data
         self._repaired = 0  # how many of those a rewrite has made good
 
@@ -53,12 +54,18 @@ class RedisStore(Store):
 
     async def acquire(self, waiting: Callable[[str], None]) -> None:
         def watch(meta: reading.Meta, alive: bool) -> None:
+            self._failure, self.took_over = (0.0, ""), bool(meta.holder)
             if meta.holder:
                 waiting(f"{lease.shown(meta.holder)} holds the lease")
             elif not meta.epoch:
                 waiting("Redis has no lease; waiting in case an instance still serves")
 
-        await self._take(watch, lambda error: waiting(str(error)))
+        def unreachable(error: Unreachable) -> None:
+            self._failure = lease.now(), str(error)
+            waiting(str(error))
+
+        await self._take(watch, unreachable)
+        self._failure = 0.0, ""
 
     async def _take(self, watch: lease.Watcher, unreachable: Callable[[Unreachable], None]) -> None:
         channel, duration = self.channel, self._settings.lease
@@ -80,6 +87,9 @@ class RedisStore(Store):
 
     def is_unreachable(self) -> bool:
         return self._failure[0] > self._renewed
+
+    def is_full(self) -> bool:
+        return self._full
 
     async def _renew(self) -> None:
         interval = self._settings.lease / _RENEWALS
@@ -221,7 +231,7 @@ class RedisStore(Store):
             raise LeaseLost(self._lease_lost)
         if verdict == b"done":
             self._fence.renewed(asked)
-            self._renewed = asked
+            self._renewed, self._full = asked, reply[1:] == [1]
             if writes:
                 self._confirmed = self._number
             if replicas < wanted:
