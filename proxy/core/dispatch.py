@@ -34,7 +34,7 @@ class Dispatcher:
             if profile is not None:
                 self._receive_tracked(hop, link, request, profile, cluster)
             else:
-                self._check_running(hop, request)
+                self._check_running(request)
                 Relayed(self.forwarder, hop, link, request).start()
         except Refusal as refusal:
             if refusal.result != codes.AUTHORIZATION_REJECTED:
@@ -67,11 +67,9 @@ class Dispatcher:
         if request.origin_host != hop.identity:
             self._check_origin(hop, request.origin_host.lower())
 
-    def _check_running(self, hop: Hop, request: Message) -> None:
+    def _check_running(self, request: Message) -> None:
         if not self.operations.stopping:
             return
-        if hop.is_server and request.marks & HAS_GROUP_AVP:
-            return  # it may change a session's groups, and its next command would count on that
         # To refuse the retransmission of a request that is still pending would give it two results.
         session = self.tracker.table.find(request.session_id, request.application)
         pending = session is not None and self.tracker.to_server.outstanding(session) > 0
@@ -107,7 +105,9 @@ class Dispatcher:
                 self._sender(hop, request, request_groups), link, request, profile, request_groups
             )
             return
-        self._check_running(hop, request)
+        # A server's next command would count on its change of groups.
+        if not (hop.is_server and request_groups is not NONE and request_groups.has_info()):
+            self._check_running(request)
         if cluster is not None and cluster.remote_sessions.parks(hop, link, request, profile):
             return
         if hop.is_server:

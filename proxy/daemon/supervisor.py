@@ -35,6 +35,7 @@ class Supervisor:
         self._usage_log = UsageLog(usage_log_path(running.config_path, running.config))
         running.store = open_store(running.config, running.logger.log)
         self._core: Core | None = None
+        self._has_taken_over = False
         self._stopping = trio.Event()
         self._interruptible = trio.CancelScope()  # around what a stop need not wait for
 
@@ -50,10 +51,14 @@ class Supervisor:
             store = running.store = running.store or open_store(running.config, running.logger.log)
             with trio.CancelScope() as self._interruptible:
                 await store.acquire(self._stand_by)
-            if not self._stopping.is_set():
+            serves = not self._stopping.is_set() and self._has_ports(store)
+            if serves:
                 await self._hold_lease(store)
             await self.aclose()  # only now, with the ports free, may a standby have the lease
-            if not self._stopping.is_set():
+            if not serves:  # an instance on another machine may have the lease meanwhile
+                with trio.move_on_after(running.config.redis.lease / 2):
+                    await self._stopping.wait()
+            elif not self._stopping.is_set():
                 self._drop_core()
 
     async def aclose(self) -> None:
@@ -98,11 +103,9 @@ class Supervisor:
         running, core = self._running, self._core
         assert core is not None
         with contextlib.ExitStack() as held:
-            listeners = []
-            with trio.CancelScope() as self._interruptible:
-                listeners = await self._listen(held, patient=store.took_over)
+            listeners = self._listen(held)
             shell = Shell(core, store, self._usage_log, running.logger, running.contexts)
-            if core.cluster is not None and not self._stopping.is_set():
+            if core.cluster is not None:
                 await self._join(held, shell, store)
             if self._stopping.is_set():
                 return
@@ -125,25 +128,25 @@ class Supervisor:
                     await running.member.leave()
                 nursery.cancel_scope.cancel()
 
-    async def _listen(
-        self, held: contextlib.ExitStack, patient: bool
-    ) -> list[tuple[Listen, socket.socket]]:
+    def _listen(self, held: contextlib.ExitStack) -> list[tuple[Listen, socket.socket]]:
+        return [
+            (settings, sock)
+            for settings in self._running.config.listen
+            for sock in sockets.listen(held, settings, "listen")
+        ]
+
+    def _has_ports(self, store: Store) -> bool:
         """A frozen holder on this machine keeps its ports until it wakes, or is killed."""
-        running, listeners = self._running, []
-        for settings in running.config.listen:
-            while True:
-                try:
-                    with contextlib.ExitStack() as attempt:
-                        opened = sockets.listen(attempt, settings, "listen")
-                        held.enter_context(attempt.pop_all())
-                    break
-                except sockets.InUse as error:
-                    if not patient:
-                        raise
-                    self._stand_by(str(error))
-                await trio.sleep(0.1)
-            listeners += [(settings, sock) for sock in opened]
-        return listeners
+        self._has_taken_over |= store.took_over
+        try:
+            with contextlib.ExitStack() as held:
+                self._listen(held)
+        except sockets.InUse as error:
+            if not self._has_taken_over:
+                raise
+            self._stand_by(str(error))
+            return False
+        return True
 
     async def _join(self, held: contextlib.ExitStack, shell: Shell, store: Store) -> None:
         from proxy.daemon.cluster.member import Member  # it needs the optional Redis client

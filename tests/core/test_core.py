@@ -1,6 +1,10 @@
 """The main job, end to end through the core."""
 
+import gc
+
+from proxy.core.entrance import Core
 from proxy.wire import codes as c
+from tests.core.groups.scene import Scene
 from tests.support.messages import ALL_GROUPS, JOIN, RELEASE, command_for, rule
 from tests.support.rig import INTERNET, PCRF, PGW, Rig
 
@@ -43,3 +47,15 @@ def test_a_group_command_refused_during_a_stop_changes_nothing():
     answer = pcrf.ask(pcrf.rar(f"{PGW};0", rule("slow"), *command_for(INTERNET)))
     assert (answer.result, answer.infos) == (c.TOO_BUSY, {})
     assert (rig.groups(f"{PGW};0"), pgw.take()) == ({INTERNET}, [])
+
+
+def test_a_closed_core_is_freed():
+    def cores():
+        gc.collect()
+        return sum(type(each) is Core for each in gc.get_objects())
+
+    before, scene = cores(), Scene(3)
+    assert cores() == before + 1
+    scene.rig.table.close()
+    del scene
+    assert cores() == before

@@ -92,6 +92,11 @@ class SessionTable(CohortTable):
             cohort.ends._by_membership.clear()
         self.sessions.clear()
         self.dirty.clear()
+        self.cohorts.clear()
+        self.groups.clear()
+        self.rewrites.clear()
+        self.dirty_cohorts.clear()
+        self._emptied.clear()
 
     def _leave(self, session: Session) -> None:
         cohort = session.cohort

@@ -170,7 +170,7 @@ def push_policy(tracker: Tracker, session: Session, answer: Message, round: int 
 
 def _forget_push(tracker: Tracker, session: Session, policy: bytes) -> None:
     """Newer policy waits for the store, or a crash would send the push again and undo it."""
-    if policy and tracker.work.unsent_policy(session) is policy:
+    if policy and tracker.work.unsent_policy(session) is policy and not session.is_final():
         tracker.work.push_over(session)
         tracker.to_client.await_commit(session)
 

@@ -58,6 +58,7 @@ class SqliteStore(Store):
         self._mutex = threading.Lock()  # checkpoints run in a thread, and with fsync commits too
         self._pages = _CHECKPOINT_PAGES  # in the write-ahead log, roughly; beginning one syncs too
         self._patience = math.inf
+        self._checkpointing = trio.Lock()
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o600)
@@ -94,7 +95,8 @@ class SqliteStore(Store):
     def commit_nowait(self, batch: Batch) -> bool:
         if self._fsync or self._pages >= _CHECKPOINT_PAGES:
             return False
-        self._write(batch)
+        with self._mutex:
+            self._write(batch)
         return True
 
     async def commit(self, batch: Batch) -> None:
@@ -138,11 +140,23 @@ class SqliteStore(Store):
     def _read_only(self) -> Iterator[sqlite3.Connection]:
         """Until it has all been read, nothing is changed."""
         mode = "mode=ro" if Path(f"{self.path}-wal").exists() else "immutable=1"
-        # The folder is locked already. So the log's index can be in memory, and not on a full disk.
-        uri = f"{self.path.absolute().as_uri()}?{mode}&vfs=unix-none"
-        with contextlib.closing(sqlite3.connect(uri, uri=True)) as db:
-            db.execute("PRAGMA locking_mode = EXCLUSIVE")
+        uri = f"{self.path.absolute().as_uri()}?{mode}"
+        db = sqlite3.connect(uri, uri=True)
+        try:
+            try:
+                db.execute("PRAGMA application_id")
+            except sqlite3.OperationalError as error:
+                if not error.sqlite_errorname.startswith("SQLITE_IOERR_SHM"):
+                    raise
+                # A full disk has no room for the log's index, so it is kept in memory. This is
+                # not the rule, because SQLite then deletes a log that it cannot read.
+                db.close()
+                db = sqlite3.connect(f"{uri}&vfs=unix-none", uri=True)
+                db.execute("PRAGMA locking_mode = EXCLUSIVE")
             yield db
+        finally:
+            db.close()
+            Path(f"{self.path}-shm").unlink(missing_ok=True)
 
     def _check(self, db: sqlite3.Connection) -> None:
         if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
@@ -187,9 +201,10 @@ class SqliteStore(Store):
         try:
             if batch.entries:
                 db.execute("BEGIN")
-                self._pages += len(batch.entries) // 8 + 1
                 entries = batch.entries.items()
                 changed = [(k, zlib.crc32(k + v), v) for k, v in entries if v is not None]
+                size = sum([len(value) for _, _, value in changed])
+                self._pages += size // _PAGE_SIZE + len(entries) // 8 + 2
                 db.executemany("REPLACE INTO entries VALUES (?, ?, ?)", changed)
                 deleted = [(key,) for key, value in entries if value is None]
                 db.executemany("DELETE FROM entries WHERE key = ?", deleted)
@@ -240,17 +255,19 @@ class SqliteStore(Store):
     async def _await_checkpoint(self) -> None:
         """A disk that takes too long counts as failing, so that traffic goes on without it."""
         with trio.move_on_after(self._patience):
-            while self._mutex.locked():  # noqa: ASYNC110 - its caller may have given it up
-                await trio.sleep(0.002)
-            await trio.to_thread.run_sync(self._checkpoint, abandon_on_cancel=True)
+            async with self._checkpointing:
+                while self._mutex.locked():  # noqa: ASYNC110 - its caller has given it up
+                    await trio.sleep(0.002)
+                if self._pages >= _CHECKPOINT_PAGES:
+                    await trio.to_thread.run_sync(self._checkpoint, abandon_on_cancel=True)
             return
-        raise StoreError(f"cannot write to {self.path}: the disk takes over {_PATIENCE:g} s")
+        raise StoreError(f"cannot write to {self.path}: the disk takes more than {_PATIENCE:g} s")
 
     def _checkpoint(self) -> None:
         """All that waits for the disk: the checkpoint, and the first write of the next log."""
         with self._mutex:
             if self._db is not None and self._pages >= _CHECKPOINT_PAGES:
-                with contextlib.suppress(sqlite3.Error):  # the next commit reports it
+                with contextlib.suppress(sqlite3.Error):  # the log then grows until commits fail
                     self._db.executescript(f"PRAGMA wal_checkpoint; PRAGMA user_version = {FORMAT}")
                 self._pages = 0
 

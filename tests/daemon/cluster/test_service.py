@@ -124,10 +124,12 @@ def test_after_a_takeover_it_waits_for_a_port_that_is_in_use(tmp_path):
         socket.create_connection(("127.0.0.1", proxy.port)).close()
 
 
-def test_it_is_not_ready_while_redis_is_full(tmp_path):
+def test_an_instance_of_a_cluster_starts_on_a_full_redis_and_is_not_ready(tmp_path):
     with redis.Server(tmp_path / "redis") as server, contextlib.ExitStack() as stack:
         server.vacate(PROXY)
-        proxy = stack.push(Proxy(tmp_path, top=f'state = "{server.url}"').start())
+        server.call("CONFIG", "SET", "maxmemory", 1)
+        top = f'state = "{server.url}"\ncluster = "all.test"'
+        proxy = stack.push(Proxy(tmp_path, top=top).start())
         for most in 1, 0:
             server.call("CONFIG", "SET", "maxmemory", most)
             until(lambda most=most: ("is full" in proxy.get("/readyz")[1]) == most, "/readyz")

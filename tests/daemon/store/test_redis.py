@@ -296,3 +296,12 @@ async def test_the_store_follows_its_slot_to_another_cluster_node(tmp_path):
                 server.call("CLUSTER", "SETSLOT", slot, "NODE", node)
             await store.commit(batch(ended=[b"s1"]))
             assert target.call("HKEYS", KEYS.sessions) == [b"s2"]
+
+
+async def test_the_holder_keeps_its_lease_in_a_full_redis_that_has_lost_a_write(server):
+    async with serving(configured(server.url)) as (store, _):
+        await store.commit(FIRST)
+        server.call("CONFIG", "SET", "maxmemory", 1)
+        server.call("HDEL", KEYS.sessions, "s1")
+        beat = int(server.call("HGET", KEYS.meta, "beat"))
+        await eventually(lambda: int(server.call("HGET", KEYS.meta, "beat")) > beat + 3)

@@ -276,10 +276,23 @@ async def test_a_slow_checkpoint_fails_commits_and_does_not_block(tmp_path, nurs
         assert not store.commit_nowait(batch([record(2)]))
         nursery.start_soon(store.maintain, lambda: 1, None)
         await trio.testing.wait_all_tasks_blocked()
-        with store._mutex, pytest.raises(StoreError, match="the disk takes over"):  # as it would
+        with store._mutex, pytest.raises(StoreError, match="the disk takes more"):  # as it would
             await store.commit(batch([record(2)]))
         store._patience = PATIENCE
         await store.commit(batch([record(2)]))
         assert store.commit_nowait(batch([record(3)]))
         assert (tmp_path / FILE_NAME).stat().st_size > 5 << 20
         nursery.cancel_scope.cancel()
+
+
+async def test_a_log_that_cannot_be_read_is_kept_beside_a_damaged_store(tmp_path):
+    async with opened(tmp_path) as store:
+        await store.commit(batch([record(1)]))
+    path = tmp_path / FILE_NAME
+    path.write_bytes(path.read_bytes().replace(b"\xaa" * 100, b"\xab" * 100))
+    (tmp_path / WAL).write_bytes(b"damaged" * 10_000)
+    before = files(tmp_path)
+    with pytest.raises(StoreError, match="has not been changed"):
+        async with opened(tmp_path):
+            pass
+    assert files(tmp_path) == before

@@ -27,6 +27,8 @@ _script: Final = partial(Script, _ROWS)
 _HEARTBEAT: Final = _script("""
 local me, slot, slots, rest, note_age = unpack(ARGV)
 slot, slots = tonumber(slot), tonumber(slots)
+-- First, since a Redis out of memory runs a script whose first write frees some.
+redis.call('XTRIM', notes, 'MINID', string.format('%.0f', now - note_age))
 local rows, used, new = redis.call('HGETALL', instances), {}, 1
 for i = 1, #rows, 2 do
     local theirs, silent, sessions, stopped = fields(rows[i + 1])
@@ -45,7 +47,6 @@ for _ = 1, slots do
 end
 if used[slot] then return {} end
 redis.call('HSET', instances, me, string.format('%d %.0f %s', slot, now, rest))
-redis.call('XTRIM', notes, 'MINID', string.format('%.0f', now - note_age))
 -- One string is far quicker to receive than hundreds.
 return {now, new, table.concat(redis.call('HGETALL', instances), '\\n')}
 """)

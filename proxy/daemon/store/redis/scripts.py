@@ -54,6 +54,7 @@ end
 if holder == me and batch > tonumber(number) then return {'late'} end
 
 if action == 'restart' then
+    even_if_full()
     redis.call('HSET', meta, 'holder', me, 'epoch', epoch, 'lease', data, 'batch', number,
         'sessions:new', 0, 'entries:new', 0)
     redis.call('HSETNX', meta, 'format', FORMAT)
