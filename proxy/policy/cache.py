@@ -2,7 +2,7 @@
 
 from typing import Final, Generic, TypeVar
 
-MAX_BYTES: Final = 64 << 20
+MAX_BYTES: Final = 128 << 20  # which holds what 100,000 groups need
 _PER_ENTRY: Final = 384
 
 K = TypeVar("K")
