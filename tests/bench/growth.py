@@ -19,15 +19,17 @@ class Cpu(growth.Meter):
 
 
 class StoringRig(Rig):
+    """Checkpoints are left out, since the proxy makes them in a thread."""
+
     def __init__(self, store, *arguments, **settings):
         self._sqlite = store
         super().__init__(*arguments, **settings)
 
     def _store(self, batch):
         if isinstance(self.core, growth.Metered):
-            self.core.meter.add(lambda: self._sqlite.commit_nowait(batch))
+            self.core.meter.add(lambda: self._sqlite._write(batch))
         else:
-            self._sqlite.commit_nowait(batch)
+            self._sqlite._write(batch)
 
 
 def measure(dimension, size):

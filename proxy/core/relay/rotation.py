@@ -6,6 +6,7 @@ from typing import Final, Generic, TypeVar
 from proxy.core.peers import Node
 
 _FEW: Final = 16
+_LOOKS_PER_ROUND: Final = 4
 _LOOKS_PER_SECOND: Final = 2000
 _MAX_LOOKS: Final = 256
 
@@ -30,7 +31,7 @@ class Rotation(Generic[T]):
     def begin_round(self) -> int:
         """How many to take from the left of `ready`. Those that have waited go first."""
         if self.resting:
-            due = _FEW + int((self._node.now - self._looked) * _LOOKS_PER_SECOND)
+            due = _LOOKS_PER_ROUND + int((self._node.now - self._looked) * _LOOKS_PER_SECOND)
             self._looked = self._node.now
             count = min(due, _MAX_LOOKS, len(self.resting))
             self.ready.extendleft([self.resting.popitem(last=False)[0] for _ in range(count)][::-1])

@@ -5,7 +5,7 @@ and a change to a whole group touches its cohorts, not its million sessions.
 """
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Final
 
 from msgspec import msgpack
@@ -98,6 +98,11 @@ class CohortTable:
     def ends_of(self, name: bytes) -> list[SessionEnds]:
         """Those in which a host, or the peer that leads to it, has this name."""
         return list(self.by_name.get(name, ()))
+
+    def each_cohort(self) -> Iterator[Cohort]:
+        """The table may change meanwhile. To copy a million at once would stop traffic."""
+        for ends in {each: None for named in self.by_name.values() for each in named}:
+            yield from list(ends._cohorts)
 
     def cohorts_between(self, ends: Iterable[SessionEnds]) -> list[Cohort]:
         return [cohort for each in ends for cohort in each._cohorts if cohort.sessions]

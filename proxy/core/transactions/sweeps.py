@@ -54,7 +54,7 @@ class Sweeps:
                 yield False
             yield from self._forget_unused()
             checked, started = 0, node.now
-            for cohort in self._cohorts():
+            for cohort in self._tracker.table.each_cohort():
                 sessions = list(cohort.sessions)
                 while sessions:
                     while checked > (node.now - started) * _CHECKS_PER_SECOND + 4 * SLICE:
