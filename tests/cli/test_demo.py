@@ -70,10 +70,12 @@ def test_counts_each_step_and_leaves_nothing_behind(tmp_path):
 
 
 def test_fails_when_the_views_differ(monkeypatch):
-    enforce = Pcef._enforce
+    enforce, ignored = Pcef._enforce, []
 
     def ignore_one_rar(self, session, message):
-        if not (message.is_request and message.session_id.endswith(b";1")):
+        if message.is_request and not ignored:
+            ignored.append(message)
+        else:
             enforce(self, session, message)
 
     monkeypatch.setattr(Pcef, "_enforce", ignore_one_rar)

@@ -90,7 +90,9 @@ def test_with_fsync_the_disk_is_waited_for_before_each_message(tmp_path, fsync):
             finally:
                 tracer.terminate()
     order = re.findall(r'sync(?=\()|sendto(?=\(\d+, "\\1)', (tmp_path / "calls").read_text())
-    assert order[:4] == ["sync", "sendto"] * 2 if fsync else set(order) == {"sendto"}
+    # The proxy's own upkeep may commit at any time, so a message may follow several flushes.
+    expected = "((sync )+sendto ){2}.*" if fsync else "(sendto ){2,}"
+    assert re.fullmatch(expected, " ".join([*order, ""])), order
 
 
 def test_a_second_process_on_the_folder_is_refused(tmp_path):
