@@ -18,6 +18,7 @@ from proxy.wire import Message, avp
 Output = list[tuple[Link, bytes]]
 
 _RETRY: Final = 1.0
+_ROUNDS_PER_BATCH: Final = 4  # of long work, since a large batch stops traffic when it is taken
 _BOUNDS: Final = (0.00005, 0.0001, 0.00025, 0.0005, 0.001, 0.005, 0.025, 0.1, 0.5)
 
 
@@ -37,22 +38,33 @@ class Committer:
         self.latency = Histogram(_BOUNDS)
         self.unsaved = Unsaved()
         self.usage_log = usage_log
+        self.resume_work: Callable[[], None] = lambda: None
         self._core = core
         self._store = store
         self._logger = logger
         self._write = write
         self._wall = wall
         self._waiting: tuple[Batch, Output] | None = None  # for a store that takes its time
+        self._rounds = 0
         self._wake = trio.Event()
         self._done = trio.Event()
 
     def is_waiting(self) -> bool:
         return self._waiting is not None
 
+    def work(self) -> bool:
+        """As `Core.work`, unless the next batch is full. Then `resume_work` is called later."""
+        more = self._rounds < _ROUNDS_PER_BATCH and self._core.work()
+        self._rounds += more
+        return more
+
     def flush(self) -> None:
         if self._waiting is not None or not self._store.may_send():
             return  # the next batch grows meanwhile
         core = self._core
+        if self._rounds == _ROUNDS_PER_BATCH:
+            self.resume_work()
+        self._rounds = 0
         if core.tracker.usage.rejected:
             self._log_usage()
         batch, output = core.take_batch(), core.take_output()

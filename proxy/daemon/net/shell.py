@@ -41,6 +41,7 @@ class Shell:
         self._store = store
         self._connections: dict[Link, Connection] = {}
         self._pump = Pump(core, self._settle)
+        self.committer.resume_work = lambda: self._pump.has_work(more=True)
 
     async def run(self, listeners: list[tuple[Listen, socket.socket]]) -> None:
         gc.set_threshold(*_GC_THRESHOLDS)
@@ -85,7 +86,7 @@ class Shell:
     def _settle(self) -> bool:
         core = self.core
         try:
-            self._pump.has_work(core.work())
+            self._pump.has_work(self.committer.work())
         except Exception:
             self.report_bug()
         self.committer.flush()

@@ -165,3 +165,17 @@ async def test_the_usage_log_follows_a_step_of_the_clock(bench, autojump_clock):
     bench.step = 2 * 86400
     await bench.exchange(bench.pgw.ccr(S, UPDATE, 7, usage(5)), c.UNABLE_TO_COMPLY)
     assert json.loads(bench.written[-1][2])["time"] == "2027-01-17T08:16:40Z"
+
+
+async def test_long_work_waits_for_a_slow_commit_and_then_goes_on(
+    nursery, tmp_path, autojump_clock
+):
+    bench, resumed = Bench(1, tmp_path / "usage"), trio.Event()
+    committer = bench.committer
+    committer.resume_work = resumed.set
+    nursery.start_soon(committer.run)
+    bench.feed(bench.pgw, bench.pgw.ccr(S, INITIAL, 0, APN))
+    bench.rig.core.tracker.jobs.start(iter([True] * 100))
+    assert sum([committer.work() for _ in range(100)]) == 4
+    await resumed.wait()
+    assert bench.store.commits == 1 and committer.work()
