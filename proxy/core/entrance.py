@@ -148,6 +148,7 @@ class Core(Observer):
         self.persistence.save_peer(peer)
         if peer.is_server:
             self.peers.renegotiate()
+            self.reconciler.server_returned(hop)
         else:
             peer.renegotiate()
             self.sweeps.client_returned(hop)

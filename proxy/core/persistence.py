@@ -6,6 +6,7 @@ Sessions are records. The rest are entries, in MessagePack:
     peer:<identity>     [is a server, its Origin-State-Id]
     serves:<identity>   for each kind of link of a server, its [id, vendor, accounting] lists
     ended:<id>          as `proxy.core.sessions.ended.Ended`
+    update:<id>         the End-to-End id of the proxy's own CCR-U, until that is answered
     verdict:<host>:<id> the answer to a group command that has changed groups
     ids:<host>          the End-to-End ids reserved for that host
     cohort:<number>     [application, client, server, 8 lists of groups, ignored, invited, restart]
@@ -65,12 +66,13 @@ class Persistence:
         self._restarts = restarts
         self.entries = tracker.entries
         self._answered = answered
-        self.lasting: dict[bytes, bytes] = {}  # the stored entries that are not about cohorts
+        self.lasting: dict[bytes, bytes] = {}  # entries that outlast cohorts and requests
         self.stopped_cleanly = True
         self._tracker = tracker
         self._peers = peers
         self._unread: list[Session] = []
         self._ended: list[tuple[bytes, bytes]] = []
+        self._updates: dict[bytes, int] = {}
         self._rewrites: dict[bytes, bytes] = {}
         self._last_seen = 0
         self._sets: dict[Groups, Groups] = {NO_GROUPS: NO_GROUPS}
@@ -94,7 +96,7 @@ class Persistence:
             return None
         batch = Batch()
         self._tracker.commits.current += 1
-        batch.add_changed(table)
+        batch.add_changed(table, self.entries)
         if table.dirty_cohorts or self.entries or ids.changed:
             for name, reserved in ids.changed.items():
                 self.entries[b"ids:" + name] = (
@@ -156,6 +158,12 @@ class Persistence:
         for session in self._unread:
             if work.may_be_unread(session, self._last_seen):
                 work.reconfirm(session)
+        while self._updates:
+            key, end_to_end = self._updates.popitem()
+            if (known := self._tracker.table.sessions.get(key)) is not None:
+                work.restore_update(known, end_to_end)
+            else:  # another instance has taken the session
+                self.entries[b"update:" + key] = None
         self._restarts.resume()
         self._restore_peers()
         self._tracker.ended.restore(self._ended)
@@ -167,7 +175,7 @@ class Persistence:
     def _note(self, key: bytes, value: bytes | None) -> None:
         if value is None:
             self.lasting.pop(key, None)
-        elif not key.startswith((b"cohort:", b"rewrit")):
+        elif not key.startswith((b"cohort:", b"rewrit", b"update:")):
             self.lasting[key] = value
 
     def _finish_rewrites(self) -> None:
@@ -208,6 +216,8 @@ class Persistence:
             peer.offers = [frozenset([Application(*form) for form in offer]) for offer in offers]
         elif kind == b"ended":
             self._ended.append((name, value))
+        elif kind == b"update":
+            self._updates[name] = msgpack.decode(value, type=int)
         elif kind == b"verdict":
             self._answered.restore(name, value)
         elif kind in (b"rewrite", b"rewritten"):

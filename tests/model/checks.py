@@ -164,6 +164,7 @@ def _check_nothing_left(world):
         "cohorts": rig.table.cohorts,
         "groups": rig.table.groups,
         "listed groups": rig.table.listed,
+        "lost updates": tracker.work.lost_updates,
         "timers": len(tracker.timers),
         "hosts in use": rig.table.by_name,
         "assignments in flight": flights.by_session or flights.by_group or flights.by_server,

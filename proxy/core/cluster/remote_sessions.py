@@ -279,7 +279,6 @@ class RemoteSessions:
     def _let_go(self, key: SessionKey, session: Session | None) -> None:
         """The instance that has the session now has seen the other copies, and sees to them."""
         if session is not None:
-            self._tracker.offers.in_flight.end(session)
             self._tracker.lifecycle.report(session, Event.TAKEN)
             for instance in list(self.taken):
                 self._drop_claim(instance, key)

@@ -226,6 +226,9 @@ class PeerCommand(Fanout):
     def cover(self, lane: Lane) -> WholeCommand | None:
         """Move the members that one command can reach from `waiting` to `covered`."""
         candidates = self.related_in(lane)
+        if self.to_server:  # a member that gets a copy must not be reached through a group too
+            cohorts = {session.cohort for session in lane.waiting}
+            candidates = candidates.difference(*[c.membership.unconfirmed for c in cohorts])
         terminates = self.terminates and self.to_server
         groups, covered = whole.cover(
             self.tracker, lane.endpoint, candidates, lane.waiting, terminates

@@ -179,7 +179,13 @@ def settle(tracker: Tracker, server: Endpoint, groups: Groups) -> Job:
     """Wait, for one request timeout at most, until these withheld groups have stopped changing."""
     node = tracker.node
     deadline = node.now + node.config.timeouts.request
-    while _being_offered(tracker, groups) and node.now < deadline:
+    in_flight = tracker.offers.in_flight
+    # Any answer may put a session in one of the server's own groups.
+    mark = in_flight.mark()
+    queues = in_flight.at(server) if tracker.endpoints.owned(server, groups) else []
+    while node.now < deadline and (
+        _being_offered(tracker, groups) or any(queue.has_older(mark) for queue in queues)
+    ):
         yield False
     cohorts = tracker.table.cohorts_at(server, groups)
     moving = [s for cohort in cohorts for s in cohort.sessions if _is_moving(tracker, s)]

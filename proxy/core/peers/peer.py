@@ -315,9 +315,9 @@ class Peer:
         node.log(
             "info", "peer open", **who, product=avp.printable(theirs.product), restarted=changed
         )
-        self._observer.opened(self, changed)
         failed, self.failed = self.failed, False
         self._act(opened, opened.watchdog.connection_up(node.now, after_failure=failed))
+        self._observer.opened(self, changed)
 
     def _begin_closing(self, opened: OpenLink) -> None:
         opened.link.deadline = self._node.now + self._node.config.timeouts.request

@@ -1,5 +1,6 @@
 """Moves a session through the transition table, as other packages report events."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Final
 
@@ -38,6 +39,7 @@ class Lifecycle:
     _usage: Usage
     _addresses: Addresses
     _ended: EndedSessions
+    on_final: Callable[[Session], None] | None = None
 
     def create(self, request: Message, ends: SessionEnds, policy: Policy, kind: Kind) -> Session:
         repeated = request.only(ends.profile.repeated) if ends.profile.repeated else b""
@@ -70,8 +72,12 @@ class Lifecycle:
                 self._act(session, row.action)
 
     def _clean_up(self, session: Session) -> None:
+        if self.on_final is not None:
+            self.on_final(session)
         if self._addresses.enabled:
             self._addresses.remove(session)
+        if session._renumbering is not None:
+            self._work.update_over(session)
         intervened = session._renumbering is not None or session._bits & bits.OWNED
         if intervened and session.profile.numbered and session.state is not State.MOVED:
             living = self._table.find(session.wire_id(), session.profile.application)
@@ -223,7 +229,7 @@ class Lifecycle:
         if ended is not None and not 0 <= first_number < ended[1]:
             _, number, shift, spent, _, _ = ended
             if number + shift + spent > numbering.last_at_server(session):
-                session._request_number, session._renumbering = number, Renumbering(shift, spent)
+                numbering.resume(session, number, shift, spent)
 
 
 def _orphan_id(session: Session, server: Endpoint) -> bytes:

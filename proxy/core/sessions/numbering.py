@@ -31,7 +31,7 @@ def note_request(session: Session, request: Message) -> int:
     if number < 0 or not session.profile.numbered:
         return number
     if known is not None:
-        known.unanswered = None
+        known.unanswered = -1
     if number > session._request_number:
         if known is not None and known.spent:
             known.earlier = session._request_number, known.shift
@@ -53,9 +53,14 @@ def follow_on(session: Session, request: Message) -> None:
     """The request is no repeat, so if its number has been used it needs the next one."""
     number = request.request_number
     if session.profile.numbered and 0 < number <= session._request_number:
-        shift = last_at_server(session) + 1 - number
-        session._request_number, session._renumbering = number, Renumbering()
-        session._renumbering.shift = shift
+        resume(session, number, shift=last_at_server(session) + 1 - number, spent=0)
+
+
+def resume(session: Session, number: int, shift: int, spent: int) -> None:
+    """Go on from this number of the client's."""
+    known = session._renumbering = session._renumbering or Renumbering()
+    session._request_number, known.shift, known.spent = number, shift, spent
+    known.earlier, known.unanswered = None, -1
 
 
 def has_spent(session: Session) -> bool:
@@ -73,15 +78,13 @@ def spend(session: Session) -> int:
     if session._renumbering is None:
         session._renumbering = Renumbering()
     session._renumbering.spent += 1
-    session._renumbering.unanswered = None
+    session._renumbering.unanswered = -1
     return last_at_server(session)
 
 
-def unanswered(session: Session) -> tuple[int, bytes] | None:
-    """The proxy's last update, while no answer, later request or newer policy has followed it."""
-    return None if session._renumbering is None else session._renumbering.unanswered
+def unanswered(session: Session) -> int:
+    """The End-to-End id of the proxy's last update, or -1.
 
-
-def note_unanswered(session: Session, update: tuple[int, bytes] | None) -> None:
-    if session._renumbering is not None:
-        session._renumbering.unanswered = update
+    It counts while no answer, later request or newer policy has followed it.
+    """
+    return -1 if session._renumbering is None else session._renumbering.unanswered

@@ -2,6 +2,8 @@
 
 from typing import Final
 
+from msgspec import msgpack
+
 from proxy.core.sessions import bits, numbering
 from proxy.core.sessions.session import SUFFIX, Cohort, Renumbering, Session
 from proxy.core.sessions.states import State
@@ -51,9 +53,13 @@ class Batch:
         elif session.state is not State.ADOPTING:  # its client's next request brings it back
             self.sessions.append(_encode(session))
 
-    def add_changed(self, table: SessionTable) -> None:
+    def add_changed(self, table: SessionTable, entries: dict[bytes, bytes | None]) -> None:
         for session in table.dirty:
             session._bits &= ~bits.DIRTY
+            known = session._renumbering
+            if known is not None and known.stored_unanswered != known.unanswered:
+                sent = known.stored_unanswered = known.unanswered
+                entries[b"update:" + session.id] = None if sent < 0 else msgpack.encode(sent)
             self.add(session)
         table.dirty.clear()
 

@@ -81,7 +81,8 @@ class Renumbering:
         self.shift = shift  # how far the server's number is above the client's highest
         self.spent = spent  # numbers that the proxy has used since that request
         self.earlier: tuple[int, int] | None = None  # the last number with another shift, and that
-        self.unanswered: tuple[int, bytes] | None = None  # the last update's End-to-End id and body
+        self.unanswered = -1  # the End-to-End id of the proxy's last update
+        self.stored_unanswered = -1
 
 
 @mypyc_attr(acyclic=True)  # or the collector would stop traffic to walk a million of them

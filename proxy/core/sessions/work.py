@@ -1,10 +1,10 @@
 """What the proxy has yet to do for a session. It is stored, so a crash leaves no queue to mend."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Final
 
 from proxy.core.peers import Node
-from proxy.core.sessions import bits, membership, numbering
+from proxy.core.sessions import bits, membership
 from proxy.core.sessions.session import MAX_KEPT_SIZE, Session
 from proxy.core.sessions.states import State
 from proxy.core.sessions.table import SessionTable
@@ -19,6 +19,7 @@ class Work:
     _node: Node
     _table: SessionTable
     _timers: Timers
+    lost_updates: dict[Session, None] = field(default_factory=dict)  # to be sent again
 
     @property
     def grace(self) -> float:
@@ -151,7 +152,7 @@ class Work:
         self._set(session, bits.REPORTING)
 
     def push_superseded(self, session: Session) -> None:
-        numbering.note_unanswered(session, None)  # its stored answer would be older too
+        self.update_over(session)  # its stored answer would be older too
         session._bits |= bits.SUPERSEDED
 
     def is_reporting(self, session: Session) -> bool:
@@ -175,6 +176,27 @@ class Work:
 
     def sync(self, session: Session, delay: float = 0.0) -> None:
         self._schedule(session, bits.SYNC, delay)
+
+    def update_sent(self, session: Session, end_to_end: int) -> None:
+        """The proxy's own. Its id is stored, so that a crash does not lose its answer for good."""
+        if session._renumbering is not None and session._renumbering.unanswered != end_to_end:
+            session._renumbering.unanswered = end_to_end
+            self._table.touch(session)
+
+    def update_lost(self, session: Session) -> None:
+        if session.is_live():
+            self.lost_updates[session] = None
+
+    def update_over(self, session: Session) -> None:
+        self.update_sent(session, -1)
+        if self.lost_updates:
+            self.lost_updates.pop(session, None)
+
+    def restore_update(self, session: Session, end_to_end: int) -> None:
+        if session._renumbering is not None:
+            session._renumbering.unanswered = session._renumbering.stored_unanswered = end_to_end
+            self.update_lost(session)
+            self.sync(session, self.grace)
 
     def offer_again(self, session: Session) -> None:
         """The wanted groups that a failed command has taken."""

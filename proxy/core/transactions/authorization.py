@@ -184,8 +184,6 @@ class UpdateRequest(ClientRequest):
 
     def _not_opened(self, in_doubt: bool) -> None:
         self.tracker.lifecycle.report(self.session, Event.UNANSWERED if in_doubt else Event.REFUSED)
-        if not self.session.is_pending():
-            self.tracker.offers.in_flight.end(self.session)
 
     def _updated(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> None:
         tracker, session = self.tracker, self.session
@@ -259,10 +257,10 @@ class InitialRequest(UpdateRequest):
             push_policy(self.tracker, self.session, answer)
 
     def late(self, hop: Hop, answer: Message) -> None:
-        tracker, session = self.tracker, self.session
+        tracker, session, own = self.tracker, self.session, self.session.server.hop
         if session.is_live():
             super().late(hop, answer)
-        elif session.is_pending() and hop is session.server.hop:
+        elif session.is_pending() and (hop is own or hop.pools_with(own)):
             # The client may not have read the error, so it keeps its time to ask again.
             server = tracker.endpoints.answerer(session.server, hop, answer)
             if codes.is_success(answer.result):

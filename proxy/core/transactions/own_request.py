@@ -30,8 +30,12 @@ def envelope(session: Session, hop: Hop) -> bytes:
 
 def in_clients_name(tracker: Tracker, session: Session, hop: Hop, kind: Kind) -> bytes:
     """An update or a termination, which uses up a CC-Request-Number."""
-    own = session.profile.request_avps(kind, numbering.spend(session))
     tracker.table.touch(session)
+    return numbered_request(session, hop, kind, numbering.spend(session))
+
+
+def numbered_request(session: Session, hop: Hop, kind: Kind, number: int) -> bytes:
+    own = session.profile.request_avps(kind, number)
     return envelope(session, hop) + own + session.repeated + session.classes
 
 

@@ -8,7 +8,7 @@ from typing import Final
 from proxy.core.apps.base import Kind
 from proxy.core.assignment import offers
 from proxy.core.assignment.in_flight import PendingOffer
-from proxy.core.relay import Hop, addressing
+from proxy.core.relay import Hop
 from proxy.core.sessions import NO_GROUPS, Session, numbering
 from proxy.core.transactions import own_request
 from proxy.core.transactions.own_request import AUTHORIZE_ONLY, OwnRequest, envelope, meaning_of
@@ -58,8 +58,8 @@ class OwnUpdate(OwnRequest):
 class Sync(OwnUpdate):
     """Tells the server the session's groups. If the last one's answer was lost, asks for that.
 
-    The server says its policy and its own changes of groups once, so only the same request again
-    can bring them (RFC 6733 §3).
+    The server says its policy and its own changes of groups once, so only a retransmission can
+    bring them (RFC 6733 §3). That names no group: the first copy's word may be out of date.
     """
 
     _repeats = False
@@ -67,21 +67,23 @@ class Sync(OwnUpdate):
     def compose(self, hop: Hop) -> bytes:
         session, offers = self.session, self.tracker.offers
         earlier = numbering.unanswered(session)
-        if earlier is None or session in offers.in_flight.by_session:
+        if earlier < 0 or session in offers.in_flight.by_session:
             return super().compose(hop)
         self._repeats, self.pending = True, offers.begin_unknown(session)
         self.flags |= codes.RETRANSMITTED
-        self.end_to_end, body = earlier
-        return addressing.readdress(self.tracker.forwarder, scan(body), body, self.target, hop)
+        self.end_to_end = earlier
+        number = numbering.last_at_server(session)
+        return own_request.numbered_request(session, hop, Kind.UPDATES, number)
 
     def leaving(self) -> None:
-        if not self._announced:  # a deletion must not come late, when the group may be a new one
-            numbering.note_unanswered(self.session, (self.end_to_end, self.body))
+        self.tracker.work.update_sent(self.session, self.end_to_end)
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
         session, tracker = self.session, self.tracker
-        if answer is not None:
-            numbering.note_unanswered(session, None)
+        if answer is None:
+            tracker.work.update_lost(session)
+        else:
+            tracker.work.update_over(session)
         if not self._repeats:
             super().finished(hop, answer)
             return
@@ -93,9 +95,8 @@ class Sync(OwnUpdate):
         tracker.offers.finish(session, self.pending)
 
     def late(self, hop: Hop, answer: Message) -> None:
-        earlier = numbering.unanswered(self.session)
-        if earlier is not None and earlier[0] == self.end_to_end:
-            numbering.note_unanswered(self.session, None)
+        if numbering.unanswered(self.session) == self.end_to_end:
+            self.tracker.work.update_over(self.session)
         super().late(hop, answer)
 
 
@@ -189,7 +190,7 @@ def resume_push(tracker: Tracker, session: Session) -> None:
 
 def make_way(tracker: Tracker, session: Session, message: Message) -> None:
     """Put everything that the server sent earlier for this session ahead of this message."""
-    if tracker.work.unsent_policy(session) or numbering.unanswered(session) is not None:
+    if tracker.work.unsent_policy(session) or numbering.unanswered(session) >= 0:
         resume_push(tracker, session)
         if session.profile.has_policy(message):
             supersede_push(tracker, session, overtakes=not message.is_request)

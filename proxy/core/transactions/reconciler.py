@@ -1,9 +1,10 @@
 """Does what a session's state calls for once its time has come, at each host's pace."""
 
+from itertools import islice
 from typing import Final
 
-from proxy.core.relay import SLICE, Endpoint, Job
-from proxy.core.sessions import Event, Session, State, membership
+from proxy.core.relay import SLICE, Endpoint, Hop, Job
+from proxy.core.sessions import Event, Session, State, membership, numbering
 from proxy.core.transactions.own_to_client import Audit, Release
 from proxy.core.transactions.own_update import Sync, resume_push
 from proxy.core.transactions.termination import OwnTermination
@@ -26,6 +27,15 @@ class Reconciler:
                 self._tracker.jobs.begin(due, self._queue)
             sent = bool(self.waiting) and not self.paused and self._send()
             yield sent or due is not None
+
+    def server_returned(self, hop: Hop) -> None:
+        """A window of lost updates goes again at once, so that its commands wait for them."""
+        tracker, lost = self._tracker, self._tracker.work.lost_updates
+        reached = (session for session in lost if tracker.endpoints.route(session.server) is hop)
+        for session in [] if self.paused else list(islice(reached, hop.peer.settings.window)):
+            del lost[session]
+            if numbering.unanswered(session) >= 0 and not tracker.to_server.outstanding(session):
+                Sync(tracker, session).submit()
 
     def _queue(self, session: Session) -> None:
         target = self._target(session)

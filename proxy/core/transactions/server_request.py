@@ -109,6 +109,7 @@ class ServerRequest(Relayed):
             tracker.work.offer_again(session)
         if self._untold is not None and self.flags & codes.RETRANSMITTED:
             tracker.work.reconfirm(session)  # as a duplicate, it has told the client nothing
+            self._doubt_deletion()
         if self._untold is not None and session.is_live():
             told = session.membership
             if self._told != self._untold.client and not answer_groups.has_info():

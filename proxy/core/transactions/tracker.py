@@ -47,4 +47,5 @@ class Tracker:
         self.reader = GroupReader(node, endpoints, deletions)
         self.client_view = ClientView(table, work, jobs, wanted, deletions)
         self.offers = Offers(table, work, wanted, self.client_view)
+        self.lifecycle.on_final = self.offers.in_flight.end
         self.server_view = ServerView(table, work, endpoints, wanted, deletions, self.offers)

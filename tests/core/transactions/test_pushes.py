@@ -6,8 +6,17 @@ import pytest
 
 from proxy.wire import codes as c
 from tests.core.groups.scene import SLOW, Scene, answer_each
-from tests.support.faults import REQUEST, UPDATE, S, crash, start
-from tests.support.messages import CAPABLE, avp, experimental, parse, rule
+from tests.support.faults import REQUEST, UPDATE, S, crash, reconnect, start
+from tests.support.messages import (
+    CAPABLE,
+    GROUP_KEYS,
+    avp,
+    command_for,
+    experimental,
+    info,
+    parse,
+    rule,
+)
 from tests.support.rig import PCRF, PGW
 
 VIDEO = rule("video")
@@ -133,15 +142,28 @@ def test_a_push_that_is_lost_is_sent_again_although_a_plain_rar_waits_behind_it(
     assert any(SLOW in rar.avps for rar in answer_each(scene.client))
 
 
-def test_an_update_whose_answer_is_lost_is_sent_again_as_it_was():
+@pytest.mark.parametrize("crashes", [False, True])
+def test_an_update_whose_answer_is_lost_is_sent_again_and_commands_wait_for_it(crashes):
     rig, pgw, pcrf, update = prompted()
-    pcrf.drop()
-    pcrf = rig.connect(PCRF)
-    rig.advance(3)
-    again = pcrf.one()
-    assert (again.end_to_end, again.avps) == (update.end_to_end, update.avps)
+    if crashes:
+        pgw, pcrf = crash(rig)
+    else:
+        pcrf = reconnect(pcrf)
+    again, night = pcrf.one(), f"{PCRF};night"
+    assert (again.end_to_end, again.avps) == (update.end_to_end, update.without(*GROUP_KEYS).avps)
     assert again.flags & c.RETRANSMITTED
-    pcrf.send(pcrf.accept(again, VIDEO))
+    pcrf.send(pcrf.rar(S, SLOW, *command_for(night)))
+    assert not pcrf.take()
+    pcrf.send(pcrf.answer(again, c.SUCCESS, info(night)))
+    assert [SLOW in rar.avps for rar in pgw.answer_all()] == [True]
+    assert pcrf.one().result == c.SUCCESS
+    assert not [key for key in rig.stored_entries if key.startswith(b"update:")]
+
+
+def test_policy_in_the_stored_answer_to_an_update_is_pushed():
+    rig, *_ = prompted()
+    pgw, pcrf = crash(rig)
+    pcrf.send(pcrf.accept(pcrf.one(), VIDEO))
     assert VIDEO in pgw.one().avps
 
 
