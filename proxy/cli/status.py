@@ -29,6 +29,7 @@ def status(remote: Remote) -> None:
             "Cluster": found["cluster"] and _cluster(found),
             "Version": found["version"],
             "Phase": f"{found['phase']}, up {output.duration(found['uptime'])}, pid {found['pid']}",
+            "Standby": _standby(found),
             "Ready": [f"no: {problem}" for problem in found["problems"]] or "yes",
             "Configuration": f"{found['config']}, read {output.ago(found['reloaded'])}",
             "Reload failed": found["reload_problems"],
@@ -41,6 +42,12 @@ def status(remote: Remote) -> None:
         click.echo()
         titles = "instance", "state", "sessions", "version", "policy", "ready"
         output.print_table(titles, map(_instance, found["instances"]))
+
+
+def _standby(found: Item) -> str | None:
+    if found.get("standby_current"):
+        return "current, so it can take over at once"
+    return "not current, so a takeover loads the state" if found["phase"] == "standby" else None
 
 
 def _cluster(found: Item) -> str:

@@ -108,7 +108,7 @@ class Dispatcher:
         # A server's next command would count on its change of groups.
         if not (hop.is_server and request_groups is not NONE and request_groups.has_info()):
             self._check_running(request)
-        if cluster is not None and cluster.remote_sessions.parks(hop, link, request, profile):
+        if cluster is not None and cluster.lookups.takes(hop, link, request, profile):
             return
         if hop.is_server:
             tracked = self._from_server(hop, link, request, request_groups)

@@ -12,6 +12,7 @@ from proxy.core.apps import registry
 from proxy.core.cluster.cluster import Cluster
 from proxy.core.dispatch import Dispatcher
 from proxy.core.groups.operations import Operations
+from proxy.core.loading import Loader
 from proxy.core.peers import Link, Node, PeerTable
 from proxy.core.peers.peer import Observer, Peer, State
 from proxy.core.persistence import Persistence
@@ -38,11 +39,12 @@ class Core(Observer):
         self.reconciler = Reconciler(self.tracker)
         self.sweeps = Sweeps(self.tracker)
         self.restarts = Restarts(self.tracker)
-        self.persistence = Persistence(
-            self.tracker, self.peers, self.restarts, self.operations.answered
+        self.persistence = Persistence(self.tracker)
+        self.loader = Loader(
+            self.tracker, self.peers, self.persistence, self.restarts, self.operations.answered
         )
         self._dispatcher = Dispatcher(self.peers, self.operations, self.restarts)
-        parts = self.peers, self.operations, self.persistence, self.restarts
+        parts = self.peers, self.operations, self.persistence, self.loader, self.restarts
         self.cluster = Cluster(*parts, self._dispatcher.receive) if self.node.clustered else None
         self.tap: Tap | None = None
         self._swept = 0
@@ -152,8 +154,8 @@ class Core(Observer):
         else:
             peer.renegotiate()
             self.sweeps.client_returned(hop)
-        if self.cluster is not None:
-            self.cluster.peer_opened(peer)
+        if self.cluster is not None and not peer.is_server:
+            self.cluster.links.changed()
         if state_changed:
             self.node.count("peer_restarts")
             self.operations.answered.doubt(peer.name)
@@ -168,6 +170,8 @@ class Core(Observer):
         self.forwarder.failover(hop, link)
         if link.closed and not peer.is_server and not self.peers.stopping:
             self.sweeps.client_link_lost(hop, link.heard)
+        if self.cluster is not None and not peer.is_server:
+            self.cluster.links.changed()
 
     def is_idle(self, peer: Peer) -> bool:
         hop = self.forwarder.router.hop(peer)

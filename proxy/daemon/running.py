@@ -103,6 +103,10 @@ class Running:
             return store is not None and store.is_unreachable()
         return bool(self.shell.committer.problem) or (store is not None and store.is_full())
 
+    def is_current_standby(self) -> bool:
+        """Whether it could take over without loading the state."""
+        return self.phase == "standby" and self.store is not None and self.store.is_followed()
+
     def problems(self) -> list[str]:
         """Why it should not be given new sessions."""
         shell, member = self.shell, self.member

@@ -5,7 +5,6 @@ With a state folder that happens once. With Redis, an instance that loses the le
 
 import contextlib
 import gc
-import os
 import socket
 import time
 from collections.abc import AsyncIterator
@@ -16,9 +15,9 @@ import trio
 
 from proxy.config.errors import OperatorError
 from proxy.config.schema import Listen
-from proxy.core.entrance import Core
 from proxy.daemon.net import sockets
 from proxy.daemon.net.shell import Shell
+from proxy.daemon.replica import Replica
 from proxy.daemon.running import STORE_FULL, Running
 from proxy.daemon.store.base import Store, StoreError, Unreachable
 from proxy.daemon.store.opening import open_store
@@ -34,8 +33,9 @@ class Supervisor:
         self._running = running
         self._usage_log = UsageLog(usage_log_path(running.config_path, running.config))
         running.store = open_store(running.config, running.logger.log)
-        self._core: Core | None = None
+        self._replica = Replica(running)
         self._has_taken_over = False
+        self._unstored = ""  # why the last changes were not stored, at a stop
         self._stopping = trio.Event()
         self._interruptible = trio.CancelScope()  # around what a stop need not wait for
 
@@ -45,12 +45,14 @@ class Supervisor:
         self._interruptible.cancel()
 
     async def run(self) -> None:
-        """Until it is stopped. Raises StoreError or ConfigError if it cannot serve."""
+        """Until it is stopped. Raises StoreError or ConfigError if it cannot serve or save."""
         running = self._running
         while not self._stopping.is_set():
             store = running.store = running.store or open_store(running.config, running.logger.log)
             with trio.CancelScope() as self._interruptible:
-                await store.acquire(self._stand_by)
+                async with in_background() as nursery:
+                    nursery.start_soon(store.follow, self._replica)
+                    await store.acquire(self._stand_by)
             serves = not self._stopping.is_set() and self._has_ports(store)
             if serves:
                 await self._hold_lease(store)
@@ -59,20 +61,22 @@ class Supervisor:
                 with trio.move_on_after(running.config.redis.lease / 2):
                     await self._stopping.wait()
             elif not self._stopping.is_set():
-                self._drop_core()
+                self._replica.clear()
+
+        self._check_nothing_lost()
+
+    def _check_nothing_lost(self) -> None:
+        problems = [f"the last changes were not stored: {self._unstored}"] if self._unstored else []
+        self._usage_log.write(self._running.config.fsync)
+        if lines := self._usage_log.unwritten():
+            problems += [f"{self._usage_log.problem}; these usage reports are not in it:", *lines]
+        if problems:
+            raise StoreError(*problems)
 
     async def aclose(self) -> None:
         store, self._running.store = self._running.store, None
         if store is not None:
             await store.aclose()
-
-    def _drop_core(self) -> None:
-        """Its memory must be free before the next one is loaded."""
-        if self._core is not None:
-            self._core.tracker.table.close()
-            self._core = None
-        gc.unfreeze()
-        gc.collect()
 
     async def _hold_lease(self, store: Store) -> None:
         async def hold() -> None:
@@ -100,8 +104,7 @@ class Supervisor:
             notify("READY=1\nSTATUS=standby")
 
     async def _serve(self, store: Store, load_seconds: float) -> None:
-        running, core = self._running, self._core
-        assert core is not None
+        running, core = self._running, self._replica.core
         with contextlib.ExitStack() as held:
             listeners = self._listen(held)
             shell = Shell(core, store, self._usage_log, running.logger, running.contexts)
@@ -123,7 +126,7 @@ class Supervisor:
                 )
                 notify("READY=1\nSTATUS=serving")
                 await self._until_stopped(shell, store)
-                await self._drain(shell, store)
+                self._unstored = await self._drain(shell, store)
                 if running.member is not None:
                     await running.member.leave()
                 nursery.cancel_scope.cancel()
@@ -168,7 +171,8 @@ class Supervisor:
             with trio.move_on_after(0.1):
                 await self._stopping.wait()
 
-    async def _drain(self, shell: Shell, store: Store) -> None:
+    async def _drain(self, shell: Shell, store: Store) -> str:
+        """Returns why the last changes were not stored, if so."""
         running = self._running
         running.phase = "stopping"
         running.logger.log("info", "stopping")
@@ -179,22 +183,25 @@ class Supervisor:
                 try:
                     await shell.committer.committed()
                     await store.settled()
-                    return
+                    return ""
                 except StoreError as error:
                     reason = str(error)
                     await trio.sleep(0.1)
         running.logger.log("error", "the last changes were not stored", reason=reason)
+        return reason
 
     async def _restore(self, store: Store) -> None:
-        running = self._running
-        now, seed = trio.current_time(), int.from_bytes(os.urandom(8))
-        core = self._core = Core(running.config, running.policy, now, time.time(), seed)
+        replica = self._replica
         gc.disable()  # nothing that is loaded is garbage
         try:
-            async with contextlib.aclosing(store.load()) as batches:
-                async for batch in batches:
-                    core.persistence.restore(batch)
-                    await trio.lowlevel.checkpoint()  # for health checks, and for a stop
+            if not await store.catch_up():
+                replica.clear()
+                async with contextlib.aclosing(store.load()) as batches:
+                    async for batch in batches:
+                        replica.load(batch)
+                        await trio.lowlevel.checkpoint()  # for health checks, and for a stop
+            replica.core.set_time(trio.current_time())
+            replica.core.loader.finish()
             gc.freeze()  # or the first collections would each go through all of it
         except (msgspec.DecodeError, LookupError, ValueError) as error:
             raise StoreError(
@@ -203,8 +210,6 @@ class Supervisor:
             ) from None
         finally:
             gc.enable()
-        core.set_time(trio.current_time())
-        core.persistence.restored()
 
 
 @contextlib.asynccontextmanager

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from tests.chaos.cluster import Cluster, ClusterChaos
 from tests.chaos.harness import Chaos, Disagreement
 from tests.chaos.networks import Processes, Simulated, make_proxy
 
@@ -16,7 +17,8 @@ from tests.chaos.networks import Processes, Simulated, make_proxy
 @click.option("--set", "keys", multiple=True, metavar="TOML", help="A top-level key of the proxy.")
 @click.option("--proxies", type=click.IntRange(1), default=1, help="For a store that they share.")
 @click.option("--simulated", is_flag=True, help="Run the core alone, on virtual time.")
-def main(rounds, seed, keys, proxies, simulated):
+@click.option("--cluster", is_flag=True, help="Three instances with standbys, and a Redis.")
+def main(rounds, seed, keys, proxies, simulated, cluster):
     """Kill the proxy, restart its peers and cut links under load, and check that nothing is lost.
 
     \b
@@ -26,16 +28,20 @@ def main(rounds, seed, keys, proxies, simulated):
     seed = random.randrange(1 << 32) if seed is None else seed
     print(f"seed {seed}")
     if simulated:
-        run(Simulated(random.Random(seed)), seed, rounds)
+        run(Chaos(Simulated(random.Random(seed)), seed), rounds)
         return
     with tempfile.TemporaryDirectory(prefix="chaos-") as folder:
+        if cluster:
+            with Cluster(Path(folder), random.Random(seed), keys="\n".join(keys)) as network:
+                run(ClusterChaos(network, seed), rounds)
+            return
         made = [make_proxy(Path(folder, str(n)), "\n".join(keys)) for n in range(proxies)]
         with Processes(made) as network:
-            run(network, seed, rounds)
+            run(Chaos(network, seed), rounds)
 
 
-def run(network, seed, rounds):
-    chaos, started = Chaos(network, seed), time.monotonic()
+def run(chaos, rounds):
+    started = time.monotonic()
     try:
         chaos.run(rounds, lambda line: print(line, flush=True))
     except Disagreement as found:

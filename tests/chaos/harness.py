@@ -38,6 +38,8 @@ class Disagreement(AssertionError):
 class Chaos:
     """Each name in `faults` is a method, so a subclass can add its own."""
 
+    commands_a_second = 4
+
     def __init__(self, network, seed, faults=FAULTS):
         self.network = network
         self.faults = faults
@@ -196,7 +198,7 @@ class Chaos:
                 else:
                     act = gateway.update if random.random() < 0.6 else gateway.close
                     act(random.choice(bearers))
-        if random.random() < 4 * seconds:
+        if random.random() < self.commands_a_second * seconds:
             self._command(RELEASE if random.random() < 0.2 else rule(next(self._names)))
 
     def _command(self, policy):

@@ -14,7 +14,7 @@ from proxy.daemon.control.client import ControlError
 from proxy.wire import codes as c
 from tests.support.messages import REALM, Msg, split
 from tests.support.process import PATIENT, Proxy
-from tests.support.rig import PCRF, PCRF2, Rig
+from tests.support.rig import PCRF, PCRF2, PROXY, Rig
 
 GRACE = 1.0
 REQUEST = 2.0
@@ -29,10 +29,10 @@ TABLES += "".join(
 )
 
 
-def make_proxy(folder, top="", tables="", **timeouts):
+def make_proxy(folder, top="", tables="", identity=PROXY, **timeouts):
     """A proxy for the chaos run, not yet started. `top` could be 'state = "redis://..."'."""
     timers = "".join(f"{key} = {value}\n" for key, value in (TIMEOUTS | timeouts).items())
-    return Proxy(folder, f"[timeouts]\n{timers}{TABLES}{tables}", top)
+    return Proxy(folder, f"[timeouts]\n{timers}{TABLES}{tables}", top, identity=identity)
 
 
 class _Link:
@@ -118,7 +118,10 @@ class Processes(contextlib.ExitStack):
     def _dial(self, node):
         self._redial_at[node] = self.now + REDIAL
         with contextlib.suppress(ConnectionError):
-            self._links[node] = _Link(socket.create_connection(next(self._addresses)), node.cer())
+            self._links[node] = _Link(socket.create_connection(self._address_for(node)), node.cer())
+
+    def _address_for(self, node):
+        return next(self._addresses)
 
     def _read(self, node, link):
         chunk = link.sock.recv(1 << 14)

@@ -92,8 +92,11 @@ class Node(Host):
 
     def link_up(self):
         self.is_open = True
-        for pending in self.pending.values():
-            self._transmit(pending)
+        self.retransmit(self.pending)
+
+    def retransmit(self, keys):
+        for key in sorted(self.pending.keys() & keys):
+            self._transmit(self.pending[key])
 
     def link_down(self):
         self.is_open = False
@@ -305,6 +308,7 @@ class Pcrf(Node):
             # Those that failed an earlier command had left the group before this one ran.
             self._failures += [(group, key) for key in self._missed(group, members, answer)]
             missed = sorted({key for name, key in self._failures[since:] if name == group})
+            self.ledger.counts["members that failed"] += len(settled.intersection(missed))
             if not releases:
                 self.ledger.confirmed.append((policy, settled.intersection(members) - set(missed)))
             for session in missed:

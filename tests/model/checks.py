@@ -5,6 +5,7 @@ from collections import Counter
 from proxy.wire import codes as c
 from tests.model import applications as apps
 from tests.model import excuses
+from tests.model.ledger import DUPLICATE_WINDOW
 from tests.model.server import PROMPT
 from tests.model.steps import APNS
 from tests.model.transcript import require
@@ -12,7 +13,6 @@ from tests.model.world import ORIGINALS
 from tests.support.messages import Msg
 from tests.support.rig import PROXY
 
-DUPLICATE_WINDOW = 240  # RFC 6733 §3
 LATE_TERMINATION_WINDOW = 86_400
 _OF_PEERS = b"node", b"peer:", b"serves:", b"ids:"  # entries of the store that outlive the sessions
 

@@ -8,6 +8,8 @@ from tests.model import applications as apps
 from tests.model.transcript import require
 from tests.support.messages import JOIN, Msg
 
+DUPLICATE_WINDOW = 240  # RFC 6733 §3
+
 
 @dataclass
 class Exchange:
@@ -40,6 +42,7 @@ class Ledger:
         self.lost = set()  # sessions that one side dropped without a word
         self.exchanges = {}  # by node and Hop-by-Hop id
         self.undeliverable = set()  # the requests that the proxy gave 3002, by `key_of`
+        self._first_sent = {}  # when, for each of `commands`
         self._recorded = set()
         self._disowned = set()  # reports in terminations that the proxy has refused
         self._runs = {}  # by tag and session: how many crashes there had been at the last run
@@ -79,15 +82,17 @@ class Ledger:
 
     def commanded(self, request):
         if tag := apps.tag_of(request):
-            self.commands[tag] = request
+            self.commands[tag], self._first_sent[tag] = request, self.world.rig.now
 
     def ran(self, tag, session):
         if tag in self.commands:
             self.reached.add((tag, session))
         if tag:
-            # A group command that is retransmitted after a crash of the proxy runs again.
-            last = self._runs.get((tag, session))
-            again = last == self.crashes if tag in self.commands else last is not None
+            # A group command runs again after a crash of the proxy, or past the duplicate window.
+            now, last = self.world.rig.now, self._runs.get((tag, session))
+            again = last is not None
+            if again and tag in self.commands:
+                again = last == self.crashes and now - self._first_sent[tag] < DUPLICATE_WINDOW
             require(not again, "commands run once", f"command {tag} ran twice for {session}")
             self._runs[tag, session] = self.crashes
 

@@ -104,8 +104,8 @@ class Rig:
         batch = Batch()
         batch.entries = dict(self.stored_entries)
         batch.sessions = list(self.stored_sessions.values())
-        self.core.persistence.restore(batch)
-        self.core.persistence.restored()
+        self.core.loader.load(batch)
+        self.core.loader.finish()
         self.table = self.core.tracker.table
         self.settle()
 

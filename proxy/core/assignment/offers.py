@@ -178,7 +178,7 @@ class Offers:
             new = frozenset(offer.sent.assigned) - groups.server
             later = frozenset([g for g in new if g in self.withheld or g in deleting])
             if later:
-                self._work.sync_after_answer(session)
+                self._work.require_sync(session)  # after its answer
                 meanwhile = membership.withholding(groups, later)
                 return Offer(groups, membership.offer(meanwhile, policy, opening, restate))
         return offer

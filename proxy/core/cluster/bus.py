@@ -9,12 +9,14 @@ from typing import Final, NamedTuple
 
 from msgspec import msgpack
 
-from proxy.core.cluster.notes import AnyNote, Envelope, Receipt
+from proxy.core.cluster.notes import AnyNote, Envelope, Receipt, SessionKey
 from proxy.core.peers import Link, Node
 from proxy.core.sessions.record import SessionRecord
+from proxy.core.sessions.session import alias
 
 MAX_UNSENT: Final = 64 << 20
 REPEAT: Final = 1.0
+PAGE: Final = 1024  # sessions
 
 _MAX_OWED: Final = 4096
 _MAX_REPEATED: Final = 64  # for one instance at a time
@@ -31,11 +33,15 @@ class Stored(NamedTuple):
     cohort: bytes
 
 
+Fetched = Callable[[list[Stored], frozenset[bytes]], None]
+"""Also gets the instances whose stores could not be read."""
+
+
 class Fetch(NamedTuple):
     """Look in every other instance's store for sessions with these ids."""
 
     ids: list[bytes]
-    done: Callable[[list[Stored] | None], None]  # None if the store cannot be read
+    done: Fetched
 
 
 class Scan(NamedTuple):
@@ -43,8 +49,9 @@ class Scan(NamedTuple):
 
     instance: bytes
     wanted: Callable[[bytes], bool]
-    found: Callable[[list[SessionRecord]], None]  # a slice at a time, each session once
+    found: Callable[[list[Stored]], None]  # a slice at a time, each session once
     done: Callable[[bool], None]  # False if the store cannot be read
+    peers: dict[bytes, bytes]  # to be filled with its entries for them, before any is `found`
 
 
 class Erase(NamedTuple):
@@ -83,6 +90,9 @@ class Bus:
         self.store_requests.append(request)
         self.link.send(b"")  # so that the shell looks
 
+    def fetch(self, keys: list[SessionKey], done: Fetched) -> None:
+        self.ask(Fetch([name for key in keys for name in (key[0], alias(*key))], done))
+
     def send(self, note: AnyNote, to: bytes = b"", serial: int = 0) -> int:
         """It may be lost, but never overtakes an earlier note. Returns its size."""
         data = _encode(Envelope(self._node.name, to, note, serial))
@@ -92,13 +102,13 @@ class Bus:
             self.link.send(len(data).to_bytes(4) + data)
         return len(data)
 
-    def announce(self, note: AnyNote, instances: frozenset[bytes]) -> None:
-        """Send it to all, and repeat it until these have it. A dead one gets it on its return."""
+    def announce(self, note: AnyNote, instances: frozenset[bytes], to: bytes = b"") -> None:
+        """Send it, and repeat it until these have it. A dead one gets it on its return."""
         if not instances:
             self.send(note)
             return
         self._serial += 1
-        size = self.send(note, serial=self._serial)
+        size = self.send(note, to, self._serial)
         self.owed[self._serial] = _Owed(note, size, self._node.now, set(instances))
         self._owed_bytes += size
         while len(self.owed) > _MAX_OWED or self._owed_bytes > MAX_UNSENT:

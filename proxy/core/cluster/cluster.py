@@ -1,16 +1,19 @@
 """One instance's part in a cluster. The shell reports notes and members; the core, the time."""
 
-from functools import partial
 from typing import Final
 
 from msgspec import DecodeError, msgpack
 
 from proxy.core.cluster import notes
 from proxy.core.cluster.bus import Bus
+from proxy.core.cluster.claims import Claims
 from proxy.core.cluster.commands import ClusterCommands
-from proxy.core.cluster.remote_sessions import RemoteSessions
+from proxy.core.cluster.links import Links
+from proxy.core.cluster.lookups import Lookups
+from proxy.core.cluster.moves import Moves
 from proxy.core.groups.operations import Operations
-from proxy.core.peers import Peer, PeerTable
+from proxy.core.loading import Loader
+from proxy.core.peers import PeerTable
 from proxy.core.persistence import Persistence
 from proxy.core.relay import Endpoint, Job
 from proxy.core.sessions import Groups
@@ -29,30 +32,37 @@ class Cluster:
         peers: PeerTable,
         operations: Operations,
         persistence: Persistence,
+        loader: Loader,
         restarts: Restarts,
         dispatch: Dispatch,
     ) -> None:
         tracker = self._tracker = operations.followups.tracker
-        self.bus = Bus(tracker.node, peers.ready)
-        self.commands = ClusterCommands(self.bus, peers, operations, persistence)
-        self.remote_sessions = RemoteSessions(
-            tracker, self.bus, self.commands, peers, persistence, dispatch
-        )
+        self.bus = bus = Bus(tracker.node, peers.ready)
+        self.links = links = Links(tracker, bus, peers)
+        self.commands = ClusterCommands(bus, links, peers, operations, loader)
+        self.claims = Claims(tracker, bus, self.commands, loader)
+        self.lookups = Lookups(tracker, bus, links, self.claims, peers, dispatch)
+        self.moves = Moves(tracker, bus, links, self.claims, loader, restarts)
+        self.commands.is_moving_from = self.moves.is_under_way
         self._peers = peers
         self._persistence = persistence
-        self._restarts = restarts
         tracker.deletions.observer = self._deleted_here
         tracker.jobs.keep_running(self._work)
 
     def join(self, slot: int) -> None:
         """Before any traffic, with a slot that no other instance has."""
         ids = self._tracker.forwarder.ids
+        if ids.stride != SLOTS:
+            self.claims.restore(self._persistence.lasting)
         ids.stride, ids.slot = SLOTS, slot
 
     def set_members(self, alive: frozenset[bytes], dead: frozenset[bytes]) -> None:
-        node = self._tracker.node
+        node, died = self._tracker.node, self.bus.alive - alive
         self.bus.set_members(alive - {node.name}, dead - {node.name})
         node.names = {node.name, node.owner, *self.bus.others}
+        self.links.changed()
+        for instance in died:
+            self.lookups.fail_over(instance)
 
     def receive(self, data: bytes) -> None:
         """One note, without its length."""
@@ -75,47 +85,41 @@ class Cluster:
             case notes.Outcome():
                 self.commands.outcome(note)
             case notes.Taken():
-                self.remote_sessions.taken_by(sender, note, addressed)
+                self.claims.taken_by(sender, note, addressed)
+            case notes.Handed():
+                self.commands.handed(sender, note)
+            case notes.Offered():
+                self.moves.offered(sender, note)
+            case notes.Linked():
+                self.links.receive(sender, note)
+                if note.first:  # it may have been replaced too quickly to seem dead
+                    self.lookups.fail_over(sender)
             case notes.Released():
-                self.remote_sessions.released(sender, note.sessions)
+                self.claims.released(sender, note.sessions)
             case notes.Relay():
-                self.remote_sessions.relay(sender, note)
+                self.lookups.relay(sender, note)
             case notes.Relayed():
-                self.remote_sessions.relayed(note)
+                self.lookups.relayed(note)
             case notes.Deleted():
                 self._deleted_elsewhere(note)
-            case notes.Opened():
-                self._opened_elsewhere(sender, note)
             case notes.Receipt():
                 self.bus.confirmed(sender, note.serial)
 
     def tick(self) -> None:
         self.bus.tick()
+        self.links.tick()
+        self.moves.tick()
         self.commands.tick()
-        self.remote_sessions.tick()
-
-    def peer_opened(self, peer: Peer) -> None:
-        if not peer.is_server and peer.capabilities.origin_state > 0:
-            note = notes.Opened(peer.name, peer.capabilities.origin_state)
-            self.bus.announce(note, self.bus.others)
+        self.claims.tick()
+        self.lookups.tick()
 
     def _work(self) -> Job:
         while True:
-            self.remote_sessions.work()
+            self.lookups.work()
             yield False
 
-    def _opened_elsewhere(self, instance: bytes, note: notes.Opened) -> None:
-        """A client that has restarted may never come back here, so it is asked over there."""
-        peer = self._peers.peers.get(note.peer)
-        if peer is None or peer.is_server or peer.links:
-            return
-        if note.origin_state != peer.capabilities.origin_state > 0:
-            peer.capabilities = peer.capabilities._replace(origin_state=note.origin_state)
-            self._persistence.save_peer(peer)
-            hop = self._tracker.forwarder.router.hop(peer)
-            self._restarts.peer_changed(hop, partial(self.remote_sessions.audit_through, instance))
-
     def _deleted_here(self, host: Endpoint, groups: Groups, by_host: bool) -> None:
+        self.commands.note_changed(groups)
         where = host.hop.name, host.hop.is_server, host.application, host.host, host.realm
         self.bus.announce(notes.Deleted(*where, sorted(groups), by_host), self.bus.others)
 
@@ -123,6 +127,7 @@ class Cluster:
         tracker, deletions = self._tracker, self._tracker.deletions
         hop = tracker.forwarder.router.hop(self._peers.remembered(note.peer, note.is_server))
         host = tracker.endpoints.ensure(hop, note.application, note.host, note.realm)
+        self.commands.note_changed(note.groups)
         deletions.observer = None
         try:
             if note.by_host:

@@ -1,36 +1,33 @@
 """A group command across instances. Each runs it for its own members, and one gives the answer.
 
 The leader is the instance that the peer sent it to. It repeats the command every second, and each
-other instance replies with its progress. One that stays silent counts as dead: its members are
-read from its store and reported as failed. If the leader dies, the instance that gets the peer's
-retransmission leads on from where the others are, so that no member sees the command twice.
+other instance replies with its progress. One that stays silent is absent: the others first take
+the sessions whose clients they have, and the rest are read from its store and reported as failed.
+If the leader dies, the instance that gets the peer's retransmission leads on from where the others
+are, so that no member sees the command twice.
 """
 
-from proxy.core.cluster.bus import REPEAT, Bus, Scan
-from proxy.core.cluster.notes import Command, Key, Outcome, Progress
+from collections.abc import Callable, Iterable
+from typing import Final
+
+from proxy.core.cluster.bus import REPEAT, Bus
+from proxy.core.cluster.latecomers import Latecomers
+from proxy.core.cluster.links import Links
+from proxy.core.cluster.notes import Command, Handed, Key, Moved, Outcome, Progress, SessionKey
+from proxy.core.cluster.parts import Parts, Result
 from proxy.core.groups import verdict
 from proxy.core.groups.command import PeerCommand
 from proxy.core.groups.coordinator import Coordinator
 from proxy.core.groups.operations import Operations, key_of
-from proxy.core.groups.verdict import Details, Report, Verdict
+from proxy.core.groups.verdict import Report, Verdict
+from proxy.core.loading import Loader
 from proxy.core.peers import PeerTable
-from proxy.core.persistence import Persistence
-from proxy.core.relay import Job
-from proxy.core.sessions import LIVE, Cohort, record
-from proxy.core.sessions.record import SessionRecord
+from proxy.core.relay import Endpoint, Job, Recent
+from proxy.core.sessions import Session
 from proxy.wire import Message, Refusal, codes
 
-
-class _Part:
-    """What the leader knows of one other instance's members."""
-
-    def __init__(self, now: float) -> None:
-        self.heard = now
-        self.members = -1
-        self.report: Report | None = None
-        self.scanning = False
-        self.details = Details()
-        self.ids: list[bytes] = []
+_MAX_CHANGED: Final = 1 << 16
+_CHANGE_AGE: Final = 240.0
 
 
 class ClusterCommand(Coordinator):
@@ -38,18 +35,26 @@ class ClusterCommand(Coordinator):
         super().__init__(command)
         self.key = key_of(command.sender, command.request)
         self.leader = leader
-        self.parts: dict[bytes, _Part] = {}
+        self.parts: Parts | None = None  # while it leads
+        self.absent: list[bytes] | None = None  # as the leader has last said
+        self.latecomers = Latecomers(command)
+        self.leavers: dict[bytes, list[SessionKey]] = {}  # by their new holder, until it is told
+        self._handed: dict[bytes, int] = {}
+        self._received: dict[bytes, int] = {}
         self._commands = commands
         self._bus = commands.bus
         self._node = command.tracker.node
-        self._report: Report | None = None
-        self._details = Details()
+        self._own: Result | None = None
         self._no_room = False
         self._heard = self._node.now  # from the leader
+        self._told = self._node.now  # who is absent
+        self._changed = self._node.now  # that, or a report
         self._repeated = 0.0
+        command.is_moving = self._is_moving
 
     def open(self, no_room: Refusal | None) -> None:
         command = self.command
+        self.latecomers.arrival = command.arrival
         if self.leader != self._node.name:
             self._no_room = no_room is not None
             command.named_elsewhere = command.named is None
@@ -65,8 +70,8 @@ class ClusterCommand(Coordinator):
     def permission(self) -> Job:
         command = self.command
         while not command.permitted and command.verdict is None and not self._is_abandoned():
-            if self._leads() and all(self._is_counted(part) for part in self.parts.values()):
-                members = sum(max(part.members, 0) for part in self.parts.values())
+            members = None if self.parts is None else self.parts.count()
+            if members is not None:
                 refusal = self.check(members + command.size + len(command.undecided))
                 if refusal is not None:
                     self._refuse(refusal)
@@ -78,21 +83,22 @@ class ClusterCommand(Coordinator):
 
     def close(self) -> Job:
         command = self.command
-        self._report, self._details = command.report(), command.details()
-        if not self._leads():
-            self._tell_leader()
-        while command.verdict is None and not self._is_abandoned():
-            reports = [(p.report, p.details) for p in self.parts.values() if p.report is not None]
-            if not self._leads() or len(reports) < len(self.parts):
-                yield False
-                continue
-            command.named_elsewhere = command.named is None and any(
-                r.named_known for r, _ in reports
-            )
-            reports.insert(0, (self._report, self._details))
-            report = verdict.combine([report for report, _ in reports])
-            self._announce(command.decide(report, verdict.combine_details(reports)))
-        del self._commands.running[self.key]
+        try:
+            while command.verdict is None and not self._is_abandoned():
+                if command.is_busy() and command.permitted and not command.incomplete:
+                    self._own = None
+                    yield from command.fan_out()
+                elif self._own is None and not self._awaits_sessions():
+                    moved = Moved(self.absent or [], dict(self._handed), dict(self._received))
+                    self._own = Result(command.report(), command.details(), moved)
+                    if not self._leads():
+                        self._tell_leader()
+                elif not self._decide():
+                    yield False
+        finally:
+            self.latecomers.close()
+            command.delist()
+            del self._commands.running[self.key]
 
     def tick(self) -> None:
         now, patience = self._node.now, self._node.config.timeouts.request
@@ -102,45 +108,129 @@ class ClusterCommand(Coordinator):
             lost = self.leader not in self._bus.alive or now - self._heard > patience + REPEAT
             if lost and self.command.askers:
                 self._lead()
-            elif self._report is not None and now - max(self._heard, self._repeated) > 2 * REPEAT:
+            elif self._own is not None and now - max(self._heard, self._repeated) > 2 * REPEAT:
                 self._repeated = now  # the leader has stopped asking, so its outcome was lost
                 self._tell_leader()
             return
-        if now - self._repeated >= REPEAT:
+        if self._find_absent() or now - self._repeated >= REPEAT:
             self._repeat()
-        for instance, part in self.parts.items():
-            silent = instance not in self._bus.alive or now - part.heard > patience + REPEAT
-            if silent and part.report is None and not part.scanning:
-                self._scan(instance, part)
 
-    def follow(self, leader: bytes, permitted: bool) -> None:
+    def follow(self, leader: bytes, note: Command) -> None:
         if self._leads() and self._node.name < leader:
             return  # two have taken the lead at once
-        self.leader, self.parts, self._heard = leader, {}, self._node.now
-        if permitted and not self.command.permitted:
+        self.leader, self.parts, self._heard = leader, None, self._node.now
+        self._set_absent(note.absent)
+        if note.permitted and not self.command.permitted:
             self.command.permitted = True
             self.command.cancelled = self._no_room
         else:  # every instance reads every note, so a quick command gets only the report
             self._tell_leader()
 
     def progress(self, instance: bytes, note: Progress) -> None:
-        part = self.parts.get(instance)
-        if part is not None and not part.scanning:
-            part.heard, part.members = self._node.now, note.members
-            if part.report is None and note.report is not None:
-                # Version 1.0 sends no details, and may have reached any of its members.
-                part.report, part.details = note.report, note.details or Details(note.report.size)
+        if self.parts is not None and self.parts.note(instance, note):
+            self._changed = self._node.now
+
+    # Members that move
+
+    def arrived(self, session: Session, holder: bytes) -> None:
+        if session.is_live() and self.command.is_member(session.cohort):
+            self.latecomers.add(session, holder)
+            # Once this instance has reported, the leader may be reading the holder's store.
+            if holder in (self.absent or ()) and self._own is None:
+                self.latecomers.admit(session)
+
+    def leaving(self, session: Session, taker: bytes) -> None:
+        if session in self.latecomers.holders:  # it is this instance's to count, or nobody's
+            self.latecomers.admit(session)
+            self._reopen()
+        hands_over = self.absent is not None and not self.command.to_server
+        if (
+            hands_over
+            and taker in self._commands.links.elsewhere
+            and self.command.withdraw(session)
+        ):
+            key = session.wire_id(), session.profile.application
+            self.leavers.setdefault(taker, []).append(key)
+
+    def hand_over(self) -> None:
+        for taker, sessions in self.leavers.items():
+            self._handed[taker] = self._handed.get(taker, 0) + len(sessions)
+            self._bus.announce(Handed(self.key, sessions), frozenset({taker}), to=taker)
+            self._reopen()
+        self.leavers = {}
+
+    def handed(self, holder: bytes, keys: list[SessionKey]) -> None:
+        """Those that came before the command did are counted already."""
+        self._received[holder] = self._received.get(holder, 0) + len(keys)
+        for key in keys:
+            if (session := self.command.tracker.table.find(*key)) is not None:
+                self.latecomers.admit(session)
+        self._reopen()
+
+    def _set_absent(self, absent: list[bytes] | None) -> None:
+        if absent != self.absent:
+            self.absent = absent
+            self._told = self._changed = self._node.now
+            for session, holder in list(self.latecomers.holders.items()):
+                if holder in (absent or ()):
+                    self.latecomers.admit(session)
+            self._reopen()
+
+    def _reopen(self) -> None:
+        self._own = None
+        self.command.wake()
+
+    def _is_moving(self, client: Endpoint) -> bool:
+        awaited = self.absent is not None and not self._is_overdue()
+        return awaited and self._commands.links.may_have_moved(client)
+
+    def _awaits_sessions(self) -> bool:
+        # This instance may not have noticed yet that an absent one is dead.
+        early = self._node.now < self._told + REPEAT
+        return not self._is_overdue() and any(
+            early if instance in self._bus.alive else self._commands.is_moving_from(instance)
+            for instance in self.absent or ()
+        )
+
+    def _is_overdue(self) -> bool:
+        """For moves, which are waited for as long as they make progress."""
+        now, config = self._node.now, self._node.config
+        idle = now - max(self._changed, self._commands.last_move)
+        overdue = now - self.command.started > config.timeouts.group
+        return overdue or idle > config.timeouts.request + config.redis.lease
+
+    # Leading
 
     def _leads(self) -> bool:
         return self.leader == self._node.name
 
     def _lead(self) -> None:
         self.leader = self._node.name
-        self.parts = {instance: _Part(self._node.now) for instance in self._bus.others}
+        self.parts = Parts(self.command, self._bus, self._commands.loader)
+        self._find_absent()
         self._repeat()
 
-    def _is_counted(self, part: _Part) -> bool:
-        return part.members >= 0 or part.scanning
+    def _find_absent(self) -> bool:
+        """Returns whether they have changed."""
+        before = self.absent
+        self._set_absent(before if self.parts is None else self.parts.absent())
+        return self.absent != before
+
+    def _decide(self) -> bool:
+        """Announce the verdict, if this instance leads and all is known."""
+        command, own = self.command, self._own
+        if self.parts is None or own is None:
+            return False
+        others = self.parts.collect(own, self.absent or [], self._is_overdue())
+        if others is None:
+            return False
+        command.named_elsewhere = command.named is None and any(
+            r.report.named_known for r in others
+        )
+        results = [(each.report, each.details) for each in (own, *others)]
+        report = verdict.combine([report for report, _ in results])
+        self._announce(command.decide(report, verdict.combine_details(results)))
+        return True
 
     def _is_abandoned(self) -> bool:
         """The leader has gone, and the peer has not asked again."""
@@ -149,13 +239,15 @@ class ClusterCommand(Coordinator):
     def _repeat(self) -> None:
         command, hop = self.command, self.command.sender.hop
         self._repeated = self._node.now
-        self._bus.send(
-            Command(self.key, hop.name, hop.is_server, command.request.data, command.permitted)
-        )
+        what = self.key, hop.name, hop.is_server, command.request.data
+        self._bus.send(Command(*what, command.permitted, self.absent))
 
     def _tell_leader(self) -> None:
-        members = self.command.size + len(self.command.undecided)
-        self._bus.send(Progress(self.key, members, self._report, self._details), self.leader)
+        members, own = self.command.size + len(self.command.undecided), self._own
+        note = (
+            Progress(self.key, members, None) if own is None else Progress(self.key, members, *own)
+        )
+        self._bus.send(note, self.leader)
 
     def _refuse(self, refusal: Refusal) -> None:
         self._announce(self.command.group_answer().refuse(refusal))
@@ -167,38 +259,20 @@ class ClusterCommand(Coordinator):
             self._bus.send(note)
         else:
             self._bus.announce(note, self._bus.others)
-        command.conclude(decided)
-
-    def _scan(self, instance: bytes, part: _Part) -> None:
-        command, persistence = self.command, self._commands.persistence
-        most = verdict.most_listed(command.sender.hop.peer.settings.largest_message)
-        part.scanning, part.members = True, 0
-
-        def wanted(stored: bytes) -> bool:
-            return command.is_member(Cohort(0, *persistence.decode_cohort(stored)))
-
-        def found(records: list[SessionRecord]) -> None:
-            ids = [record.session_id_of(r) for r in records if record.state_of(r) in LIVE]
-            part.members += len(ids)
-            part.ids += ids[: max(most - len(part.ids), 0)]
-
-        def done(complete: bool) -> None:
-            count = part.members
-            part.details = Details(outsiders=True, incomplete=not complete)
-            known = command.request.session_id in part.ids
-            part.report = Report(
-                count, 0, count, tuple(part.ids), codes.UNABLE_TO_DELIVER, named_known=known
-            )
-
-        self._bus.ask(Scan(instance, wanted, found, done))
+        self._commands.conclude(command, decided)
 
 
 class ClusterCommands:
     def __init__(
-        self, bus: Bus, peers: PeerTable, operations: Operations, persistence: Persistence
+        self, bus: Bus, links: Links, peers: PeerTable, operations: Operations, loader: Loader
     ) -> None:
         self.bus = bus
-        self.persistence = persistence
+        self.links = links
+        self.loader = loader
+        self.is_moving_from: Callable[[bytes], bool] = lambda instance: False
+        self.last_move = 0.0
+        # The sessions and groups that commands have lately changed, maybe while they were moving.
+        self._changed: Recent[bytes, bool] = Recent(_MAX_CHANGED, lambda key, value: None)
         self.running: dict[Key, ClusterCommand] = {}
         self._peers = peers
         self._operations = operations
@@ -210,6 +284,57 @@ class ClusterCommands:
     def tick(self) -> None:
         for local in list(self.running.values()):
             local.tick()
+        self._changed.expire(self._tracker.node.now)
+
+    # Sessions that move
+
+    def arrived(self, session: Session, holder: bytes) -> None:
+        work, changed = self._tracker.work, self._changed.entries
+        self.last_move = self._tracker.node.now
+        if session.wire_id() in changed or any(g in changed for g in session.membership.server):
+            work.sync(session)
+        elif holder not in self.bus.alive:
+            work.list_groups(session)  # a command may have failed for it long ago
+        for local in self.running.values():
+            local.arrived(session, holder)
+
+    def leaving(self, session: Session, taker: bytes) -> None:
+        """`hand_over` must follow."""
+        self.last_move = self._tracker.node.now
+        for local in self.running.values():
+            local.leaving(session, taker)
+
+    def hand_over(self) -> None:
+        for local in self.running.values():
+            local.hand_over()
+
+    def awaiting(self, holder: bytes) -> list[Key]:
+        return [key for key, local in self.running.items() if holder in local.latecomers.sources]
+
+    def knows(self, keys: list[Key]) -> bool:
+        return all(key in self.running or self._operations.answered.get(key) for key in keys)
+
+    def lacks(self, session: Session) -> bool:
+        """Whether it is a member of a command that has not counted it in here."""
+        return any(session in local.latecomers.holders for local in self.running.values())
+
+    def note_changed(self, names: Iterable[bytes]) -> None:
+        for name in names:
+            self._changed.pop(name)
+            self._changed.add(
+                name, value=True, until=self._tracker.node.now + _CHANGE_AGE, peer=b""
+            )
+
+    def conclude(self, command: PeerCommand, decided: Verdict) -> None:
+        self.note_changed(command.groups if decided.deleted or decided.failed_leave else ())
+        self.note_changed(decided.leaving)
+        command.conclude(decided)
+
+    # Notes
+
+    def handed(self, holder: bytes, note: Handed) -> None:
+        if note.key in self.running:
+            self.running[note.key].handed(holder, note.sessions)
 
     def command(self, leader: bytes, note: Command) -> None:
         stored = self._operations.answered.get(note.key)
@@ -226,7 +351,7 @@ class ClusterCommands:
                 return
             local = ClusterCommand(self, command, leader)
             self._operations.launch(command, local)
-        local.follow(leader, note.permitted)
+        local.follow(leader, note)
         local.command.wake()
 
     def progress(self, instance: bytes, note: Progress) -> None:
@@ -247,7 +372,7 @@ class ClusterCommands:
         command = self._make(note) if local is None else local.command
         if command is not None and command.verdict is None:
             command.cancelled = True  # if any are left, they have been reported as failed
-            command.conclude(note.verdict)
+            self.conclude(command, note.verdict)
             command.wake()
             self._operations.answered.add(note.key, note.verdict, command.sender.hop)
 

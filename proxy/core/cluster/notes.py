@@ -26,6 +26,15 @@ class Command(Note):
     from_server: bool
     request: bytes
     permitted: bool
+    absent: list[bytes] | None = None  # instances that will not report; version 1.0 does not say
+
+
+class Moved(Struct):
+    """What a report has taken into account."""
+
+    absent: list[bytes]
+    handed: dict[bytes, int]  # members, by the instance that is to reach them
+    received: dict[bytes, int]
 
 
 class Progress(Note):
@@ -35,6 +44,7 @@ class Progress(Note):
     members: int
     report: Report | None
     details: Details | None = None
+    moved: Moved | None = None
 
     def __post_init__(self) -> None:
         if self.details is not None:  # compiled, Details has no inner types to be decoded by
@@ -57,6 +67,28 @@ class Taken(Note):
     """
 
     sessions: list[tuple[SessionKey, int]]
+    commands: list[Key] = []  # running, and with members from the addressee
+
+
+class Handed(Note):
+    """The addressee has taken these members of a command before they had their copies."""
+
+    key: Key
+    sessions: list[SessionKey]
+
+
+class Offered(Note):
+    """The addressee has a link to these sessions' client, and the sender has none."""
+
+    sessions: list[SessionKey]
+    origin_states: dict[bytes, int]  # of their peers
+
+
+class Linked(Note):
+    """All the clients that have a link to the sender."""
+
+    clients: list[bytes]
+    first: bool  # the sender has just started, and needs the others' lists
 
 
 class Released(Note):
@@ -66,7 +98,7 @@ class Released(Note):
 
 
 class Relay(Note):
-    """A server's request for a session of the addressee's."""
+    """A server's request for a session of the addressee's, or for one of its clients."""
 
     number: int
     peer: bytes
@@ -91,10 +123,7 @@ class Deleted(Note):
 
 
 class Opened(Note):
-    """A client has connected to the sender, with this Origin-State-Id."""
-
-    peer: bytes
-    origin_state: int
+    """From version 1.0, which needs only its Receipt."""
 
 
 class Receipt(Note):
@@ -102,7 +131,19 @@ class Receipt(Note):
 
 
 AnyNote = (
-    Command | Progress | Outcome | Taken | Released | Relay | Relayed | Deleted | Opened | Receipt
+    Command
+    | Progress
+    | Outcome
+    | Taken
+    | Handed
+    | Offered
+    | Linked
+    | Released
+    | Relay
+    | Relayed
+    | Deleted
+    | Opened
+    | Receipt
 )
 
 

@@ -5,7 +5,7 @@ from typing import Final
 from msgspec import msgpack
 
 from proxy.core.groups.verdict import Verdict
-from proxy.core.peers import Node
+from proxy.core.peers import Link, Node
 from proxy.core.relay import Hop, Recent
 
 Key = tuple[bytes, int]
@@ -24,6 +24,7 @@ class Answered:
         self._entries = entries
         self._kept: Recent[Key, Verdict] = Recent(_MAX_BYTES, self._dropped)
         self._doubted: set[Key] = set()
+        self._links: dict[Key, Link] = {}  # by which each has gone
 
     def get(self, key: Key, retransmitted: bool = True) -> Verdict | None:
         if key in self._doubted and not retransmitted:
@@ -36,6 +37,15 @@ class Answered:
             if verdict.changes_groups():
                 self._entries[b"verdict:%s:%d" % key] = msgpack.encode(verdict)
             self._keep(key, verdict, sender.name)
+
+    def note_sent(self, key: Key, link: Link) -> bool:
+        """Returns whether an earlier copy has gone by a link that is still open, and so arrives."""
+        earlier = self._links.get(key)
+        if earlier is not None and not earlier.closed:
+            return True
+        if key in self._kept.entries:
+            self._links[key] = link
+        return False
 
     def doubt(self, name: bytes) -> None:
         """This host may have restarted, so an id that it used before needs the T bit to count."""
@@ -55,5 +65,6 @@ class Answered:
 
     def _dropped(self, key: Key, verdict: Verdict) -> None:
         self._doubted.discard(key)
+        self._links.pop(key, None)
         if verdict.changes_groups():
             self._entries[b"verdict:%s:%d" % key] = None

@@ -54,6 +54,7 @@ class PeerCommand(Fanout):
         self.shared: bytes | None = None  # what the members' answers have for the sender
         self.personal = b""  # and what the named session's has
         self.askers: list[tuple[Hop, Link, Message]] = []
+        self.answered_by: Link | None = None
         self._clients: set[Endpoint] = set()  # whose later messages must find it
         self._experimental: dict[int, bytes] = {}
         self._failed_avp: bytes | None = None  # while all the failures have the same
@@ -316,14 +317,27 @@ class PeerCommand(Fanout):
         del self.undecided[session]
         if session.is_live() and self.is_member(session.cohort):
             undoes = pending.superseded >= self.arrival and not (self.terminates or self.to_server)
-            if undoes or 0 < self.most_members <= self.size:
-                self.member_refused(session, None)
-            else:
-                self.add_one(session)
-                self._enlist_at(session.client)
-            self.size += 1
-            if session.wire_id() == self.request.session_id:
-                self.named = session
+            self.admit(session, refused=undoes or 0 < self.most_members <= self.size)
+        return True
+
+    def admit(self, session: Session, refused: bool) -> None:
+        """A member that was not known to be one at the command's arrival."""
+        if refused:
+            self.member_refused(session, None)
+        else:
+            self.add_one(session)
+            self._enlist_at(session.client)
+        self.size += 1
+        if session.wire_id() == self.request.session_id:
+            self.named = session
+
+    def withdraw(self, session: Session) -> bool:
+        """Another instance is to reach it. Returns whether it is a member that has had no copy."""
+        lane = self.lanes.get(self.far_end(session.cohort))
+        if lane is None or (session not in lane.waiting and session not in lane.settling):
+            return False
+        del (lane.waiting if session in lane.waiting else lane.settling)[session]
+        self.size -= 1
         return True
 
     # The answer (§4.4.3)
@@ -389,4 +403,5 @@ class PeerCommand(Fanout):
             self.tracker.forwarder.reply(
                 source, link, request, self.result, verdict.answer(request)
             )
+            self.answered_by = link
         self.askers = []

@@ -1,5 +1,6 @@
 """One request for each member of a set of sessions, paced for each host, with the outcome."""
 
+from collections.abc import Callable
 from typing import Final
 
 from proxy.core.apps.base import Profile
@@ -16,6 +17,10 @@ from proxy.wire.message import with_end_to_end
 _SETTLES_TO_RETURN: Final = 10  # how long a host that has just gone is waited for
 
 Members = dict[Session, None]
+
+
+def _never(_: Endpoint) -> bool:
+    return False
 
 
 class Lane:
@@ -104,6 +109,7 @@ class Fanout(Backlog):
         self.releases = Releases(tracker.node, tracker.work)
         self.copy_size = 1
         self.job: Job | None = None
+        self.is_moving: Callable[[Endpoint], bool] = _never  # its sessions, to another instance
         self.cancelled = False
         self.started = tracker.node.now
         self.finished = -1.0
@@ -246,7 +252,8 @@ class Fanout(Backlog):
         endpoints, waiting = self.tracker.endpoints, lane.waiting
         node, away = self.tracker.node, endpoints.route(lane.endpoint) is None
         returning = node.now < lane.endpoint.hop.peer.since + _SETTLES_TO_RETURN * node.settle
-        if lane.silent or self.cancelled or (away and not returning):
+        awaited = away and (returning or self.is_moving(lane.endpoint))
+        if lane.silent or self.cancelled or (away and not awaited):
             count = min(budget, len(waiting))
             for _ in range(count):
                 self._give_up(waiting.popitem()[0])

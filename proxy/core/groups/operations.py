@@ -183,7 +183,8 @@ class Operations:
         elif stored is not None:
             data = stored.answer(request)
             self._tracker.forwarder.reply(sender.hop, link, request, stored.result, data)
-            if stored.deleted or stored.result == codes.LIMITED_SUCCESS:
+            changes = stored.deleted or stored.result == codes.LIMITED_SUCCESS
+            if changes and not self.answered.note_sent(key, link):
                 self._fail_again(sender, frozenset(request_groups.assigned), stored)
         return True
 
@@ -257,9 +258,10 @@ class Operations:
         fanout.finish()
         outcome = _OUTCOMES.get(fanout.result, "failed")
         if isinstance(fanout, PeerCommand) and fanout.verdict is not None:
-            self.answered.add(
-                key_of(fanout.sender, fanout.request), fanout.verdict, fanout.sender.hop
-            )
+            key = key_of(fanout.sender, fanout.request)
+            self.answered.add(key, fanout.verdict, fanout.sender.hop)
+            if fanout.answered_by is not None and fanout.verdict.changes_groups():
+                self.answered.note_sent(key, fanout.answered_by)
             node.count("messages_saved", 2 * max(fanout.succeeded - 1, 0))
             outcome = outcome if fanout.permitted else "refused"
         self.outcomes[outcome] = self.outcomes.get(outcome, 0) + 1

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from msgspec import msgpack
+
 from proxy.core.groups.fanout import Members
 from proxy.core.relay import Endpoint, Hop, Job, Transaction
 from proxy.core.sessions import NO_GROUPS, Cohort, Groups, Session, State, membership
@@ -36,6 +38,7 @@ class WholeCommand(Transaction):
         self._tracker.node.count("whole_commands")
         if hop.is_server:
             self._tracker.to_server.begin(self.named)  # so that no other request takes a number
+            self._tracker.entries[b"command:%d" % end_to_end] = msgpack.encode(sorted(self.groups))
         self._tracker.forwarder.send(hop, self)
         yield True
         while not self.done:
@@ -83,6 +86,8 @@ class WholeCommand(Transaction):
 
     def _finish(self) -> None:
         over, self._over, self.done = self._over, None, True
+        if self._target.hop.is_server:
+            self._tracker.entries[b"command:%d" % self.end_to_end] = None
         if over is not None:
             over()
 

@@ -71,11 +71,21 @@ class CohortTable:
         for _ in range(min(most, len(self._emptied))):
             cohort = self._emptied.popitem()[0]
             if not cohort.sessions:
-                self._unindex(cohort)
-                del self.cohorts[cohort.number], cohort.ends._cohorts[cohort]
+                self.drop(cohort)
                 self.dirty_cohorts[cohort] = None
-                if not cohort.ends._cohorts:
-                    self._forget(cohort.ends)
+
+    def drop(self, cohort: Cohort) -> None:
+        self._emptied.pop(cohort, None)
+        self._unindex(cohort)
+        del self.cohorts[cohort.number], cohort.ends._cohorts[cohort]
+        if not cohort.ends._cohorts:
+            self._forget(cohort.ends)
+
+    def set_membership(self, cohort: Cohort, groups: Membership) -> None:
+        """As the store has it, or is about to."""
+        self._unindex(cohort)
+        cohort._stored = groups
+        self._index(cohort)
 
     # Finding cohorts
 
@@ -98,6 +108,9 @@ class CohortTable:
     def ends_of(self, name: bytes) -> list[SessionEnds]:
         """Those in which a host, or the peer that leads to it, has this name."""
         return list(self.by_name.get(name, ()))
+
+    def has_cohorts_at(self, host: Endpoint) -> bool:
+        return any(e.client is host or e.server is host for e in self.by_name.get(host.name, ()))
 
     def each_cohort(self) -> Iterator[Cohort]:
         """The table may change meanwhile. To copy a million at once would stop traffic."""
@@ -149,9 +162,9 @@ class CohortTable:
                 self.rewrites.popleft()
             yield True
 
-    def finish_rewrites(self, stored: dict[bytes, bytes]) -> None:
-        """Those that were under way at the last stop, from their entries."""
-        self._entries.update(dict.fromkeys(stored))
+    def finish_rewrites(self, stored: dict[bytes, bytes]) -> list[Cohort]:
+        """Those that were under way at the last stop, from their entries. Returns their cohorts."""
+        changed = []
         done = msgpack.decode(stored.pop(b"rewritten", b"\0"), type=int)
         for key in sorted(stored, key=lambda key: int(key.partition(b":")[2])):
             name, ids, numbers = msgpack.decode(
@@ -160,14 +173,14 @@ class CohortTable:
             groups = frozenset(ids)
             for cohort in [self.cohorts[n] for n in numbers[done:] if n in self.cohorts]:
                 self._store(cohort, REWRITES[name](cohort.stored, groups))
+                changed.append(cohort)
             done = 0
+        return changed
 
     def _store(self, cohort: Cohort, groups: Membership) -> None:
         cohort._membership = cohort.stored
         if groups != cohort.stored and cohort.number in self.cohorts:
-            self._unindex(cohort)
-            cohort._stored = groups
-            self._index(cohort)
+            self.set_membership(cohort, groups)
             self.dirty_cohorts[cohort] = None
 
     def _index(self, cohort: Cohort) -> None:

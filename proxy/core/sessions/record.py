@@ -90,7 +90,7 @@ def decode(record: SessionRecord, key: bytes, cohort: Cohort, policy: Policy) ->
     )
     session = Session(key, cohort, seen, policy.intern(repeated))
     session._state, session._bits = state_of(record), flags & bits.STORED
-    if flags & bits.OFFERING or cohort.membership.unconfirmed:
+    if flags & bits.OFFERING:
         session._bits = session._bits & ~bits.OFFERING | bits.SYNC
     if cohort.ends.profile.numbered:
         session._request_number = last
@@ -118,6 +118,10 @@ def session_id_of(record: SessionRecord) -> bytes:
 
 def cohort_of(record: SessionRecord) -> int:
     return record[1]
+
+
+def last_request_of(record: SessionRecord) -> int:
+    return record[3]
 
 
 def state_of(record: SessionRecord) -> State:

@@ -41,9 +41,8 @@ class SessionTable(CohortTable):
 
     def touch(self, session: Session) -> None:
         """The store must get this session with the next batch."""
-        if (
-            not session._bits & bits.DIRTY and not session.is_final()
-        ):  # its id may be another's by now
+        # The id of one that is final may be another's by now.
+        if not session._bits & bits.DIRTY and not session.is_final():
             session._bits |= bits.DIRTY
             self.dirty.append(session)
 
@@ -53,11 +52,19 @@ class SessionTable(CohortTable):
         self.by_state[session.state] -= 1
         session._state = state
         if session.is_final():
-            del self.sessions[session.id]
-            self.suffixed -= session._bits & bits.SUFFIXED != 0
-            self._leave(session)
+            self._remove(session)
         else:
             self.by_state[state] += 1
+
+    def unload(self, session: Session) -> None:
+        """The store has a newer record of it, or none any more."""
+        self.by_state[session.state] -= 1
+        self._remove(session)
+
+    def _remove(self, session: Session) -> None:
+        del self.sessions[session.id]
+        self.suffixed -= session._bits & bits.SUFFIXED != 0
+        self._leave(session)
 
     def _move(self, session: Session, ends: SessionEnds, groups: Membership) -> None:
         old = session.cohort

@@ -216,7 +216,8 @@ class Work:
             session._bits &= ~bits.OFFER_AGAIN
             session._bits |= bits.SYNC | bits.OFFER_AGAIN if session.membership.failed else 0
 
-    def sync_after_answer(self, session: Session) -> None:
+    def require_sync(self, session: Session) -> None:
+        """The caller sees to the time."""
         session._bits |= bits.SYNC
 
     def retry_sync(self, session: Session, refused: bool) -> None:

@@ -26,6 +26,8 @@ class UpdateRequest(ClientRequest):
 
     def leaving(self) -> None:
         self.take_number()
+        if self.repeat and self.session.membership.invited:  # it has missed the answer's groups
+            self.tracker.work.reconfirm(self.session)
 
     def make_offer(self, deleting: Groups) -> None:
         tracker, session, offers = self.tracker, self.session, self.tracker.offers

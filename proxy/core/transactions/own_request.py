@@ -169,7 +169,7 @@ class OwnRequest(Transaction):
         if self.queue.to_server:
             stale = numbering.last_request(self.session) != self._number
         else:
-            stale = self.queue.is_overtaken(self.session)
+            stale = self.queue.is_overtaken(self.session) or self.is_overtaken()
         if stale or not self.is_wanted():
             self._finish(hop, answer)
             return

@@ -27,6 +27,10 @@ class Audit(OwnRequest):
             self.target.regrouping[self] = session, session.membership.client
         return body
 
+    def is_overtaken(self) -> bool:
+        told = self.target.regrouping.get(self)
+        return told is not None and told[1] != self.session.membership.client
+
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
         session, work, result = self.session, self.tracker.work, meaning_of(answer)
         self.target.regrouping.pop(self, None)

@@ -5,7 +5,7 @@ the sessions from before the change are marked, and the host is asked about a fe
 marks are stored with the cohorts, so that all this goes on after a crash.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from itertools import islice
 from typing import Final
@@ -21,10 +21,6 @@ from proxy.core.transactions.sweeps import walk
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import Message, codes
 
-Done = Callable[[int], None]
-Ask = Callable[[Session, Done], None]
-"""Asks a host about a session, and calls back with the result."""
-
 _SAMPLE: Final = 4  # sessions from each end of a cohort, and twice that in all
 _CANDIDATES: Final = 64  # from the oldest cohorts, and from the newest
 _MAX_ROUNDS: Final = 5
@@ -37,12 +33,12 @@ class Restarts:
         self.tracker = tracker
         self.inquiries: dict[Endpoint, Inquiry] = {}
 
-    def peer_changed(self, hop: Hop, ask: Ask | None = None) -> None:
+    def peer_changed(self, hop: Hop) -> None:
         """Its CER or CEA has another Origin-State-Id."""
         table, mates = self.tracker.table, self.tracker.forwarder.router.pool_of(hop)
         if not hop.is_server:
             own = [e for e in table.ends_of(hop.name) if e.client.name == hop.name]
-            self._suspect(table.cohorts_between(own), CLIENT_SUSPECTED, ask)
+            self._suspect(table.cohorts_between(own), CLIENT_SUSPECTED)
         elif not any(mate.peer.usable for mate in mates):  # which has the state
             own = list({e: None for each in (hop, *mates) for e in table.ends_of(each.name)})
             own = [e for e in own if e.server.name == hop.name or not hop.relays]
@@ -57,9 +53,9 @@ class Restarts:
             host.suspected = now
             self._suspect(self.cohorts_of(host), _mark_for(host))
 
-    def resume(self) -> None:
-        """After the table has been loaded."""
-        marked = [c for c in self.tracker.table.cohorts.values() if c.membership.restart]
+    def resume(self, cohorts: Iterable[Cohort]) -> None:
+        """For those that have come from a store."""
+        marked = [cohort for cohort in cohorts if cohort.membership.restart]
         for mark in CLIENT_SUSPECTED, SERVER_SUSPECTED:
             self._inquire([c for c in marked if c.membership.restart & mark], mark)
         self._end(
@@ -86,7 +82,7 @@ class Restarts:
             return
         self._end(cohorts)
 
-    def _suspect(self, cohorts: list[Cohort], mark: int, ask: Ask | None = None) -> None:
+    def _suspect(self, cohorts: list[Cohort], mark: int) -> None:
         if mark == SERVER_SUSPECTED:  # it matters only with groups to void or sessions to end
             cohorts = [
                 c
@@ -96,11 +92,9 @@ class Restarts:
         change = (
             membership.client_suspected if mark == CLIENT_SUSPECTED else membership.server_suspected
         )
-        self._inquire(cohorts, mark, ask, self.tracker.table.rewrite(cohorts, change))
+        self._inquire(cohorts, mark, self.tracker.table.rewrite(cohorts, change))
 
-    def _inquire(
-        self, cohorts: list[Cohort], mark: int, ask: Ask | None = None, rewrite: int = 0
-    ) -> None:
+    def _inquire(self, cohorts: list[Cohort], mark: int, rewrite: int = 0) -> None:
         of_server = mark == SERVER_SUSPECTED
         by_host: dict[Endpoint, list[Cohort]] = {}
         for cohort in cohorts:
@@ -108,7 +102,7 @@ class Restarts:
             by_host.setdefault(host, []).append(cohort)
         for host, own in by_host.items():
             if not of_server or own[0].ends.profile.proxy_may_update:
-                inquiry = self.inquiries[host] = Inquiry(self, host, ask, rewrite)
+                inquiry = self.inquiries[host] = Inquiry(self, host, rewrite)
                 self.tracker.jobs.after(0.0, inquiry.go_on)
             elif _ends_sessions(host):  # only its clients can ask, each for its own session
                 self.tracker.jobs.start(walk(self.tracker.jobs, own, self.tracker.work.sync))
@@ -126,12 +120,11 @@ class Restarts:
 class Inquiry:
     """Asks one host about one session at a time, until it knows one or has denied enough."""
 
-    def __init__(self, restarts: Restarts, host: Endpoint, ask: Ask | None, rewrite: int) -> None:
+    def __init__(self, restarts: Restarts, host: Endpoint, rewrite: int) -> None:
         self._rewrite = rewrite  # that sets the marks
         self._restarts = restarts
         self._tracker = restarts.tracker
         self._host = host
-        self._ask = ask
         self._mark = _mark_for(host)
         self._sample: list[Session] = []
         self._denied: set[Session] = set()
@@ -149,15 +142,13 @@ class Inquiry:
         self._sample = sample = sample or _sample(self._cohorts(), self._denied)
         if not sample or len(self._denied) == 2 * _SAMPLE:
             self._conclude(restarted=bool(self._denied))
-        elif self._ask is None and tracker.endpoints.room(host) <= 0:
+        elif tracker.endpoints.room(host) <= 0:
             away = tracker.endpoints.route(host) is None
             tracker.jobs.after(tracker.work.grace / 10 if away else _AWAY_DELAY, self.go_on)
         else:
             session = sample.pop()
             done = partial(self._answered, session)
-            if self._ask is not None:
-                self._ask(session, done)
-            elif host.hop.is_server:
+            if host.hop.is_server:
                 _ServerQuestion(tracker, session).submit(done)
             else:
                 Audit(tracker, session, audits=True).submit(done)

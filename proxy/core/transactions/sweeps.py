@@ -77,10 +77,7 @@ class Sweeps:
 
         def visit(host: Endpoint) -> None:
             connected = host.name == host.hop.name and bool(host.hop.peer.links)
-            used = any(
-                e.client is host or e.server is host for e in table.by_name.get(host.name, ())
-            )
-            if not connected and not used:
+            if not connected and not table.has_cohorts_at(host):
                 endpoints.forget(host)
 
         jobs, ids = self._tracker.jobs, self._tracker.forwarder.ids

@@ -1,6 +1,6 @@
 """Ending a session at the server: the client's request, and the proxy's own when that is owed."""
 
-from proxy.core.apps.base import Kind, is_same_report
+from proxy.core.apps.base import Kind, is_same_report, used_units
 from proxy.core.relay import Hop, addressing, overload
 from proxy.core.sessions import MAX_KEPT_SIZE, Event, Rank, Session, State, numbering
 from proxy.core.transactions.client_request import ClientRequest
@@ -39,7 +39,7 @@ class TerminationRequest(ClientRequest):
         if session.is_pending() or not queue.outstanding(session):
             tracker.offers.in_flight.end(session)
         kept = session.termination
-        if kept and not is_same_report(Message(kept), self.request):
+        if kept and used_units(Message(kept)) and not is_same_report(Message(kept), self.request):
             pass  # it has a report of its own, which must not take the place of the first
         elif session.owns_termination():
             tracker.timers.add(session, 0.0)
@@ -167,7 +167,7 @@ class OwnTermination(OwnRequest):
                 tracker.lifecycle.keep_termination(session, anew)
         if self._kept and codes.is_success(result):
             self._kept = session.termination  # a retransmission of it has nothing more to report
-        elif session.state is not State.LOST and tracker.to_server.outstanding(session):
+        elif session.termination is not self._kept and tracker.to_server.outstanding(session):
             return  # the client's own has come meanwhile, and its answer decides
         if answer is None and self._kept and session.termination is self._kept:
             tracker.work.forget_refusals(session)  # so the next try is a retransmission

@@ -66,7 +66,9 @@ class StoreRequests:
                 else:
                     self._fetches.append(request)
                     if len(self._fetches) > _MAX_FETCHES:
-                        self._shell.drive(partial(self._fetches.popleft().done, None))
+                        self._shell.drive(
+                            partial(_fetched, [self._fetches.popleft()], [], self._bus.others)
+                        )
                     if not self._fetching:
                         self._fetching = True
                         nursery.start_soon(self._fetch_all, nursery)
@@ -92,7 +94,7 @@ class StoreRequests:
             async with trio.open_nursery() as nursery:
                 for instance in self._bus.others - self._unreachable:
                     nursery.start_soon(fetch, instance, list(dict.fromkeys(ids)), found)
-            self._shell.drive(partial(_fetched, requests, found))
+            self._shell.drive(partial(_fetched, requests, found, frozenset(self._unreachable)))
             await trio.lowlevel.checkpoint()
         self._fetching = False
 
@@ -113,12 +115,13 @@ class StoreRequests:
             except (ValueError, LookupError):
                 raise StoreError("one of its cohorts cannot be read") from None
 
-        pages = self.store(request.instance).scan(wanted)
+        pages = self.store(request.instance).scan(wanted, request.peers)
         with trio.move_on_after(self._shell.core.node.config.timeouts.group):
             try:
                 async with self._scanning[request.instance], contextlib.aclosing(pages):
                     async for page in pages:
-                        self._shell.drive(partial(request.found, page))
+                        found = [Stored(request.instance, *pair) for pair in page]
+                        self._shell.drive(partial(request.found, found))
                 complete = True
             except StoreError as error:
                 self._warn(request.instance, error)
@@ -140,9 +143,9 @@ class StoreRequests:
         self._shell.logger.log("warning", event, instance=instance.decode(), reason=str(error))
 
 
-def _fetched(requests: list[Fetch], found: list[Stored]) -> None:
+def _fetched(requests: list[Fetch], found: list[Stored], unread: frozenset[bytes]) -> None:
     by_id: dict[bytes, list[Stored]] = defaultdict(list)
     for stored in found:
         by_id[key_of(stored.record)].append(stored)
     for request in requests:
-        request.done([stored for name in request.ids for stored in by_id.get(name, ())])
+        request.done([stored for name in request.ids for stored in by_id.get(name, ())], unread)

@@ -41,6 +41,7 @@ class Views:
             "version": build.VERSION,
             "pid": os.getpid(),
             "phase": running.phase,
+            "standby_current": running.is_current_standby(),
             "uptime": round(time.time() - running.started, 3),
             "ready": not problems,
             "problems": problems,

@@ -132,6 +132,11 @@ class Collector:
         yield _gauge(
             "store_failing", "Whether the store is full or away.", running.is_store_failing()
         )
+        yield _gauge(
+            "standby_current",
+            "Whether it is a standby that has the state in memory.",
+            running.is_current_standby(),
+        )
         phases = _by("phase", _PHASES, {running.phase: 1})
         yield _gauge("phase", "1 for the phase that the proxy is in.", phases)
         yield _gauge(

@@ -19,6 +19,21 @@ class Unreachable(StoreError):
     """Nothing is known to be wrong with the data, so it is worth trying again."""
 
 
+class Copy(ABC):
+    """The state in a standby's memory."""
+
+    @abstractmethod
+    def load(self, batch: Batch) -> None:
+        """Raises LookupError or ValueError if it does not fit what was loaded before."""
+
+    @abstractmethod
+    def count(self) -> int:
+        """Its sessions."""
+
+    @abstractmethod
+    def clear(self) -> None: ...
+
+
 class Store(ABC):
     """Call `acquire`, then run `hold` beside everything else, and `aclose` at the end."""
 
@@ -27,6 +42,18 @@ class Store(ABC):
     async def acquire(self, waiting: Callable[[str], None]) -> None:
         """Wait until this instance is the one to serve. `waiting` hears why it is not yet."""
         return
+
+    async def follow(self, copy: Copy) -> None:
+        """Beside `acquire`, and until it is cancelled: keep `copy` current."""
+        return
+
+    def is_followed(self) -> bool:
+        """Whether that copy is current."""
+        return False
+
+    async def catch_up(self) -> bool:
+        """After `acquire`. Returns whether that copy is now whole, so that `load` is not needed."""
+        return False
 
     async def hold(self) -> str:
         """Stay the one to serve. Returns, with the reason, if another instance has taken over."""

@@ -77,6 +77,9 @@ class UsageLog:
         else:
             self.problem = ""
 
+    def unwritten(self) -> list[str]:
+        return [line.decode().rstrip() for line in self._lines]
+
     def _append(self, descriptor: int) -> None:
         size = os.fstat(descriptor).st_size
         if size and os.pread(descriptor, 1, size - 1) != b"\n":  # a crash has torn the last line

@@ -4,7 +4,9 @@ from msgspec import msgpack
 
 from proxy.core.cluster.bus import Erase, Fetch, Stored
 from proxy.core.cluster.notes import Envelope
-from tests.support.rig import BY_APN, Rig
+from tests.support.faults import connect
+from tests.support.messages import command_for, rule
+from tests.support.rig import BY_APN, PCRF, Rig
 
 CLUSTER = "proxies.example.net"
 INTERNET = f"{CLUSTER};internet"
@@ -53,6 +55,7 @@ class Fleet:
             self.instances.append(Instance(self, f"proxy{n}.example.net", policy, **settings))
             self.instances[-1].core.cluster.join(n)
         self.tell_members()
+        self.advance(0.1)
 
     def __iter__(self):
         return iter(self.instances)
@@ -70,6 +73,7 @@ class Fleet:
         self.tell_members()
 
     def revive(self, instance):
+        instance.now = max(other.now for other in self)
         instance.restart()
         instance.core.cluster.join(self.instances.index(instance))
         instance.alive = True
@@ -105,7 +109,8 @@ class Fleet:
                 for name in request.ids
                 if other is not instance and (record := other.stored_sessions.get(name))
             ]
-            request.done(found if self.store_is_up else None)
+            unread = frozenset() if self.store_is_up else instance.core.cluster.bus.others
+            request.done([] if unread else found, unread)
             return
         [other] = [other for other in self if other.name == request.instance]
         if not self.store_is_up:
@@ -115,6 +120,42 @@ class Fleet:
                 other.stored_sessions.pop(name, None)
             request.done(not other.alive)
         else:
-            records = other.stored_sessions.values()
-            request.found([record for record in records if request.wanted(other.cohort_of(record))])
+            for key, value in other.stored_entries.items():
+                if key.startswith(b"peer:"):
+                    request.peers[key.removeprefix(b"peer:")] = value
+            stored = [
+                Stored(other.name, r, other.cohort_of(r)) for r in other.stored_sessions.values()
+            ]
+            request.found([each for each in stored if request.wanted(each.cohort)])
             request.done(True)
+
+
+class Scene:
+    """Instance n has gateway n, with the sessions `n.0` and `n.1`, and a link to the server."""
+
+    def __init__(self, policy=BY_APN, assign=()):
+        self.fleet = Fleet(policy=policy)
+        self.rigs = self.fleet.instances
+        self.pgws = [rig.connect(f"pgw{n}.example.net") for n, rig in enumerate(self.rigs)]
+        self.pcrfs = [rig.connect(PCRF) for rig in self.rigs]
+        self.fleet.advance(0.1)
+        for n, rig in enumerate(self.rigs):
+            for k in 0, 1:
+                rig.open(self.pgws[n], self.pcrfs[n], f"{n}.{k}", assign=assign)
+
+    def command(self, *avps, via=0, **options):
+        pcrf = self.pcrfs[via]
+        avps = avps or [rule("slow")]
+        return pcrf.send(pcrf.rar("1.0", *avps, *command_for(INTERNET, **options)))
+
+    def reached(self, *gateways):
+        return sorted(m.session for n in gateways or range(3) for m in self.pgws[n].answer_all())
+
+    def fail_over(self, gateway, to, **capabilities):
+        if self.pgws[gateway].rig.alive and self.pgws[gateway].link in self.pgws[gateway].rig.wires:
+            self.pgws[gateway].drop()
+        self.pgws[gateway] = connect(self.rigs[to], f"pgw{gateway}.example.net", **capabilities)
+        return self.pgws[gateway]
+
+
+ALL = ["0.0", "0.1", "1.0", "1.1", "2.0", "2.1"]

@@ -6,7 +6,7 @@ import pytest
 
 from proxy.core.cluster import notes
 from proxy.wire import codes as c
-from tests.daemon.cluster.fleet import CLUSTER, INTERNET, Fleet
+from tests.daemon.cluster.fleet import ALL, CLUSTER, INTERNET, Fleet, Scene
 from tests.support.messages import (
     ALL_GROUPS,
     CAPABLE,
@@ -19,36 +19,6 @@ from tests.support.messages import (
     usage,
 )
 from tests.support.rig import BY_APN, PCRF, PCRF2
-
-
-class Scene:
-    """Instance n has gateway n, with the sessions `n.0` and `n.1`, and a link to the server."""
-
-    def __init__(self, policy=BY_APN, assign=()):
-        self.fleet = Fleet(policy=policy)
-        self.rigs = self.fleet.instances
-        self.pgws = [rig.connect(f"pgw{n}.example.net") for n, rig in enumerate(self.rigs)]
-        self.pcrfs = [rig.connect(PCRF) for rig in self.rigs]
-        for n, rig in enumerate(self.rigs):
-            for k in 0, 1:
-                rig.open(self.pgws[n], self.pcrfs[n], f"{n}.{k}", assign=assign)
-
-    def command(self, *avps, via=0, **options):
-        pcrf = self.pcrfs[via]
-        avps = avps or [rule("slow")]
-        return pcrf.send(pcrf.rar("1.0", *avps, *command_for(INTERNET, **options)))
-
-    def reached(self, *gateways):
-        return sorted(m.session for n in gateways or range(3) for m in self.pgws[n].answer_all())
-
-    def fail_over(self, gateway, to):
-        if self.rigs[gateway].alive:
-            self.pgws[gateway].drop()
-        self.pgws[gateway] = self.rigs[to].connect(f"pgw{gateway}.example.net")
-        return self.pgws[gateway]
-
-
-ALL = ["0.0", "0.1", "1.0", "1.1", "2.0", "2.1"]
 
 
 @pytest.mark.parametrize("via", range(3))
@@ -124,7 +94,7 @@ def test_an_instance_that_hears_nothing_is_failed_in_bounded_time():
     scene.rigs[2].hears = False
     scene.command()
     scene.reached(0, 1)
-    scene.fleet.advance(6.3)
+    scene.fleet.advance(7.4)
     assert scene.pcrfs[0].one().failed_sessions == {"2.0", "2.1"}
 
 
@@ -134,7 +104,7 @@ def test_members_that_cannot_be_read_fail_the_whole_command():
     scene.fleet.store_is_up = False
     scene.command()
     scene.reached(0, 1)
-    scene.fleet.advance(0.2)
+    scene.fleet.advance(7.3)
     answer = scene.pcrfs[0].take()[0]
     assert (answer.result, "cannot tell" in answer.error, answer.infos) == (5012, True, {})
 
@@ -210,24 +180,13 @@ def test_a_client_that_fails_over_finds_its_session_its_server_and_its_numbers(d
     scene.fleet.advance(0.2)
     assert scene.rigs[2].groups("1.0") == {INTERNET}
     assert b"1.0" in scene.rigs[2].stored_sessions and b"1.0" not in scene.rigs[1].stored_sessions
-    assert not scene.rigs[2].core.cluster.remote_sessions.taken
+    assert not scene.rigs[2].core.cluster.claims.open
 
 
 def test_another_client_cannot_take_a_session():
     scene = Scene()
     assert scene.pgws[2].ask(scene.pgws[2].ccr("1.0", 3, 1)).result == c.AUTHORIZATION_REJECTED
     assert "1.0" in scene.rigs[1].sessions()
-
-
-def test_a_session_that_moves_during_a_command_is_reached_or_listed():
-    scene = Scene()
-    scene.command()
-    pgw = scene.fail_over(1, to=2)
-    pgw.send(pgw.ccr("1.0", 2, 1))
-    scene.pcrfs[2].send(scene.pcrfs[2].answer(scene.pcrfs[2].one()))
-    scene.reached(0, 2)
-    assert scene.pcrfs[0].one().failed_sessions == {"1.0", "1.1"}
-    assert scene.rigs[2].groups("1.0") == set()
 
 
 def test_a_servers_request_finds_the_session_at_another_instance():
@@ -243,6 +202,14 @@ def test_a_servers_request_gets_an_answer_if_that_instance_dies():
     scene = Scene()
     scene.pcrfs[0].send(scene.pcrfs[0].rar("2.0", rule("one")))
     scene.fleet.kill(scene.rigs[2])
+    scene.fleet.advance(0.1)
+    assert scene.pcrfs[0].one().result == c.UNABLE_TO_DELIVER
+
+
+def test_a_servers_request_gets_an_answer_if_that_instance_is_silent():
+    scene = Scene()
+    scene.rigs[2].hears = False
+    scene.pcrfs[0].send(scene.pcrfs[0].rar("2.0", rule("one")))
     scene.fleet.advance(10.3)
     assert scene.pcrfs[0].one().result == c.UNABLE_TO_DELIVER
 
@@ -253,17 +220,6 @@ def test_without_the_store_an_unknown_session_is_adopted():
     pgw = scene.fail_over(1, to=2)
     pgw.send(pgw.ccr("1.0", 3, 1, usage(1)))
     assert scene.pcrfs[2].one().session == "1.0"
-
-
-def test_a_client_that_restarts_at_another_instance_has_its_old_sessions_ended():
-    scene = Scene()
-    scene.pgws[1].drop()
-    pgw = scene.rigs[2].connect("pgw1.example.net", origin_state=2)
-    scene.fleet.advance(0.1)
-    assert scene.pcrfs[1].take() == []
-    assert sorted(m.session for m in pgw.answer_all(c.UNKNOWN_SESSION_ID)) == ["1.0", "1.1"]
-    scene.fleet.advance(0.1)
-    assert sorted(m.session for m in scene.pcrfs[1].answer_all()) == ["1.0", "1.1"]
 
 
 def test_a_clients_group_command_covers_its_sessions_at_every_instance():
@@ -303,21 +259,6 @@ def test_a_repeated_deletion_spares_the_sessions_that_have_joined_since():
     assert gold in scene.rigs[2].groups("new")
 
 
-def test_a_session_that_has_left_a_dead_instance_is_erased_while_later_commands_run():
-    scene = Scene()
-    scene.fleet.kill(scene.rigs[1])
-    scene.command()
-    pgw = scene.fail_over(1, to=2)
-    pgw.send(pgw.ccr("1.0", 2, 1))
-    scene.fleet.advance(0.2)
-    assert b"1.0" in scene.rigs[1].stored_sessions, "the leader may not have listed it yet"
-    scene.pcrfs[2].answer_all()
-    scene.reached(0, 2)
-    scene.command()
-    scene.fleet.advance(0.2)
-    assert b"1.0" not in scene.rigs[1].stored_sessions
-
-
 class Roamer:
     """A client with a link to every instance, and one session."""
 
@@ -351,7 +292,7 @@ class Roamer:
         for rig in self.rigs:
             rig.catch_up()
         self.wait(3.5)
-        assert not any(rig.core.cluster.remote_sessions.taken for rig in self.rigs)
+        assert not any(rig.core.cluster.claims.open for rig in self.rigs)
         holders = [n for n, rig in enumerate(self.rigs) if rig.sessions()]
         assert all(self.rigs[n].groups("s") == {INTERNET} for n in holders), "it was adopted"
         return holders

@@ -120,7 +120,7 @@ async def test_sessions_are_fetched_and_listed_with_their_cohorts(server, channe
     found = await other.fetch([b"s7", b"none", *[stored[0] for stored in odd]])
     assert found == [(record(7), b"a cohort"), *[(stored, b"odd") for stored in odd]]
     for cohort, expected in (b"odd", odd), (b"a cohort", many), (b"none", []):
-        listed = [r async for page in other.scan(cohort.__eq__) for r in page]
+        listed = [r async for page in other.scan(cohort.__eq__, {}) for r, _ in page]
         assert sorted(listed) == sorted(expected)
     server.call("HSET", KEYS.meta, "format", 99)
     with pytest.raises(StoreError, match="newer dgproxy"):

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 
 class Keys(NamedTuple):
-    """All are hashes with one hash tag, so that in a Cluster one script can reach them all."""
+    """All have one hash tag, so that in a Cluster one script can reach them all."""
 
     meta: bytes  # the format, the lease and the last batch's number
     sessions: bytes  # Session-Id: its SessionRecord in MessagePack
     entries: bytes  # as in `Batch.entries`
     new_sessions: bytes  # these two take the others' place once everything is written again
     new_entries: bytes
+    log: bytes  # a stream of the latest batches, while a standby follows
 
     @property
     def pattern(self) -> str:
@@ -18,7 +19,7 @@ class Keys(NamedTuple):
 
 
 def of(identity: str) -> Keys:
-    names = "meta", "sessions", "entries", "sessions:new", "entries:new"
+    names = "meta", "sessions", "entries", "sessions:new", "entries:new", "log"
     return Keys(*(f"dgproxy:{{{identity.lower()}}}:{name}".encode() for name in names))
 
 

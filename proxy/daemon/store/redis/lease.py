@@ -20,6 +20,7 @@ from proxy.daemon.store.redis.keys import Keys
 from proxy.daemon.store.redis.login import LoginFailed
 
 _LOOKS: Final = 20  # in the time of one lease
+_MAX_POLL: Final = 0.1  # which a planned handover waits at most
 _CLOCK: Final = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)  # also counts a suspend
 
 
@@ -110,7 +111,7 @@ async def take(
             if isinstance(error, LoginFailed) and not channel.connections:
                 raise
             unreachable(error)
-        await trio.sleep(lease / _LOOKS)
+        await trio.sleep(min(lease / _LOOKS, _MAX_POLL))
 
 
 class Fence:

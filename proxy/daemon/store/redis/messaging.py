@@ -14,11 +14,21 @@ _ENTRIES_READ: Final = 64
 _MAX_MESSAGES: Final = 1024
 _MESSAGE_AGE: Final = 30  # seconds
 
-_DELIVER: Final = Script(f"""
+# A Redis out of memory runs a script whose first write is a deletion. Sessions must be able to end
+# there, by group commands too, and both kinds of message soon expire.
+_EVEN_IF_FULL: Final = "redis.call('UNLINK', KEYS[2])\n"
+
+_ADD: Final = Script(
+    _EVEN_IF_FULL, f"redis.call('XADD', KEYS[1], 'MAXLEN', '~', {_MAX_ENTRIES}, '*', unpack(ARGV))"
+)
+_DELIVER: Final = Script(
+    _EVEN_IF_FULL,
+    f"""
 redis.call('RPUSH', KEYS[1], ARGV[1])
 redis.call('LTRIM', KEYS[1], -{_MAX_MESSAGES}, -1)
 redis.call('EXPIRE', KEYS[1], {_MESSAGE_AGE})
-""")
+""",
+)
 
 
 class Stream:
@@ -38,8 +48,7 @@ class Stream:
     async def add(self, data: bytes) -> None:
         self._number += 1
         origin = b"from", self._me, b"term", self._incarnation, b"number", self._number
-        trim = b"MAXLEN", b"~", _MAX_ENTRIES
-        await self._writer.call(b"XADD", self._key, *trim, b"*", *origin, b"notes", data)
+        await self._writer.run(_ADD, _with_spare(self._key), *origin, b"notes", data)
 
     async def seek(self) -> None:
         """Go to the end at first, and back to the end if Redis has lost what was read."""
@@ -85,12 +94,17 @@ class Inbox:
         self._me = me
 
     async def send(self, instance: bytes, message: bytes) -> None:
-        await self._writer.run(_DELIVER, (self._prefix + instance,), message)
+        await self._writer.run(_DELIVER, _with_spare(self._prefix + instance), message)
 
     async def receive(self) -> bytes | None:
         wait = f"{self._reader.timeout / 4:.3f}"
         reply = await self._reader.call(b"BLPOP", self._prefix + self._me, wait)
         return reply[1] if reply else None
+
+
+def _with_spare(key: bytes) -> tuple[bytes, bytes]:
+    """The second does not exist, and is in the same slot."""
+    return key, key + b" "
 
 
 def _position(entry_id: bytes) -> tuple[int, ...]:

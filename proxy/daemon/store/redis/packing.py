@@ -18,6 +18,8 @@ PART_RECORDS: Final = 2000  # Redis serves nobody else while a script runs
 PART_BYTES: Final = 4 << 20
 
 _encode: Final = msgspec.msgpack.Encoder().encode
+_decode: Final = msgspec.msgpack.Decoder(SessionRecord).decode
+_counts: Final = struct.Struct("<4I")
 _size: Final = struct.Struct("<I").pack
 _id: Final = itemgetter(0)
 
@@ -41,6 +43,36 @@ def parts(batch: Batch) -> Iterator[bytes]:
         yield from _packed([], [], [], deleted[at : at + PART_RECORDS])
 
 
+def unpack(data: memoryview) -> Batch:
+    """Raises ValueError if it is damaged."""
+    if len(data) < _counts.size:
+        raise ValueError("a batch is cut short")
+    lists, at = [], _counts.size
+    for count in _counts.unpack_from(data):
+        items = []
+        for _ in range(min(count, len(data))):
+            start = at + 4
+            at = start + int.from_bytes(data[at:start], "little")
+            items.append(data[start:at])
+        lists.append(items)
+    if at != len(data):
+        raise ValueError("a batch has the wrong length")
+    ended, changed, deleted, written = lists
+    batch = Batch()
+    batch.ended, batch.sessions = list(map(bytes, ended)), list(map(_decode, changed[1::2]))
+    batch.entries = dict.fromkeys(map(bytes, deleted))
+    batch.entries.update(zip(map(bytes, written[::2]), map(bytes, written[1::2]), strict=True))
+    return batch
+
+
+def apply_entries(entries: dict[bytes, bytes], batch: Batch) -> None:
+    for key, value in batch.entries.items():
+        if value is None:
+            entries.pop(key, None)
+        else:
+            entries[key] = value
+
+
 def _packed(
     written: Entries, ended: list[bytes], sessions: list[SessionRecord], deleted: list[bytes]
 ) -> Iterator[bytes]:
@@ -54,7 +86,7 @@ def _packed(
     data = b"".join(sized)
     if len(data) <= PART_BYTES or len(written) + len(sessions) < 2:
         counts = len(ended), len(changed), len(deleted), 2 * len(written)
-        yield struct.pack("<4I", *counts) + data
+        yield _counts.pack(*counts) + data
     elif sessions:
         half = len(sessions) // 2
         yield from _packed(written, ended, sessions[:half], [])

@@ -31,28 +31,33 @@ class RemoteStore:
         return list(zip(records, map(bytes, reading.strings(found[1])), strict=True))
 
     async def scan(
-        self, wanted: Callable[[bytes], bool]
-    ) -> AsyncGenerator[list[SessionRecord], None]:
-        """The sessions whose cohort is `wanted`. Each that is there throughout comes once."""
+        self, wanted: Callable[[bytes], bool], peers: dict[bytes, bytes]
+    ) -> AsyncGenerator[list[tuple[SessionRecord, bytes]], None]:
+        """The sessions whose cohort is `wanted`. Each that is there throughout comes once.
+
+        Before the first, `peers` is filled with the entries for the instance's peers.
+        """
         if damage := (await self.look()).damage:
             raise reading.damaged(self.channel, self.keys, damage)
         connections = self.channel.connections
-        verdicts: dict[int, bool] = {}
+        cohorts: dict[int, bytes] = {}  # empty if it is not wanted
         async for entries in reading.entries(self.channel, self.keys, _PAGE):
             for name, value in entries.items():
                 if (number := reading.cohort_number(name)) is not None:
-                    verdicts[number] = wanted(value)
+                    cohorts[number] = value if wanted(value) else b""
+                elif name.startswith(b"peer:"):
+                    peers[name.removeprefix(b"peer:")] = value
         seen: set[bytes] = set()
-        cursor = None if any(verdicts.values()) else b"0"
+        cursor = None if any(cohorts.values()) else b"0"
         while cursor != b"0":
             (cursor, data), _ = await self.channel.run(scripts.PAGE, self.keys, cursor or 0, _PAGE)
             records = reading.records(self.channel, self.keys, data)
             page = [record for record in records if key_of(record) not in seen]
-            found = [record for record in page if verdicts.get(cohort_of(record))]
+            found = [(r, cohort) for r in page if (cohort := cohorts.get(cohort_of(r)))]
             # An instance that is only silent goes on making cohorts.
-            if newer := [key_of(record) for record in page if cohort_of(record) not in verdicts]:
-                found += [record for record, cohort in await self.fetch(newer) if wanted(cohort)]
-            seen.update(key_of(record) for record in found)
+            if newer := [key_of(record) for record in page if cohort_of(record) not in cohorts]:
+                found += [pair for pair in await self.fetch(newer) if wanted(pair[1])]
+            seen.update(key_of(record) for record, _ in found)
             yield found
         if self.channel.connections != connections:  # a cursor means nothing to another server
             raise reading.Changed(f"the connection to {self.channel.url} broke")

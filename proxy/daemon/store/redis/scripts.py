@@ -8,9 +8,20 @@ from proxy.daemon.store.redis.channel import Script
 
 _KEYS: Final = f"""
 local FORMAT = {FORMAT}
-local meta, sessions, entries, new_sessions, new_entries = unpack(KEYS)
+local meta, sessions, entries, new_sessions, new_entries, log = unpack(KEYS)
 -- A Redis out of memory refuses a script at its first write, unless that one is a deletion.
 local function even_if_full() redis.call('HDEL', meta, '') end
+local NO_CHANGE = string.rep('\\0', 16)
+-- It differs after each change of the state.
+local function stamp()
+    local epoch, batch, count = unpack(redis.call('HMGET', meta, 'epoch', 'batch', 'sessions'))
+    return (epoch or 0) .. ' ' .. (batch or 0) .. ' ' .. (count or 0)
+end
+local function stamp_if_followed() return redis.call('EXISTS', log) == 1 and stamp() end
+local function pass_on(before, data)
+    if not before then return end
+    return redis.call('XADD', log, '*', 'before', before, 'after', stamp(), 'batch', data)
+end
 """
 _script: Final = partial(Script, _KEYS)
 
@@ -31,9 +42,11 @@ if (held[1] or '0') ~= epoch or (held[2] or '0') ~= beat then return 0 end
 -- From the clock, so that a later holder has a higher epoch even if Redis lost the last one.
 local now = redis.call('TIME')
 epoch = math.max(epoch + 1, now[1] * 1000 + math.floor(now[2] / 1000))
+epoch = string.format('%.0f', epoch)
 even_if_full()
-redis.call('HSET', meta, 'holder', me, 'epoch', string.format('%.0f', epoch), 'lease', lease,
-    'batch', 0)
+local before = stamp_if_followed()
+redis.call('HSET', meta, 'holder', me, 'epoch', epoch, 'logs', epoch, 'lease', lease, 'batch', 0)
+pass_on(before, NO_CHANGE)
 redis.call('HSETNX', meta, 'format', FORMAT)
 redis.call('HDEL', meta, 'sessions:new', 'entries:new')
 redis.call('UNLINK', new_sessions, new_entries)
@@ -55,8 +68,8 @@ if holder == me and batch > tonumber(number) then return {'late'} end
 
 if action == 'restart' then
     even_if_full()
-    redis.call('HSET', meta, 'holder', me, 'epoch', epoch, 'lease', data, 'batch', number,
-        'sessions:new', 0, 'entries:new', 0)
+    redis.call('HSET', meta, 'holder', me, 'epoch', epoch, 'logs', epoch, 'lease', data,
+        'batch', number, 'sessions:new', 0, 'entries:new', 0)
     redis.call('HSETNX', meta, 'format', FORMAT)
     redis.call('HINCRBY', meta, 'beat', 1)
     redis.call('UNLINK', new_sessions, new_entries)
@@ -85,9 +98,11 @@ if full then
     if not beat.err:find('OOM') or (rewritten_sessions and action == 'write') then return beat end
     even_if_full()
     redis.call('HINCRBY', meta, 'beat', 1)
+    redis.call('UNLINK', log)
 end
 
 if action == 'write' then
+    local before = not rewritten_sessions and stamp_if_followed()
     local ended, changed, deleted, set, at = struct.unpack('<I4I4I4I4', data)
     local function apply(command, key, count)
         while count > 0 do
@@ -103,6 +118,7 @@ if action == 'write' then
     apply('HSET', entries, set)
     redis.call('HSET', meta, 'batch', number, 'sessions' .. suffix, redis.call('HLEN', sessions),
         'entries' .. suffix, redis.call('HLEN', entries))
+    pass_on(before, data)
 elseif action == 'finish' then
     if rewritten_sessions then
         redis.call('UNLINK', KEYS[2], KEYS[3])
@@ -115,12 +131,45 @@ end
 return {'done', full and 1 or 0}
 """)
 
-PAGE: Final = _script("""
-local cursor, found = unpack(redis.call('HSCAN', sessions, ARGV[1], 'COUNT', ARGV[2]))
-local records = {}
-for i = 2, #found, 2 do records[i / 2] = found[i] end
--- One string is far quicker to receive than thousands, and this is quicker than table.concat.
-return {cursor, cmsgpack.pack(records)}
+_PAGES: Final = """
+local function page(key, cursor, count, with_fields)
+    local next, found = unpack(redis.call('HSCAN', key, cursor, 'COUNT', count))
+    local items = with_fields and found or {}
+    for i = 2, with_fields and 0 or #found, 2 do items[i / 2] = found[i] end
+    -- One string is far quicker to receive than thousands, and this is quicker than table.concat.
+    return next, cmsgpack.pack(items)
+end
+"""
+_script_with_pages: Final = partial(Script, _KEYS, _PAGES)
+
+PAGE: Final = _script_with_pages("return {page(sessions, ARGV[1], ARGV[2])}")
+
+FOLLOW: Final = _script_with_pages("""
+local position, known, reading, cursor, count = unpack(ARGV)
+local SECONDS, BATCHES = 5, 256
+local epoch, logs, rewriting, format =
+    unpack(redis.call('HMGET', meta, 'epoch', 'logs', 'sessions:new', 'format'))
+-- Version 1.0 sets no `logs`, and passes nothing on.
+if not epoch or logs ~= epoch or rewriting or tonumber(format) ~= FORMAT then return {} end
+if position == '' then
+    known = stamp()
+    position = pass_on(known, NO_CHANGE)
+elseif redis.call('EXISTS', log) == 0 then
+    pass_on(stamp(), NO_CHANGE)
+end
+local found, batches = redis.call('XRANGE', log, '(' .. position, '+', 'COUNT', BATCHES), {}
+redis.call('XTRIM', log, 'MINID', string.format('%.0f', (redis.call('TIME')[1] - SECONDS) * 1000))
+redis.call('EXPIRE', log, SECONDS)
+for i, entry in ipairs(found) do
+    if entry[2][2] ~= known then return {'', '', ''} end
+    position, known, batches[i] = entry[1], entry[2][4], entry[2][6]
+end
+batches = cmsgpack.pack(batches)
+if #found == BATCHES then return {position, known, batches} end
+if known ~= stamp() then return {'', '', ''} end
+if reading == '' then return {position, known, batches, '0'} end
+local key = reading == 'entries' and entries or sessions
+return {position, known, batches, page(key, cursor, count, key == entries)}
 """)
 
 _IDS: Final = """
@@ -163,8 +212,9 @@ if (epoch or '0') ~= ARGV[1] or (beat or '0') ~= ARGV[2] then return -1 end
 if not count then return 0 end
 even_if_full()
 redis.call('HSET', meta, 'holder', '')
-local erased = 0
-for id in ids(ARGV[3]) do erased = erased + redis.call('HDEL', sessions, id) end
+local before, listed, erased = stamp_if_followed(), 0, 0
+for id in ids(ARGV[3]) do listed, erased = listed + 1, erased + redis.call('HDEL', sessions, id) end
 redis.call('HSET', meta, 'sessions', count - erased)
+pass_on(before, struct.pack('<I4I4I4I4', listed, 0, 0, 0) .. ARGV[3])
 return count - erased
 """)

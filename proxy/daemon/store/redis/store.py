@@ -13,9 +13,10 @@ import trio
 from proxy.config.redis_url import RedisUrl
 from proxy.config.schema import Redis
 from proxy.core.sessions.record import Batch
-from proxy.daemon.store.base import Rewrite, Store, StoreError, Unreachable
+from proxy.daemon.store.base import Copy, Rewrite, Store, StoreError, Unreachable
 from proxy.daemon.store.redis import keys, lease, packing, reading, scripts
 from proxy.daemon.store.redis.channel import Argument, Channel
+from proxy.daemon.store.redis.follower import Follower
 
 _RENEWALS: Final = 10  # in the time of one lease, while no batch renews it
 
@@ -45,6 +46,7 @@ class RedisStore(Store):
         self._renewed = 0.0
         self._failure = 0.0, ""
         self._entries: dict[bytes, bytes] = {}  # the core can only rewrite sessions
+        self._follower: Follower | None = None
         self._loaded = False
         self._full = False
         self._losses = 0  # times that Redis has lost data
@@ -75,7 +77,7 @@ class RedisStore(Store):
     async def hold(self) -> str:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._renew)
-            nursery.start_soon(self._follow)
+            nursery.start_soon(self._follow_primary)
             while not self._lease_lost:
                 self._fence.tick()
                 await trio.sleep(self._settings.lease / _RENEWALS / 2)
@@ -101,7 +103,7 @@ class RedisStore(Store):
                         await self._act("renew", repair=self._loaded)
             await trio.sleep(interval / 2)
 
-    async def _follow(self) -> None:
+    async def _follow_primary(self) -> None:
         while True:
             await self.channel.follow()
             await trio.sleep(self._settings.lease / _RENEWALS)
@@ -114,18 +116,36 @@ class RedisStore(Store):
             with trio.move_on_after(timeout, shield=True), contextlib.suppress(StoreError):
                 await self._run("release")
         self.channel.close()
+        if self._follower is not None:
+            self._follower.channel.close()
 
     # State
+
+    async def follow(self, copy: Copy) -> None:
+        channel = Channel(self.channel.url, self._settings, self.keys.meta)
+        self._follower = Follower(channel, self.keys, copy, self._log)
+        await self._follower.run()
+
+    def is_followed(self) -> bool:
+        return self._follower is not None and self._follower.is_current
+
+    async def catch_up(self) -> bool:
+        follower, self._follower = self._follower, None
+        if follower is not None:
+            with contextlib.closing(follower.channel):
+                if await follower.catch_up(self._epoch):
+                    self._entries, self._loaded = follower.entries, True
+        return self._loaded
 
     async def load(self) -> AsyncGenerator[Batch, None]:
         async with contextlib.aclosing(reading.read(self.channel, self.keys)) as batches:
             async for batch in batches:
-                self._remember(batch)
+                packing.apply_entries(self._entries, batch)
                 yield batch
         self._loaded = True
 
     async def commit(self, batch: Batch) -> None:
-        self._remember(batch)
+        packing.apply_entries(self._entries, batch)
         for part in packing.parts(batch):
             asked = lease.now()
             try:
@@ -168,13 +188,6 @@ class RedisStore(Store):
             await self.commit(batch)
         if self._losses > 1 or await self._run("finish") != b"done":
             raise StoreError(f"Redis at {self.channel.url} lost data during the import")
-
-    def _remember(self, batch: Batch) -> None:
-        for key, value in batch.entries.items():
-            if value is None:
-                self._entries.pop(key, None)
-            else:
-                self._entries[key] = value
 
     async def _repair(self, rewrite: Rewrite) -> None:
         losses = self._losses
