@@ -97,12 +97,13 @@ class Loader:
         self._resume(session)
         return session
 
-    def decode_cohort(self, value: bytes) -> tuple[SessionEnds, Membership]:
+    def decode_cohort(self, value: bytes, latest: bool = False) -> tuple[SessionEnds, Membership]:
+        """Any cohort shows that a host knows of groups, and the `latest` that it does not."""
         application, to_client, to_server, lists, ignored, invited, restart = _decode_cohort(value)
         # An application that has become stateless keeps its sessions until they are audited.
         profile = self._tracker.profiles.get(application) or Profile(application)
-        client = self._endpoint(application, to_client, is_server=False)
-        server = self._endpoint(application, to_server, is_server=True)
+        client = self._endpoint(application, to_client, latest, is_server=False)
+        server = self._endpoint(application, to_server, latest, is_server=True)
         if len(self._sets) > 1 << 20:
             self._sets.clear()
         s = [self._sets.setdefault(frozenset(groups), frozenset(groups)) for groups in lists]
@@ -158,7 +159,7 @@ class Loader:
 
     def _load_cohort(self, number: int, value: bytes) -> None:
         table = self._tracker.table
-        ends, groups = self.decode_cohort(value)
+        ends, groups = self.decode_cohort(value, latest=bool(table.sessions))
         cohort = table.cohorts.get(number)
         if cohort is None:
             cohort = table.add_cohort(number, ends, groups)
@@ -179,12 +180,15 @@ class Loader:
             if not table.has_cohorts_at(host):  # nor does what was learnt about it still hold
                 self._tracker.endpoints.forget(host)
 
-    def _endpoint(self, application: int, stored: StoredEndpoint, is_server: bool) -> Endpoint:
+    def _endpoint(
+        self, application: int, stored: StoredEndpoint, latest: bool, is_server: bool
+    ) -> Endpoint:
         tracker, (peer, host, realm, aware) = self._tracker, stored
         hop = tracker.forwarder.router.hop(self._peers.remembered(peer, is_server))
         endpoint = tracker.endpoints.ensure(hop, application, host, realm)
-        if aware:
-            endpoint.capability, endpoint.advertised = Capability.AWARE, True
+        if aware or latest:
+            endpoint.capability = Capability.AWARE if aware else Capability.UNKNOWN
+            endpoint.advertised = aware
         endpoint.has_answered = endpoint.has_answered or endpoint.name != hop.name
         return endpoint
 

@@ -16,7 +16,7 @@ from pathlib import Path
 import click
 
 from proxy.daemon.control.client import ControlError
-from tests.bench import agents, rows
+from tests.bench import agents, measuring, rows
 from tests.bench.agents import Skip
 from tests.bench.generator import Failure
 
@@ -106,7 +106,7 @@ def main(selected, quick, report, no_peers, wrap):
         click.echo("A quick run: its loads are too small for the figures to mean much.")
     os.sched_setaffinity(0, agents.CORES[:1])
     gc.disable()  # a collection would be taken for the agent's latency
-    sizes = rows.QUICK if quick else rows.FULL
+    sizes = measuring.QUICK if quick else measuring.FULL
     with rows.Bench(sizes, shlex.split(wrap), peers=not no_peers) as bench:
         for row in rows.ROWS:
             if row in selected or not selected:

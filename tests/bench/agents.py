@@ -72,11 +72,14 @@ class Agent:
         return sum(map(int, pages)) * os.sysconf("SC_PAGE_SIZE")
 
 
-def _launch(command, port, log):
+def _launch(command, log):
     with log.open("ab") as output:
-        process = subprocess.Popen(
+        return subprocess.Popen(
             [*PIN, *command], stdin=subprocess.DEVNULL, stdout=output, stderr=output
         )
+
+
+def _await_port(process, port, log):
     deadline = time.monotonic() + 300
     while not is_listening(port):
         if process.poll() is not None or time.monotonic() > deadline:
@@ -84,7 +87,6 @@ def _launch(command, port, log):
             process.wait()
             raise Failure(f"the agent did not start:\n{log.read_text()[-2000:]}")
         time.sleep(0.01)
-    return process
 
 
 @contextlib.contextmanager
@@ -106,7 +108,8 @@ def erlang(folder):
     [port] = free_ports(1)
     command = ["erl", *ERLANG_FLAGS, "-noinput", "-kernel", "logger_level", "none", "-pa", folder]
     command += ["-run", "relay", "main", IDENTITY, REALM, str(port)]
-    process = _launch(command, port, folder / "erlang.log")
+    process = _launch(command, folder / "erlang.log")
+    _await_port(process, port, folder / "erlang.log")
     try:
         yield Agent(process.pid, port)
     finally:
@@ -120,12 +123,22 @@ PEERS = {"freeDiameter": free_diameter, "Erlang/OTP": erlang}
 class Proxy(Agent, contextlib.AbstractContextManager):
     """dgproxy as shipped: durable state, metrics and a policy. A wrapper's CPU is not counted."""
 
-    def __init__(self, folder, wrapper=(), policy=POLICY, tls=False, state="state", patient=False):
+    def __init__(
+        self,
+        folder,
+        wrapper=(),
+        policy=POLICY,
+        tls=False,
+        state="state",
+        patient=False,
+        serves=True,
+    ):
         self.port, metrics = free_ports(2)
         self.control = folder / "control.sock"
         self.policy = folder / "policy.toml"
         self.log = folder / "dgproxy.log"
         self._wrapper = wrapper
+        self._alike = {"wrapper": wrapper, "policy": policy, "state": state, "patient": patient}
         self._niceness = 0 if patient else 19  # at 19, a busy machine hardly runs a process at all
         self._config = folder / "dgproxy.toml"
         self.policy.write_text(policy)
@@ -154,15 +167,28 @@ identity = "{load.SERVER.decode()}"
 realm = "{REALM}"
 {PATIENT_TABLES if patient else ""}"""
         )
-        self.start()
+        self.start(serves)
 
-    def start(self):
+    def standby(self):
+        folder = self._config.parent / "standby"
+        folder.mkdir()
+        return Proxy(folder, **self._alike, serves=False)
+
+    def is_current(self):
+        return "standby is current" in self.log.read_text()
+
+    def start(self, serves=True):
         command = [sys.executable, "-m", "proxy", "run", "--config", str(self._config)]
-        self._process = _launch([*self._wrapper, *command], self.port, self.log)
-        self.pid = self._process.pid
+        self._process = _launch([*self._wrapper, *command], self.log)
+        self.pid, self._command = self._process.pid, command
+        if serves:
+            self.await_port()
+
+    def await_port(self):
+        _await_port(self._process, self.port, self.log)
         for pid in family(self.pid) if self._wrapper else ():
             with contextlib.suppress(OSError):
-                if Path(f"/proc/{pid}/cmdline").read_text().split("\0")[:-1] == command:
+                if Path(f"/proc/{pid}/cmdline").read_text().split("\0")[:-1] == self._command:
                     self.pid = pid
                     break
 

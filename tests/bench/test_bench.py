@@ -10,6 +10,7 @@ import pytest
 from proxy.wire import avp, codes
 from tests.bench import load, rows
 from tests.bench.generator import Failure, Generator
+from tests.bench.measuring import Figure
 from tests.support import freediameter, needs
 
 
@@ -58,6 +59,6 @@ def test_a_missed_or_repeated_rar_fails_the_run(reached):
 
 
 def test_targets_are_judged_in_the_right_direction():
-    more, less = rows.Figure("", 4, "x"), rows.Figure("", 4, "s", lower_is_better=True)
+    more, less = Figure("", 4, "x"), Figure("", 4, "s", lower_is_better=True)
     assert [more.meets(target) for target in (3, 10, None)] == [True, False, None]
     assert [less.meets(target) for target in (3, 10, None)] == [False, True, None]

@@ -5,6 +5,7 @@ from random import Random
 
 import pytest
 
+from tests.chaos.cluster import Cluster, ClusterChaos
 from tests.chaos.harness import FAULTS, PATIENCE, Chaos, Disagreement
 from tests.chaos.networks import Processes, Simulated, make_proxy
 from tests.support.messages import rule
@@ -21,6 +22,13 @@ def test_nothing_is_lost_between_real_processes(tmp_path):
             if not (counts["aimed kills"] and counts["retransmissions"]):
                 chaos.round("kill_in_fan_out")
     assert counts["aimed kills"] and counts["retransmissions"] and chaos.ledger.billed
+
+
+def test_nothing_is_lost_in_a_cluster(tmp_path):
+    with Cluster(tmp_path, Random(1), count=2) as network:
+        chaos = ClusterChaos(network, seed=1)
+        chaos.round("command_after_a_move", "command_after_a_kill")
+    assert chaos.ledger.counts["group commands"] > 2
 
 
 @pytest.mark.parametrize("seed", range(3))

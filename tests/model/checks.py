@@ -105,9 +105,11 @@ def _check_commands(world):
     for tag, session in sorted(ledger.reached):
         command = ledger.commands[tag]
         host = (command.text(c.DESTINATION_HOST) or "").lower()
+        by_client = command.text(c.ORIGIN_HOST).lower() in clients
         in_scope = host not in clients or session.startswith(host)
         named = {group for each in command.infos for group in [each, *ORIGINALS.get(each, ())]}
-        joined = any((session, group) in ledger.joined for group in named)
+        known = ledger.joined | ledger.asked_for if by_client else ledger.joined
+        joined = any((session, group) in known for group in named)
         if world.translation and any(group.endswith(";gold") for group in named):
             named.add(f"{PROXY};premium")  # as it was offered
         joined = joined or excuses.offer_went_unanswered(ledger, session, named)

@@ -37,6 +37,7 @@ class Ledger:
         self.commands = {}  # the nodes' group commands, by tag
         self.changes = []  # to groups, that a server made of its own in its answer to a request
         self.joined = set()  # each session and group that a node has ever had it in, or been told
+        self.asked_for = set()  # by a client, whose command may overtake the answer to that
         self.reached = set()  # each group command's tag, and session that it ran for
         self.crashes = 0
         self.lost = set()  # sessions that one side dropped without a word
@@ -121,6 +122,8 @@ class Ledger:
                 self._disowned.update(apps.reports_in(request))
 
     def proxy_got(self, link, node, message):
+        if message.is_request and node in self.world.clients and not apps.is_group_command(message):
+            self.asked_for |= {(message.session, g) for g, v in message.infos.items() if v == JOIN}
         if not message.is_request:
             rig = self.world.rig
             exchange = self.exchanges[link, self.crashes, message.hop_by_hop]

@@ -141,16 +141,24 @@ class Node(Host):
         self._transmit(transaction, request)
 
     def retransmit(self, transaction):
-        if any(link.wire for link in transaction.links):
+        if self._open_links(transaction):
             copy = replace(transaction.request.retransmitted(), hop_by_hop=next(self._ids))
             self.repeating(copy)
             if command := self._commands.get(copy.end_to_end):
                 self._note_leavers(command, command.members)
             self._transmit(transaction, copy)
 
+    def _open_links(self, transaction):
+        """None while an earlier request waits for a link of its own, as it may in a pool."""
+        for earlier in self.pending.values():
+            if earlier is transaction:
+                break
+            if not earlier.copies and not any(link.wire for link in earlier.links):
+                return []
+        return [link for link in transaction.links if link.wire]
+
     def _transmit(self, transaction, request):
-        up = [link for link in transaction.links if link.wire]
-        if up:
+        if up := self._open_links(transaction):
             transaction.copies[request.hop_by_hop] = self.world.choose(up)
         self._write(transaction.copies.get(request.hop_by_hop), request)
 

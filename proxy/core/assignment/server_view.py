@@ -34,7 +34,8 @@ class ServerView:
         groups = membership.told_by_server(before, request_groups)
         if not self._wanted.fits(groups.server, session.server.hop):
             groups = membership.told_by_server(before, request_groups._replace(assigned=()))
-        if repeated:
+        # A request that had no answer may yet be processed, and list the groups as they were.
+        if repeated or session.needs_sync():
             groups = membership.unconfirmed_since(groups, before)
         self._offers.agree(session, session.server, groups)
         echo = membership.echo(groups, request_groups)

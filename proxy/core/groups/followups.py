@@ -191,9 +191,9 @@ class Followups:
         session, terminates = transaction.session, isinstance(transaction, TerminationRequest)
         if not terminates and not isinstance(transaction, UpdateRequest):
             return False
-        if session in self.held:
-            self.held.pop(session)[1].submit()
         merge = self.forget(session, None)
+        if session in self.held:
+            self._forward(self.held.pop(session)[1])
         repeated = session.state is State.HELD
         if (merge is None and not repeated) or not self._says_nothing(transaction):
             return False
@@ -227,7 +227,12 @@ class Followups:
             if session is command.named or session.profile.is_shareable(answer):
                 self._answer(transaction, hop, answer, session is command.named)
                 return
-        transaction.submit()
+        self._forward(transaction)
+
+    def _forward(self, held: ClientRequest) -> None:
+        """Its answer is newer than the group's, so no later request of the session gets that."""
+        self.forget(held.session, None)
+        held.submit()
 
     def expire(self) -> Job:
         """Clients give up after about ten seconds, so nothing is held for long."""
@@ -241,7 +246,7 @@ class Followups:
                         break
                     overdue.append(session)
             for session in overdue:
-                self.held.pop(session)[1].submit()
+                self._forward(self.held.pop(session)[1])
             yield bool(overdue)
 
     def _says_nothing(self, transaction: ClientRequest) -> bool:

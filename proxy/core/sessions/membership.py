@@ -113,7 +113,8 @@ def offered(m: Membership, sent: GroupAvps) -> Membership:
 
 def offer_refused(m: Membership, before: Membership, sent: GroupAvps) -> Membership:
     """The server has refused the request, and with it the groups that it newly offered."""
-    return m._replace(unconfirmed=m.unconfirmed - (frozenset(sent.assigned) - before.unconfirmed))
+    new = frozenset(sent.assigned) - before.unconfirmed - before.server
+    return m._replace(unconfirmed=m.unconfirmed - new)
 
 
 def withholding(m: Membership, groups: Groups) -> Membership:

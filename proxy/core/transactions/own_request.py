@@ -166,8 +166,10 @@ class OwnRequest(Transaction):
         tracker.forwarder.send(hop, self)
 
     def _again(self, hop: Hop, answer: Message) -> None:
+        request = scan(self.body)
         if self.queue.to_server:
-            stale = numbering.last_request(self.session) != self._number
+            passed = 0 <= request.request_number < numbering.last_at_server(self.session)
+            stale = passed or numbering.last_request(self.session) != self._number
         else:
             stale = self.queue.is_overtaken(self.session) or self.is_overtaken()
         if stale or not self.is_wanted():
@@ -175,7 +177,7 @@ class OwnRequest(Transaction):
             return
         # After an error answer it is a new request, not a retransmission (RFC 6733 §3).
         self.flags &= ~codes.RETRANSMITTED
-        origin = scan(self.body).origin_host.lower()  # in a pool, not always the session's server
+        origin = request.origin_host.lower()  # in a pool, not always the session's server
         self.end_to_end = self.tracker.forwarder.ids.of(origin).next()
         self.tried = ()
         numbered = self.queue.to_server and self.session.profile.numbered

@@ -2,17 +2,19 @@
 
 A batch is one row, so a commit costs the same however many sessions there are. A session's newest
 record counts. Once most records are out of date, the live ones are written again and the old
-rows go, oldest first.
+rows go, oldest first. That needs room, so on a full disk the live ones go into a new file instead,
+as soon as they fit into the space that a reserve has kept.
 """
 
 import contextlib
 import fcntl
 import math
 import os
+import shutil
 import sqlite3
 import threading
 import zlib
-from collections.abc import AsyncGenerator, Callable, Iterator
+from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Final, TypeVar
@@ -26,12 +28,12 @@ from proxy.daemon.store.base import Rewrite, Store, StoreError
 T = TypeVar("T")
 
 FILE_NAME: Final = "sessions.db"
+SUCCESSOR_NAME: Final = "sessions.next"
 
 _APPLICATION_ID: Final = 0x44475058  # "DGPX"
 _SCHEMA: Final = f"""
     PRAGMA application_id = {_APPLICATION_ID};
     PRAGMA user_version = {FORMAT};
-    PRAGMA journal_mode = WAL;
     CREATE TABLE journal (number INTEGER PRIMARY KEY, crc INTEGER NOT NULL, batch BLOB NOT NULL);
     CREATE TABLE entries (key BLOB PRIMARY KEY, crc INTEGER NOT NULL, value BLOB NOT NULL)
         WITHOUT ROWID;
@@ -42,10 +44,23 @@ _TRIM_BYTES: Final = 1 << 20
 _LOAD_BATCH: Final = 10_000
 _PAGE_SIZE: Final = 4096
 _CHECKPOINT_PAGES: Final = 1000  # as SQLite's own
+_RESERVE: Final = 32 << 20  # bytes, or an eighth of the free space if that is less
 _PATIENCE: Final = 3.0  # seconds for which traffic waits for a checkpoint
 
 _encode: Final = msgspec.msgpack.Encoder().encode
 _decode: Final = msgspec.msgpack.Decoder(tuple[list[bytes], list[SessionRecord]]).decode
+
+
+def finish_replacing(folder: Path) -> None:
+    """A file that has the successor's name is the store, also after a crash."""
+    if (folder / SUCCESSOR_NAME).exists():
+        for suffix in "-wal", "-shm":
+            (folder / f"{FILE_NAME}{suffix}").unlink(missing_ok=True)
+        (folder / SUCCESSOR_NAME).replace(folder / FILE_NAME)
+
+
+class _DiskFull(StoreError):
+    pass
 
 
 class SqliteStore(Store):
@@ -58,6 +73,9 @@ class SqliteStore(Store):
         self._mutex = threading.Lock()  # checkpoints run in a thread, and with fsync commits too
         self._pages = _CHECKPOINT_PAGES  # in the write-ahead log, roughly; beginning one syncs too
         self._patience = math.inf
+        self._live: Callable[[], int] | None = None  # how many sessions there are, once it serves
+        self._too_many = math.inf  # that a new file has had no room for
+        self._reserve, self._successor = folder / "reserve", folder / SUCCESSOR_NAME
         self._checkpointing = trio.Lock()
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -72,19 +90,16 @@ class SqliteStore(Store):
 
     async def load(self) -> AsyncGenerator[Batch, None]:
         try:
+            finish_replacing(self.path.parent)
             if not self.path.exists():
-                self._create()
+                self._create(self.path)
             if not self.path.stat().st_size:  # SQLite would delete the log beside it
                 raise self._damaged("it is empty")
             with self._read_only() as db:
                 self._check(db)
                 for batch in self._read(db):
                     yield batch
-            self._db = sqlite3.connect(self.path, isolation_level=None, check_same_thread=False)
-            self._db.execute("PRAGMA locking_mode = EXCLUSIVE")  # no lock calls for each commit
-            self._db.execute(f"PRAGMA synchronous = {'FULL' if self._fsync else 'NORMAL'}")
-            if not self._fsync:
-                self._db.execute("PRAGMA wal_autocheckpoint = 0")
+            self._open()
         except (sqlite3.OperationalError, OSError) as error:
             if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_ERROR:
                 raise self._damaged(str(error)) from None
@@ -100,10 +115,16 @@ class SqliteStore(Store):
         return True
 
     async def commit(self, batch: Batch) -> None:
-        await self._call(partial(self._write, batch))
+        try:
+            await self._call(partial(self._write, batch))
+            self._too_many = math.inf
+        except _DiskFull:
+            if not await trio.to_thread.run_sync(self._replace, batch):
+                raise
 
     async def maintain(self, live: Callable[[], int], rewrite: Rewrite) -> None:
-        self._patience = _PATIENCE
+        self._patience, self._live = _PATIENCE, live
+        await trio.to_thread.run_sync(self._keep_reserve)
         while True:
             await trio.sleep(0.5)
             if self._records > _RECORDS_PER_SESSION * live() + _SLACK:
@@ -111,11 +132,12 @@ class SqliteStore(Store):
                     await self.compact(rewrite)
 
     async def compact(self, rewrite: Rewrite) -> None:
-        last, outdated = await self._call(lambda: (self._last_row(), self._records))
+        db, last, outdated = await self._call(lambda: (self._db, self._last_row(), self._records))
         await rewrite()
-        while not await self._call(partial(self._trim, last)):
+        # The rows of a new file have other numbers.
+        while not await self._call(lambda: self._db is not db or self._trim(last)):
             await trio.lowlevel.checkpoint()
-        self._records -= outdated
+        self._records -= outdated if self._db is db else 0
 
     async def aclose(self) -> None:
         with self._mutex:
@@ -124,17 +146,79 @@ class SqliteStore(Store):
                 self._db = None
         os.close(self._lock)
 
-    def _create(self) -> None:
+    def _open(self) -> None:
+        self._db = sqlite3.connect(self.path, isolation_level=None, check_same_thread=False)
+        self._db.execute("PRAGMA locking_mode = EXCLUSIVE")  # no lock calls for each commit
+        self._db.execute(f"PRAGMA synchronous = {'FULL' if self._fsync else 'NORMAL'}")
+        if not self._fsync:
+            self._db.execute("PRAGMA wal_autocheckpoint = 0")
+
+    def _create(self, path: Path, batches: Iterable[Batch] = ()) -> None:
         """The file appears whole or not at all, so an empty one is damage."""
-        if Path(f"{self.path}-wal").exists():
+        if Path(f"{path}-wal").exists():
             raise self._damaged("its write-ahead log is there without it")
-        draft = self.path.with_suffix(".new")
+        draft = path.with_suffix(".new")
+        try:
+            self._remove(draft)
+            draft.touch(mode=0o600)  # SQLite gives its other files the same mode
+            with contextlib.closing(sqlite3.connect(draft, isolation_level=None)) as db:
+                db.executescript(_SCHEMA)
+                for batch in batches:
+                    self._write(batch, db)
+                db.execute("PRAGMA journal_mode = WAL")
+            draft.rename(path)
+        finally:
+            self._remove(draft)
+
+    def _remove(self, draft: Path) -> None:
         for leftover in draft.parent.glob(draft.name + "*"):
             leftover.unlink()
-        draft.touch(mode=0o600)  # SQLite gives its other files the same mode
-        with contextlib.closing(sqlite3.connect(draft)) as db:
-            db.executescript(_SCHEMA)
-        draft.rename(self.path)
+
+    # A full disk
+
+    def _keep_reserve(self) -> None:
+        with contextlib.suppress(OSError):
+            if not self._reserve.exists():
+                size = min(_RESERVE, shutil.disk_usage(self.path).free // 8)
+                with self._reserve.open("wb") as file:
+                    os.posix_fallocate(file.fileno(), 0, size)
+
+    def _replace(self, batch: Batch) -> bool:
+        """Write the live state with this batch to a new file, if that gains room and may fit."""
+        with self._mutex, contextlib.suppress(OSError, sqlite3.Error, StoreError):
+            old, records = self._db, self._records
+            if old is None or self._live is None:
+                return False
+            live = self._live()
+            size = old.execute("PRAGMA page_count").fetchone()[0] * _PAGE_SIZE
+            room = shutil.disk_usage(self.path).free
+            room += self._reserve.stat().st_size if self._reserve.exists() else 0
+            if 2 * live > min(records, self._too_many) or live * size > room * max(records, 1):
+                return False
+            self._too_many = live - 1
+            self._reserve.unlink(missing_ok=True)
+            try:
+                self._create(self._successor, self._merged(old, batch))
+                old.close()
+                finish_replacing(self.path.parent)
+                self._open()
+                records, self._too_many, self._pages = live, math.inf, 0
+                return True
+            finally:
+                self._records = records
+                self._keep_reserve()
+        return False
+
+    def _merged(self, old: sqlite3.Connection, batch: Batch) -> Iterator[Batch]:
+        changed = {*batch.ended, *map(key_of, batch.sessions)}
+        for stored in self._read(old):
+            stored.sessions = [r for r in stored.sessions if key_of(r) not in changed]
+            yield stored
+        last = Batch()
+        last.sessions, last.entries = batch.sessions, batch.entries
+        yield last
+
+    # Reading
 
     @contextlib.contextmanager
     def _read_only(self) -> Iterator[sqlite3.Connection]:
@@ -195,8 +279,10 @@ class SqliteStore(Store):
                 batch = Batch()
         yield batch
 
-    def _write(self, batch: Batch) -> None:
-        db = self._db
+    # Writing
+
+    def _write(self, batch: Batch, draft: sqlite3.Connection | None = None) -> None:
+        db = draft or self._db
         assert db is not None
         try:
             if batch.entries:
@@ -217,7 +303,10 @@ class SqliteStore(Store):
         except sqlite3.Error as error:
             with contextlib.suppress(sqlite3.Error):
                 db.rollback()
-            raise StoreError(f"cannot write to {self.path}: {error}") from None
+            full = getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
+            raise (_DiskFull if full else StoreError)(
+                f"cannot write to {self.path}: {error}"
+            ) from None
         self._records += len(batch.sessions) + len(batch.ended)
 
     def _last_row(self) -> int:
@@ -248,7 +337,7 @@ class SqliteStore(Store):
 
         if self._fsync:
             return await trio.to_thread.run_sync(locked)
-        if self._pages >= _CHECKPOINT_PAGES:
+        if self._pages >= _CHECKPOINT_PAGES or self._mutex.locked():
             await self._await_checkpoint()
         return locked()
 

@@ -11,7 +11,7 @@ from proxy.config.schema import Config
 from proxy.core.sessions.record import Batch
 from proxy.daemon.store.base import StoreError
 from proxy.daemon.store.opening import open_redis
-from proxy.daemon.store.sqlite import FILE_NAME, SqliteStore
+from proxy.daemon.store.sqlite import FILE_NAME, SUCCESSOR_NAME, SqliteStore, finish_replacing
 
 
 async def read(config: Config) -> AsyncGenerator[Batch, None]:
@@ -72,9 +72,8 @@ def _move_in(draft: Path, folder: Path) -> None:
         owner = folder.stat()
         for path in draft / FILE_NAME, folder / "lock":
             os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
-    for suffix in "-wal", "-shm":
-        (folder / f"{FILE_NAME}{suffix}").unlink(missing_ok=True)
-    (draft / FILE_NAME).replace(folder / FILE_NAME)
+    (draft / FILE_NAME).replace(folder / SUCCESSOR_NAME)
+    finish_replacing(folder)
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         os.fsync(descriptor)

@@ -1,8 +1,10 @@
 """What holds after a group command is refused or gets no answer (RFC 9390 §4.4.3)."""
 
+import pytest
+
 from proxy.wire import codes as c
 from tests.core.exchanges import GOLD, INVITE, A, B, linked, quiet, told, update
-from tests.support.faults import crash
+from tests.support.faults import crash, reconnect
 from tests.support.messages import (
     DELETE,
     JOIN,
@@ -32,14 +34,16 @@ def test_the_answer_to_a_failed_command_survives_a_crash():
     assert pcrf.take()[0].infos == {INTERNET: DELETE}
 
 
-def test_a_failure_that_is_told_again_takes_out_the_members_that_joined_since():
+@pytest.mark.parametrize(("lost", "groups"), [(True, set()), (False, {INTERNET})])
+def test_a_failure_that_is_told_again_counts_only_if_the_first_may_be_lost(lost, groups):
     rig, pgw, pcrf = linked()
     rig.open(pgw, pcrf, A)
     command = fail_for_all(pgw, pcrf)
+    pcrf = reconnect(pcrf) if lost else pcrf
     rig.open(pgw, pcrf, B)
-    pcrf.send(command.retransmitted())  # only now does the server delete the group
+    pcrf.send(command.retransmitted())  # only now may the server delete the group
     quiet(rig, pgw, pcrf)
-    assert rig.groups(B) == set()
+    assert rig.groups(B) == groups
 
 
 def test_an_answer_that_crosses_a_clients_refusal_is_followed_by_its_groups():

@@ -11,9 +11,11 @@ from pathlib import Path
 from proxy.daemon.control.client import ControlError
 from proxy.daemon.net import certificates
 from proxy.daemon.store.redis import keys
+from proxy.wire import codes as c
 from tests.support import redis
+from tests.support.messages import usage
 from tests.support.process import PATIENCE, PEERS, Proxy, free_port, until
-from tests.support.rig import PROXY
+from tests.support.rig import PCRF, PGW, PROXY
 
 
 def refusal(proxy):
@@ -150,3 +152,21 @@ def test_the_documented_acl_rights_are_enough(tmp_path):
         proxy = stack.push(Proxy(tmp_path, top=f'state = "{url}"\ncluster = "all.test"').start())
         assert proxy.stop() == 0
         assert len(used) > 20 and server.call("ACL", "LOG") == []
+
+
+def test_a_stop_that_cannot_save_fails_and_prints_the_usage_that_it_holds(tmp_path):
+    (tmp_path / "logs").mkdir()
+    with redis.Server(tmp_path / "redis") as server, contextlib.ExitStack() as stack:
+        server.vacate(PROXY)
+        top = f'state = "{server.url}"\nusage_log = "logs/usage"'
+        proxy = stack.enter_context(Proxy(tmp_path, PEERS + '[timeouts]\ndrain = "200ms"', top))
+        pcrf, pgw = proxy.connect(PCRF), proxy.connect(PGW)
+        stack.callback(pcrf.close), stack.callback(pgw.close)
+        server.kill()
+        (tmp_path / "logs").rmdir()
+        report = pgw.send(pgw.ccr("s", c.UPDATE_REQUEST, 1, usage(5)))
+        pcrf.send(pcrf.answer(pcrf.one(), c.UNABLE_TO_COMPLY))
+        pgw.one()
+        assert proxy.stop() == 1
+    said = proxy.log.read_text()
+    assert "error: the last changes were not stored" in said and bytes(report).hex() in said

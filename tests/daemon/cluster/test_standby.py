@@ -156,6 +156,8 @@ def test_a_standby_is_healthy_but_not_ready_and_takes_over_after_a_kill(tmp_path
         chaos.expect(lambda: f"pid {chaos.active.process.pid} " in standby.get("/readyz")[1], "why")
         with pytest.raises(ConnectionRefusedError):
             socket.create_connection(("127.0.0.1", standby.port))
+        chaos.expect(lambda: standby.status()["standby_current"], "it to have the state")
+        assert "dgproxy_standby_current 1" in standby.get("/metrics")[1]
         chaos.round("kill_active")
         assert chaos.starts() == 2
 

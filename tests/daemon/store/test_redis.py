@@ -35,14 +35,6 @@ def configured(url, **settings):
     return Config(identity="Proxy.example.net", realm="r", state=url, redis=settings)
 
 
-@pytest.fixture
-def server(tmp_path):
-    """As an instance leaves it that has stopped, so that the next need not wait."""
-    with redis.Server(tmp_path / "redis") as server:
-        server.vacate("proxy.example.net")
-        yield server
-
-
 def dump(server):
     return {key: server.call("DUMP", key) for key in server.call("KEYS", "*")}
 

@@ -10,23 +10,15 @@ from proxy.config.schema import Redis
 from proxy.daemon.store.base import StoreError, Unreachable
 from proxy.daemon.store.redis import keys
 from proxy.daemon.store.redis.channel import Channel
-from proxy.daemon.store.redis.messaging import Stream
+from proxy.daemon.store.redis.messaging import Inbox, Stream
 from proxy.daemon.store.redis.remote import RemoteStore
 from proxy.daemon.store.redis.roster import Roster
 from proxy.daemon.store.redis.store import LeaseLost
 from tests.daemon.store.test_redis import KEYS, acquired, configured
-from tests.support import redis
 from tests.support.process import PATIENCE
 from tests.support.stores import COHORT, LEASE, batch, contents, record, serving
 
 SHARED = keys.of_cluster("proxies.example.net")
-
-
-@pytest.fixture
-def server(tmp_path):
-    with redis.Server(tmp_path / "redis") as server:
-        server.vacate("proxy.example.net")
-        yield server
 
 
 @pytest.fixture
@@ -94,6 +86,16 @@ async def test_the_stream_is_read_from_its_end_in_order_and_once(server, channel
     for _, fields in server.call("XRANGE", SHARED.notes, "-", "+"):
         server.call("XADD", SHARED.notes, "*", *fields)
     assert await reader.read() == [b"one", b"two"]
+
+
+async def test_notes_and_calls_pass_through_a_full_redis(server, channel):
+    sender, reader = (Stream(channel(), channel(), SHARED, name) for name in (b"a", b"b"))
+    inbox = Inbox(channel(), channel(), SHARED, b"b")
+    await reader.seek()
+    server.call("CONFIG", "SET", "maxmemory", 1)
+    await sender.add(b"note")
+    await inbox.send(b"b", b"call")
+    assert (await reader.read(), await inbox.receive()) == ([b"note"], b"call")
 
 
 async def test_a_reader_goes_on_with_a_redis_whose_clock_is_behind(server, channel):

@@ -17,7 +17,7 @@ from proxy.daemon.store import sqlite
 from proxy.daemon.store.base import StoreError
 from proxy.daemon.store.sqlite import FILE_NAME, SqliteStore
 from tests.support.process import PATIENCE
-from tests.support.stores import full_after
+from tests.support.stores import eventually, full_after
 
 WAL = f"{FILE_NAME}-wal"
 
@@ -296,3 +296,54 @@ async def test_a_log_that_cannot_be_read_is_kept_beside_a_damaged_store(tmp_path
         async with opened(tmp_path):
             pass
     assert files(tmp_path) == before
+
+
+async def fill(store, live):
+    """Until SQLite finds no room. `live` gets the sessions that were stored."""
+    store._db.execute("PRAGMA max_page_count = 300")
+    with pytest.raises(StoreError, match="full"):
+        for key in range(10_000):
+            await store.commit(batch([record(key, size=3000)], node=b"kept"))
+            live.add(key)
+
+
+async def test_a_full_disk_takes_batches_again_once_most_sessions_have_ended(tmp_path, nursery):
+    live = set()
+    async with opened(tmp_path) as store:
+        nursery.start_soon(store.maintain, live.__len__, None)
+        await eventually(lambda: (tmp_path / "reserve").exists())
+        await fill(store, live)
+        ended = [b"s%d" % key for key in live if key > 1]
+        live.intersection_update({0, 1})
+        await store.commit(batch([record(1, 7, size=20_000)], ended, more=b"new"))
+        await store.commit(batch([record(5)]))
+        assert store.path.stat().st_size < 100_000 and (tmp_path / "reserve").stat().st_size
+    async with opened(tmp_path) as store:
+        assert store.sessions == [record(0, size=3000), record(1, 7, size=20_000), record(5)]
+        assert store.entries == {b"node": b"kept", b"more": b"new"}
+
+
+async def test_a_compaction_that_a_new_file_overtakes_deletes_nothing_in_it(tmp_path, nursery):
+    live = set()
+
+    async def rewrite():
+        live.intersection_update({0})
+        await store.commit(batch([record(0, 1, size=20_000)], ended))
+
+    async with opened(tmp_path) as store:
+        nursery.start_soon(store.maintain, live.__len__, None)
+        await eventually(lambda: (tmp_path / "reserve").exists())
+        await fill(store, live)
+        ended = [b"s%d" % key for key in live if key]
+        await store.compact(rewrite)
+    async with opened(tmp_path) as store:
+        assert store.sessions == [record(0, 1, size=20_000)]
+
+
+async def test_a_crash_while_a_new_file_takes_the_old_ones_place_leaves_the_new(tmp_path):
+    folder = await filled(tmp_path, crashed=True)
+    async with opened(tmp_path / "new") as store:
+        await store.commit(batch([record(1)]))
+    (tmp_path / "new" / FILE_NAME).rename(folder / sqlite.SUCCESSOR_NAME)
+    async with opened(folder) as store:
+        assert store.sessions == [record(1)]
