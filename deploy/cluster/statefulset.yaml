@@ -39,7 +39,7 @@ spec:
               app.kubernetes.io/name: dgproxy
       initContainers:
         - name: identity
-          image: dgproxy:1.0.0
+          image: dgproxy:1.1.0
           command:
             - sh
             - -c
@@ -58,7 +58,7 @@ spec:
             - {name: config, mountPath: /etc/dgproxy}
       containers:
         - name: dgproxy
-          image: dgproxy:1.0.0
+          image: dgproxy:1.1.0
           ports:
             - name: diameter-tls
               containerPort: 5868

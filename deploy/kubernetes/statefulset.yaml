@@ -32,7 +32,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: dgproxy
-          image: dgproxy:1.0.0
+          image: dgproxy:1.1.0
           ports:
             - name: diameter-tls
               containerPort: 5868

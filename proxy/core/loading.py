@@ -239,6 +239,7 @@ class Loader:
         for peer in self._peers.peers.values():
             # It has seen its link break, and drops requests until three watchdogs are through.
             peer.failed = not self._stopped_cleanly
+            peer.since = self._tracker.node.now  # it gets a moment to return
             if peer.is_server and not peer.offers:  # it serves at least what it has sessions of
                 own = [e for e in table.ends_of(peer.name) if e.server.hop.peer is peer]
                 numbers = {

@@ -200,7 +200,7 @@ class Supervisor:
                     async for batch in batches:
                         replica.load(batch)
                         await trio.lowlevel.checkpoint()  # for health checks, and for a stop
-            replica.core.set_time(trio.current_time())
+            replica.core.node.start_clock(trio.current_time(), time.time())
             replica.core.loader.finish()
             gc.freeze()  # or the first collections would each go through all of it
         except (msgspec.DecodeError, LookupError, ValueError) as error:

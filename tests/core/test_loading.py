@@ -66,3 +66,14 @@ def test_a_follower_forgets_that_a_client_knew_of_groups_when_the_holder_does(ba
     pgw.take()
     rig.open(pgw, pcrf, "new")
     assert not core_from(rig, batches).tracker.table.sessions[b"new"].client.is_aware()
+
+
+def test_peers_get_their_moment_to_return_from_the_takeover_on(batches):
+    rig, pgw, pcrf = start()
+    rig.open(pgw, pcrf, "s")
+    core = Core(rig.config, rig.policy, rig.now, WALL + rig.now, 0)
+    for batch in batches:
+        core.loader.load(batch)
+    core.node.start_clock(rig.now + 3600, WALL)
+    core.loader.finish()
+    assert {peer.since for peer in core.peers.peers.values()} == {rig.now + 3600}

@@ -102,11 +102,11 @@ class Bus:
             self.link.send(len(data).to_bytes(4) + data)
         return len(data)
 
-    def announce(self, note: AnyNote, instances: frozenset[bytes], to: bytes = b"") -> None:
-        """Send it, and repeat it until these have it. A dead one gets it on its return."""
+    def announce(self, note: AnyNote, instances: frozenset[bytes], to: bytes = b"") -> int:
+        """Send it, and repeat it until these have it, also after a death. Returns its serial."""
         if not instances:
             self.send(note)
-            return
+            return 0
         self._serial += 1
         size = self.send(note, to, self._serial)
         self.owed[self._serial] = _Owed(note, size, self._node.now, set(instances))
@@ -114,6 +114,7 @@ class Bus:
         while len(self.owed) > _MAX_OWED or self._owed_bytes > MAX_UNSENT:
             self._owed_bytes -= self.owed.pop(next(iter(self.owed))).size
             self._node.drop("cluster_note")
+        return self._serial
 
     def is_new(self, sender: bytes, serial: int) -> bool:
         """Confirms an announcement, and says whether this is its first arrival."""

@@ -16,6 +16,7 @@ from msgspec import msgpack
 
 from proxy.core.cluster.bus import PAGE, REPEAT, Bus, Erase, Stored
 from proxy.core.cluster.commands import ClusterCommands
+from proxy.core.cluster.deletions import ClusterDeletions
 from proxy.core.cluster.notes import Released, SessionKey, Taken
 from proxy.core.loading import Loader
 from proxy.core.sessions import Event, Membership, numbering, record
@@ -58,7 +59,12 @@ def _entry(instance: bytes, key: SessionKey) -> bytes:
 
 class Claims:
     def __init__(
-        self, tracker: Tracker, bus: Bus, commands: ClusterCommands, loader: Loader
+        self,
+        tracker: Tracker,
+        bus: Bus,
+        commands: ClusterCommands,
+        deletions: ClusterDeletions,
+        loader: Loader,
     ) -> None:
         self.open: dict[bytes, dict[SessionKey, _Claim]] = {}  # by instance, oldest first
         self.on_settled: Callable[[SessionKey], None] = lambda key: None
@@ -67,6 +73,7 @@ class Claims:
         self._node = tracker.node
         self._bus = bus
         self._commands = commands
+        self._deletions = deletions
         self._loader = loader
         self._untold: dict[bytes, list[SessionKey]] = {}
         self._reminded = 0.0
@@ -126,10 +133,13 @@ class Claims:
             if len(table.sessions) >= self._node.max_sessions:
                 return None
             ends = table.ends(found.ends.profile, found.ends.client, found.ends.server)
-            cohort = table.cohort(ends, found.groups)
+            groups = self._deletions.since(record.seen_of(found.best.record), ends, found.groups)
+            cohort = table.cohort(ends, groups)
             session = self._loader.adopt(found.best.record, table.free_key(*found.key), cohort)
             table.touch(session)
             self._node.count("sessions_taken")
+            if groups != found.groups:
+                self._tracker.work.sync(session)
             self._commands.arrived(session, holder)
         for stored in found.copies:
             claim = _Claim(session, record.key_of(stored.record), numbering.last_request(session))

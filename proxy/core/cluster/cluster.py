@@ -8,6 +8,7 @@ from proxy.core.cluster import notes
 from proxy.core.cluster.bus import Bus
 from proxy.core.cluster.claims import Claims
 from proxy.core.cluster.commands import ClusterCommands
+from proxy.core.cluster.deletions import ClusterDeletions
 from proxy.core.cluster.links import Links
 from proxy.core.cluster.lookups import Lookups
 from proxy.core.cluster.moves import Moves
@@ -15,8 +16,7 @@ from proxy.core.groups.operations import Operations
 from proxy.core.loading import Loader
 from proxy.core.peers import PeerTable
 from proxy.core.persistence import Persistence
-from proxy.core.relay import Endpoint, Job
-from proxy.core.sessions import Groups
+from proxy.core.relay import Job
 from proxy.core.transactions.restarts import Restarts
 from proxy.core.transactions.reuse import Dispatch
 
@@ -40,13 +40,12 @@ class Cluster:
         self.bus = bus = Bus(tracker.node, peers.ready)
         self.links = links = Links(tracker, bus, peers)
         self.commands = ClusterCommands(bus, links, peers, operations, loader)
-        self.claims = Claims(tracker, bus, self.commands, loader)
+        self.deletions = ClusterDeletions(tracker, bus, peers, self.commands)
+        self.claims = Claims(tracker, bus, self.commands, self.deletions, loader)
         self.lookups = Lookups(tracker, bus, links, self.claims, peers, dispatch)
         self.moves = Moves(tracker, bus, links, self.claims, loader, restarts)
         self.commands.is_moving_from = self.moves.is_under_way
-        self._peers = peers
         self._persistence = persistence
-        tracker.deletions.observer = self._deleted_here
         tracker.jobs.keep_running(self._work)
 
     def join(self, slot: int) -> None:
@@ -75,6 +74,8 @@ class Cluster:
         addressed = envelope.to in (b"", name)
         if sender == name or not (addressed or isinstance(note, notes.Taken)):
             return
+        if isinstance(note, notes.Handed) and not self.commands.knows([note.key]):
+            return  # this instance has only just joined; both notes come again
         if envelope.serial and not self.bus.is_new(sender, envelope.serial):
             return
         match note:
@@ -94,6 +95,7 @@ class Cluster:
                 self.links.receive(sender, note)
                 if note.first:  # it may have been replaced too quickly to seem dead
                     self.lookups.fail_over(sender)
+                    self.commands.replaced(sender)
             case notes.Released():
                 self.claims.released(sender, note.sessions)
             case notes.Relay():
@@ -101,7 +103,7 @@ class Cluster:
             case notes.Relayed():
                 self.lookups.relayed(note)
             case notes.Deleted():
-                self._deleted_elsewhere(note)
+                self.deletions.receive(note)
             case notes.Receipt():
                 self.bus.confirmed(sender, note.serial)
 
@@ -110,6 +112,7 @@ class Cluster:
         self.links.tick()
         self.moves.tick()
         self.commands.tick()
+        self.deletions.tick()
         self.claims.tick()
         self.lookups.tick()
 
@@ -117,22 +120,3 @@ class Cluster:
         while True:
             self.lookups.work()
             yield False
-
-    def _deleted_here(self, host: Endpoint, groups: Groups, by_host: bool) -> None:
-        self.commands.note_changed(groups)
-        where = host.hop.name, host.hop.is_server, host.application, host.host, host.realm
-        self.bus.announce(notes.Deleted(*where, sorted(groups), by_host), self.bus.others)
-
-    def _deleted_elsewhere(self, note: notes.Deleted) -> None:
-        tracker, deletions = self._tracker, self._tracker.deletions
-        hop = tracker.forwarder.router.hop(self._peers.remembered(note.peer, note.is_server))
-        host = tracker.endpoints.ensure(hop, note.application, note.host, note.realm)
-        self.commands.note_changed(note.groups)
-        deletions.observer = None
-        try:
-            if note.by_host:
-                deletions.by_peer(host, note.groups)
-            else:
-                tracker.server_view.all_failed(host, frozenset(note.groups))
-        finally:
-            deletions.observer = self._deleted_here

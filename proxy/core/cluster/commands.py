@@ -27,7 +27,7 @@ from proxy.core.sessions import Session
 from proxy.wire import Message, Refusal, codes
 
 _MAX_CHANGED: Final = 1 << 16
-_CHANGE_AGE: Final = 240.0
+CHANGE_AGE: Final = 240.0
 
 
 class ClusterCommand(Coordinator):
@@ -40,6 +40,7 @@ class ClusterCommand(Coordinator):
         self.latecomers = Latecomers(command)
         self.leavers: dict[bytes, list[SessionKey]] = {}  # by their new holder, until it is told
         self._handed: dict[bytes, int] = {}
+        self._announced: list[tuple[bytes, int]] = []  # each Handed: its addressee and serial
         self._received: dict[bytes, int] = {}
         self._commands = commands
         self._bus = commands.bus
@@ -96,6 +97,8 @@ class ClusterCommand(Coordinator):
                 elif not self._decide():
                     yield False
         finally:
+            for taker, serial in self._announced:
+                self._bus.confirmed(taker, serial)
             self.latecomers.close()
             command.delist()
             del self._commands.running[self.key]
@@ -155,7 +158,8 @@ class ClusterCommand(Coordinator):
     def hand_over(self) -> None:
         for taker, sessions in self.leavers.items():
             self._handed[taker] = self._handed.get(taker, 0) + len(sessions)
-            self._bus.announce(Handed(self.key, sessions), frozenset({taker}), to=taker)
+            serial = self._bus.announce(Handed(self.key, sessions), frozenset({taker}), to=taker)
+            self._announced.append((taker, serial))
             self._reopen()
         self.leavers = {}
 
@@ -167,14 +171,18 @@ class ClusterCommand(Coordinator):
                 self.latecomers.admit(session)
         self._reopen()
 
+    def admit_from(self, holders: list[bytes]) -> None:
+        """These cannot say any more which members have had their copies."""
+        for session, holder in list(self.latecomers.holders.items()):
+            if holder in holders:
+                self.latecomers.admit(session)
+        self._reopen()
+
     def _set_absent(self, absent: list[bytes] | None) -> None:
         if absent != self.absent:
             self.absent = absent
             self._told = self._changed = self._node.now
-            for session, holder in list(self.latecomers.holders.items()):
-                if holder in (absent or ()):
-                    self.latecomers.admit(session)
-            self._reopen()
+            self.admit_from(absent or [])
 
     def _reopen(self) -> None:
         self._own = None
@@ -308,6 +316,11 @@ class ClusterCommands:
         for local in self.running.values():
             local.hand_over()
 
+    def replaced(self, holder: bytes) -> None:
+        for local in self.running.values():
+            if holder in local.latecomers.sources:
+                local.admit_from([holder])
+
     def awaiting(self, holder: bytes) -> list[Key]:
         return [key for key, local in self.running.items() if holder in local.latecomers.sources]
 
@@ -321,9 +334,7 @@ class ClusterCommands:
     def note_changed(self, names: Iterable[bytes]) -> None:
         for name in names:
             self._changed.pop(name)
-            self._changed.add(
-                name, value=True, until=self._tracker.node.now + _CHANGE_AGE, peer=b""
-            )
+            self._changed.add(name, value=True, until=self._tracker.node.now + CHANGE_AGE, peer=b"")
 
     def conclude(self, command: PeerCommand, decided: Verdict) -> None:
         self.note_changed(command.groups if decided.deleted or decided.failed_leave else ())

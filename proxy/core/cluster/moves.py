@@ -27,6 +27,7 @@ States = dict[bytes, int]
 """Each peer's Origin-State-Id, as the instance that had the sessions last saw it."""
 
 _MAX_OFFERS: Final = 1024  # that wait; the others are made again
+_LONGEST_PAUSE: Final = 60.0
 
 
 class Share(IntEnum):
@@ -42,7 +43,9 @@ class _DeadInstance:
         self.noticed = second
         self.read: dict[Endpoint, Share] | None = None  # its clients, and what was taken of each
         self.busy = False
-        self.incomplete = False  # a look-up has failed, so it is to be read again
+        self.incomplete = False  # a read has failed, or there was no room
+        self.not_before = 0.0  # for reading it again then
+        self.pause = REPEAT
         self.changes = -1  # of the links, when it was last looked at
 
 
@@ -80,7 +83,7 @@ class Moves:
             dead = self._dead[instance] = self._dead.get(instance) or _DeadInstance(
                 self._node.second
             )
-            if not dead.busy and not self._tracker.closed and self._has_more(dead):
+            if not dead.busy and self._has_more(dead) and not self._is_queued(instance):
                 dead.busy, dead.read, dead.incomplete = True, None, False
                 # This succeeds once it is certain that no standby has taken over.
                 self._bus.ask(Erase(instance, [], partial(self._scan, instance, dead)))
@@ -91,8 +94,10 @@ class Moves:
         dead = self._dead.get(instance)
         if dead is None or dead.busy or self._has_more(dead):
             return instance in self._bus.dead
-        queued = self._fetching == instance or any(page[0] == instance for page in self._pages)
-        return queued or instance in self._claims.open
+        return self._is_queued(instance) or instance in self._claims.open
+
+    def _is_queued(self, instance: bytes) -> bool:
+        return self._fetching == instance or any(page[0] == instance for page in self._pages)
 
     # From here to the instance that has the link
 
@@ -158,7 +163,14 @@ class Moves:
             shares = {client: self._share(client) for client in dead.read}
             more = any(shares[client] > taken for client, taken in dead.read.items())
             dead.read, dead.changes = None if more else shares, self._links.changes
-        return dead.read is None or dead.incomplete
+        if self._tracker.closed or len(self._tracker.table.sessions) >= self._node.max_sessions:
+            return False
+        return dead.read is None or (dead.incomplete and self._node.now >= dead.not_before)
+
+    def _read_again(self, dead: _DeadInstance) -> None:
+        if not dead.incomplete:
+            dead.incomplete, dead.not_before = True, self._node.now + dead.pause
+            dead.pause = min(2 * dead.pause, _LONGEST_PAUSE)
 
     def _scan(self, instance: bytes, dead: _DeadInstance, vacant: bool) -> None:
         shares: dict[Endpoint, Share] = {}
@@ -189,7 +201,9 @@ class Moves:
                 self._fetch()
 
         def done(complete: bool) -> None:
-            dead.busy, dead.read, dead.changes = False, shares if complete else None, -1
+            dead.busy, dead.read, dead.changes = False, shares, -1
+            if not complete:
+                self._read_again(dead)
 
         if vacant:
             self._bus.ask(Scan(instance, wanted, found, done, peers))
@@ -216,7 +230,7 @@ class Moves:
         dead = self._dead.get(holder)
         work, lease = self._tracker.work, self._node.config.redis.lease
         if dead is not None and holder in unread:
-            dead.incomplete = True
+            self._read_again(dead)
         cohorts: dict[Cohort, None] = {}
         for found in self._claims.sort(keys, stored).values():
             client, server = found.ends.client, found.ends.server
@@ -229,6 +243,9 @@ class Moves:
                 cohorts[session.cohort] = None
                 if dead is not None and work.may_be_unread(session, dead.noticed - lease):
                     work.reconfirm(session)  # as after a crash
+            elif dead is not None and not dead.incomplete:
+                self._node.log("warning", "no room for a dead instance's sessions", instance=holder)
+                self._read_again(dead)
         self._claims.tell()
         self._restarts.resume(cohorts)
         self._fetch()

@@ -34,7 +34,8 @@ class Parts:
         self._node = command.tracker.node
         self._bus = bus
         self._loader = loader
-        self._parts = {instance: _Part(self._node.now) for instance in bus.others}
+        self._parts: dict[bytes, _Part] = {}
+        self._add_newcomers()
 
     def note(self, instance: bytes, note: Progress) -> bool:
         """Returns whether its result has changed."""
@@ -49,6 +50,7 @@ class Parts:
         return part.result != before
 
     def absent(self) -> list[bytes]:
+        self._add_newcomers()
         return sorted(
             instance
             for instance, part in self._parts.items()
@@ -73,7 +75,7 @@ class Parts:
                 theirs = moved[instance] = part.result.moved
                 if theirs is not None and theirs.absent != absent and not self._is_silent(instance):
                     return None
-        balanced = _is_balanced({name: each for name, each in moved.items() if each is not None})
+        balanced = _is_balanced({**dict.fromkeys(absent), **moved})
         if not balanced and not overdue:
             return None
         for instance in absent:
@@ -83,6 +85,11 @@ class Parts:
         if len(results) < len(self._parts):
             return None
         return results if balanced else [*results, Result(Report(), Details(incomplete=True))]
+
+    def _add_newcomers(self) -> None:
+        """An instance that joins during the command may take members."""
+        for instance in self._bus.others - self._parts.keys():
+            self._parts[instance] = _Part(self._node.now)
 
     def _is_silent(self, instance: bytes) -> bool:
         silence = self._node.now - self._parts[instance].heard
@@ -123,10 +130,11 @@ class Parts:
         self._bus.ask(Scan(instance, wanted, found, lambda whole: done(count, ids, whole), {}))
 
 
-def _is_balanced(moved: dict[bytes, Moved]) -> bool:
-    """Whether each member that one has handed to another is in that one's report."""
-    return all(
-        taker not in moved or moved[taker].received.get(instance, 0) >= count
-        for instance, own in moved.items()
-        for taker, count in own.handed.items()
-    )
+def _is_balanced(moved: dict[bytes, Moved | None]) -> bool:
+    """Whether each member that one has handed to another is in that one's report, or its store."""
+    for instance, own in moved.items():
+        for taker, count in own.handed.items() if own is not None else ():
+            theirs = moved.get(taker)
+            if taker not in moved or (theirs and theirs.received.get(instance, 0) < count):
+                return False
+    return True

@@ -30,15 +30,20 @@ class Node:
         self.origin = answers.origin(self.identity, self.realm)
         self.origin_state = int(wall)  # until the store brings back an older one
         self.random = random.Random(seed)
-        self.now = now
-        self.epoch = wall - now
-        self.second = int(wall)  # one object for all the sessions seen in a second
+        self.now = self.epoch = 0.0
+        self.second = 0  # one object for all the sessions seen in a second
+        self._end_to_end = 0
         self.peers = 0  # how many it knows, and so how many have a share of each table
         self.clients = 0
         self.events: list[Event] = []
         self.bugs: list[Exception] = []  # caught so that other work goes on; the daemon logs them
         self.drops: dict[str, int] = {}
         self.counts: dict[str, int] = {}
+        self.start_clock(now, wall)
+
+    def start_clock(self, now: float, wall: float) -> None:
+        """Again when it begins to serve, which for a standby may be months later."""
+        self.now, self.epoch, self.second = now, wall - now, int(wall)
         # RFC 6733 §3: the low 12 bits of the time, then 20 random bits.
         self._end_to_end = (self.second & 0xFFF) << 20 | self.random.getrandbits(20)
 

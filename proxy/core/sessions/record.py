@@ -124,6 +124,10 @@ def last_request_of(record: SessionRecord) -> int:
     return record[3]
 
 
+def seen_of(record: SessionRecord) -> int:
+    return record[6]
+
+
 def state_of(record: SessionRecord) -> State:
     plain, bit, marked = _RESTORED[record[2] & _NUMBER]
     return marked if record[2] & bit else plain

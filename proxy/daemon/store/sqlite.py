@@ -8,6 +8,7 @@ as soon as they fit into the space that a reserve has kept.
 
 import contextlib
 import fcntl
+import itertools
 import math
 import os
 import shutil
@@ -57,6 +58,11 @@ def finish_replacing(folder: Path) -> None:
         for suffix in "-wal", "-shm":
             (folder / f"{FILE_NAME}{suffix}").unlink(missing_ok=True)
         (folder / SUCCESSOR_NAME).replace(folder / FILE_NAME)
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 class _DiskFull(StoreError):
@@ -76,6 +82,7 @@ class SqliteStore(Store):
         self._live: Callable[[], int] | None = None  # how many sessions there are, once it serves
         self._too_many = math.inf  # that a new file has had no room for
         self._reserve, self._successor = folder / "reserve", folder / SUCCESSOR_NAME
+        self._replaced = False  # by a new file, which is yet to be opened
         self._checkpointing = trio.Lock()
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -124,8 +131,9 @@ class SqliteStore(Store):
 
     async def maintain(self, live: Callable[[], int], rewrite: Rewrite) -> None:
         self._patience, self._live = _PATIENCE, live
-        await trio.to_thread.run_sync(self._keep_reserve)
-        while True:
+        for turn in itertools.count():
+            if turn % 120 == 0:
+                await trio.to_thread.run_sync(self._keep_reserve)
             await trio.sleep(0.5)
             if self._records > _RECORDS_PER_SESSION * live() + _SLACK:
                 with contextlib.suppress(StoreError):  # the commits report it
@@ -176,12 +184,12 @@ class SqliteStore(Store):
 
     # A full disk
 
-    def _keep_reserve(self) -> None:
-        with contextlib.suppress(OSError):
-            if not self._reserve.exists():
-                size = min(_RESERVE, shutil.disk_usage(self.path).free // 8)
-                with self._reserve.open("wb") as file:
-                    os.posix_fallocate(file.fileno(), 0, size)
+    def _keep_reserve(self, at_least: int = 0) -> None:
+        with contextlib.suppress(OSError), self._reserve.open("ab") as file:
+            kept, free = file.tell(), shutil.disk_usage(self.path).free
+            size = max(min(at_least, free), min(_RESERVE, (kept + free) // 8))
+            if size > kept:
+                os.posix_fallocate(file.fileno(), 0, size)
 
     def _replace(self, batch: Batch) -> bool:
         """Write the live state with this batch to a new file, if that gains room and may fit."""
@@ -191,23 +199,29 @@ class SqliteStore(Store):
                 return False
             live = self._live()
             size = old.execute("PRAGMA page_count").fetchone()[0] * _PAGE_SIZE
-            room = shutil.disk_usage(self.path).free
-            room += self._reserve.stat().st_size if self._reserve.exists() else 0
+            reserve = self._reserve.stat().st_size if self._reserve.exists() else 0
+            room = shutil.disk_usage(self.path).free + reserve
             if 2 * live > min(records, self._too_many) or live * size > room * max(records, 1):
                 return False
             self._too_many = live - 1
             self._reserve.unlink(missing_ok=True)
             try:
                 self._create(self._successor, self._merged(old, batch))
-                old.close()
-                finish_replacing(self.path.parent)
-                self._open()
-                records, self._too_many, self._pages = live, math.inf, 0
+                records, self._too_many, self._pages, self._replaced = live, math.inf, 0, True
+                self._use_successor()
                 return True
             finally:
                 self._records = records
-                self._keep_reserve()
+                self._keep_reserve(reserve)
         return False
+
+    def _use_successor(self) -> None:
+        """If this fails, each write tries it again."""
+        assert self._db is not None
+        self._db.close()
+        finish_replacing(self.path.parent)
+        self._open()
+        self._replaced = False
 
     def _merged(self, old: sqlite3.Connection, batch: Batch) -> Iterator[Batch]:
         changed = {*batch.ended, *map(key_of, batch.sessions)}
@@ -285,6 +299,9 @@ class SqliteStore(Store):
         db = draft or self._db
         assert db is not None
         try:
+            if self._replaced:
+                self._use_successor()
+                db = self._db or db
             if batch.entries:
                 db.execute("BEGIN")
                 entries = batch.entries.items()
@@ -300,7 +317,7 @@ class SqliteStore(Store):
                 self._pages += len(row) // _PAGE_SIZE + 2
             if batch.entries:
                 db.execute("COMMIT")
-        except sqlite3.Error as error:
+        except (sqlite3.Error, OSError) as error:
             with contextlib.suppress(sqlite3.Error):
                 db.rollback()
             full = getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL

@@ -74,11 +74,6 @@ def _move_in(draft: Path, folder: Path) -> None:
             os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
     (draft / FILE_NAME).replace(folder / SUCCESSOR_NAME)
     finish_replacing(folder)
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _ignore(level: str, event: str) -> None:

@@ -151,6 +151,12 @@ class Scene:
     def reached(self, *gateways):
         return sorted(m.session for n in gateways or range(3) for m in self.pgws[n].answer_all())
 
+    def copies(self):
+        """Of the usual command. An audit is none."""
+        return sorted(
+            m.session for pgw in self.pgws for m in pgw.answer_all() if b"slow" in bytes(m)
+        )
+
     def fail_over(self, gateway, to, **capabilities):
         if self.pgws[gateway].rig.alive and self.pgws[gateway].link in self.pgws[gateway].rig.wires:
             self.pgws[gateway].drop()

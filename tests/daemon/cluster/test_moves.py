@@ -2,11 +2,12 @@
 
 import pytest
 
+from proxy.config.schema import Limits
 from proxy.core.cluster import moves, notes
 from proxy.wire import codes as c
-from tests.daemon.cluster.fleet import ALL, INTERNET, Scene
+from tests.daemon.cluster.fleet import ALL, INTERNET, Instance, Scene
 from tests.support.faults import connect, is_resent, kind, reconnect
-from tests.support.messages import JOIN, rule, usage
+from tests.support.messages import DELETE, JOIN, info, rule, usage
 from tests.support.rig import BY_APN, PCRF
 
 either_way = pytest.mark.parametrize("dead", [False, True], ids=["alive", "dead"])
@@ -27,7 +28,7 @@ def reached_in(scene, seconds):
     reached = []
     for _ in range(round(seconds * 10)):
         scene.fleet.advance(0.1)
-        reached += scene.reached()
+        reached += scene.copies()
     return sorted(reached)
 
 
@@ -122,6 +123,68 @@ def test_a_lost_handover_is_repeated():
     scene.fleet.lost = lambda sent: False
     assert reached_in(scene, 2) == ["1.0", "1.1"]
     assert scene.pcrfs[0].one().result == c.SUCCESS
+
+
+def test_members_are_reached_though_the_instance_that_handed_them_over_is_replaced():
+    scene = Scene()
+    scene.fleet.advance(8)
+    scene.pgws[1].drop()
+    scene.command()
+    scene.fleet.lost = lambda sent: isinstance(sent.note, notes.Handed | notes.Released)
+    leave(scene, dead=False)
+    reached = reached_in(scene, 0.3)
+    scene.fleet.lost = lambda sent: False
+    scene.fleet.revive(scene.rigs[1])
+    connect(scene.rigs[1], PCRF)
+    assert sorted(reached + reached_in(scene, 3)) == ALL
+    assert scene.pcrfs[0].one().result == c.SUCCESS
+
+
+def test_members_are_reached_at_an_instance_that_joins_during_the_command():
+    scene = Scene()
+    scene.fleet.advance(8)
+    scene.pgws[1].drop()
+    scene.command()
+    scene.fleet.advance(0.1)
+    newcomer = Instance(scene.fleet, "proxy3.example.net", BY_APN)
+    newcomer.now = scene.rigs[0].now
+    newcomer.advance(0)
+    newcomer.core.cluster.join(3)
+    scene.rigs.append(newcomer)
+    scene.fleet.tell_members()
+    newcomer.connect(PCRF)
+    scene.fail_over(1, to=3)
+    assert reached_in(scene, 5) == ALL
+    assert scene.pcrfs[0].one().result == c.SUCCESS
+    assert not any(rig.core.cluster.bus.owed for rig in scene.rigs)
+
+
+@pytest.mark.parametrize("room", [0, 1])
+def test_a_survivor_that_was_full_takes_the_rest_once_it_has_room(room):
+    scene = Scene()
+    scene.rigs[2].reload(limits=Limits(sessions=2 + room))
+    leave(scene, dead=True)
+    scene.fleet.advance(5)
+    assert len(held(scene)[2]) == 2 + room
+    scene.rigs[2].reload(limits=Limits(sessions=100))
+    scene.fleet.advance(3)
+    assert held(scene) == [ALL[:2], [], ALL[2:]]
+
+
+@pytest.mark.parametrize("later", [1, 600])
+def test_a_group_that_was_deleted_does_not_return_with_a_dead_instances_sessions(later):
+    gold = f"{PCRF};gold"
+    scene = Scene(assign=[info(gold, JOIN)])
+    scene.fleet.advance(9)
+    scene.fleet.kill(scene.rigs[1])
+    scene.pcrfs[0].send(scene.pcrfs[0].rar("0.0", info(gold, DELETE)))
+    reached_in(scene, 1)
+    scene.fleet.advance(later)
+    scene.fail_over(1, to=2)
+    scene.fleet.advance(1)
+    assert "1.0" in held(scene)[2] and gold.encode() not in scene.rigs[2].table.groups
+    told = scene.pcrfs[2].take()
+    assert told and not any(gold.encode() in bytes(message) for message in told)
 
 
 def test_a_command_does_not_wait_for_ever_for_a_move():

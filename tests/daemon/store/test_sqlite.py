@@ -323,6 +323,35 @@ async def test_a_full_disk_takes_batches_again_once_most_sessions_have_ended(tmp
         assert store.entries == {b"node": b"kept", b"more": b"new"}
 
 
+async def test_a_new_file_that_cannot_be_opened_at_once_is_opened_by_the_next_batch(
+    tmp_path, nursery, monkeypatch
+):
+    def refuse(folder):
+        raise OSError("no descriptors left")
+
+    live = set()
+    async with opened(tmp_path) as store:
+        nursery.start_soon(store.maintain, live.__len__, None)
+        await eventually(lambda: (tmp_path / "reserve").exists())
+        await fill(store, live)
+        last = batch([record(0, 1, size=20_000)], [b"s%d" % key for key in live if key])
+        live.intersection_update({0})
+        with monkeypatch.context() as patched, pytest.raises(StoreError):
+            patched.setattr(sqlite, "finish_replacing", refuse)
+            await store.commit(last)
+        await store.commit(last)
+    async with opened(tmp_path) as store:
+        assert store.sessions == [record(0, 1, size=20_000)]
+
+
+async def test_a_reserve_that_was_made_on_a_nearly_full_disk_grows(tmp_path, nursery):
+    reserve = tmp_path / "reserve"
+    reserve.write_bytes(bytes(4096))
+    async with opened(tmp_path) as store:
+        nursery.start_soon(store.maintain, lambda: 0, None)
+        await eventually(lambda: reserve.stat().st_size > 4096)
+
+
 async def test_a_compaction_that_a_new_file_overtakes_deletes_nothing_in_it(tmp_path, nursery):
     live = set()
 
