@@ -1,21 +1,27 @@
 """`dgproxy policy`: try a policy on sample requests, with no running proxy."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Container, Iterator
 from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from proxy.cli import output, samples
+from proxy.cli.captures.omissions import Omissions, SampleError
 from proxy.cli.common import config_option, fail, load_or_exit
 from proxy.config import policy_file
+from proxy.config.schema import Config
+from proxy.core.apps import registry
 from proxy.policy import subscriber
 from proxy.policy.explain import explain
 from proxy.policy.fields import Context, Subject
 from proxy.policy.policy import Policy
-from proxy.wire import Message, codes, printable
+from proxy.wire import Message, codes, dictionary, printable
 from proxy.wire.group_avps import MAX_ID_SIZE
 
+_DEFAULTS = Config(identity="proxy.example.net", realm="example.net")
 _NO_GROUPING = (codes.RE_AUTH, codes.ABORT_SESSION, codes.SESSION_TERMINATION, codes.ACCOUNTING)
 
 
@@ -37,7 +43,7 @@ def policy() -> None:
     "draft",
     type=click.Path(path_type=Path, readable=False),
     metavar="FILE",
-    help="Try this policy file in place of the configured one.",
+    help="Try this policy file in place of the configured one. It needs no configuration.",
 )
 @click.option(
     "--peer",
@@ -50,25 +56,30 @@ def test(
 ) -> None:
     """Show which groups the requests in SAMPLE would get, and why.
 
-    SAMPLE is hex, or a pcap or pcapng capture; - is standard input. It shows each session's
-    first request, and each later one that changes its groups.
+    SAMPLE is hex, or a pcap or pcapng capture, with or without gzip; - is standard input. It
+    shows each session's first request, and each later one that changes its groups. Standard
+    error says what was left out.
 
     \b
     Example:
       dgproxy policy test capture.pcap --policy draft.toml
     """
-    _, rules = load_or_exit(config_path)
-    rules = policy_file.load(draft, rules.identity) if draft else rules
+    config, rules = _load(config_path, draft)
+    for warning in getattr(rules, "warnings", ()):
+        output.warn(warning)
+    omissions = Omissions()
     try:
         with click.open_file(sample, "rb") as file:
-            messages = samples.messages(file.read(samples.MAX_SIZE + 1))
+            messages = samples.messages(file.read(samples.MAX_SIZE + 1), omissions)
     except OSError as error:
         fail([f"{sample}: cannot read the file: {error.strerror}"])
-    except samples.SampleError as error:
+    except SampleError as error:
         fail([f"{sample}: {error}"])
-    results = list(_results(rules, messages, peer))
+    results = list(_results(rules, registry.profiles(config), messages, peer, omissions))
+    for line in omissions.lines():
+        output.warn(f"{sample}: {line}")
     if not results:
-        cause = f"none of its {len(messages)} Diameter messages opens or updates a session"
+        cause = f"none of its {len(messages)} Diameter messages opens or updates a tracked session"
         fail([f"{sample}: {cause if messages else 'it holds no readable Diameter message'}"])
     if as_json:
         output.print_json(results)
@@ -76,12 +87,31 @@ def test(
         click.echo("\n\n".join("\n".join(_lines(result)) for result in results))
 
 
-def _results(rules: Policy, messages: list[bytes], peer: str | None) -> Iterator[dict[str, Any]]:
+def _load(path: Path, draft: Path | None) -> tuple[Config, Policy]:
+    # A file that the operator has named must be there.
+    source = click.get_current_context().get_parameter_source("config_path")
+    if draft and source is ParameterSource.DEFAULT and not os.path.lexists(path):
+        return _DEFAULTS, policy_file.load(draft, _DEFAULTS.identity)
+    config, rules = load_or_exit(path)
+    return config, policy_file.load(draft, rules.identity) if draft else rules
+
+
+def _results(
+    rules: Policy,
+    tracked: Container[int],
+    messages: list[bytes],
+    peer: str | None,
+    omissions: Omissions,
+) -> Iterator[dict[str, Any]]:
     sessions: dict[tuple[int, bytes], tuple[Subject, frozenset[bytes]]] = {}
     for number, data in enumerate(messages, 1):
         request = Message(data)
         if request.fault:
             output.warn(f"message {number} is skipped: {request.fault.reason}")
+            continue
+        if request.application not in tracked:
+            if request.is_request and request.application:  # 0 is the peers' own business
+                omissions.add(1, "request", _untracked(request.application))
             continue
         if not _sets_groups(request):
             continue
@@ -112,6 +142,12 @@ def _results(rules: Policy, messages: list[bytes], peer: str | None) -> Iterator
                     for verdict in explain(rules, subject)
                 ],
             }
+
+
+def _untracked(application: int) -> str:
+    name = dictionary.APPLICATIONS.get(application)
+    label = f"{application} ({name})" if name else application
+    return f"of application {label}, whose sessions the proxy does not track"
 
 
 def _sets_groups(request: Message) -> bool:

@@ -1,22 +1,19 @@
-import io
 import json
 import struct
-import subprocess
 from pathlib import Path
 
-import dpkt
 import pytest
 from click.testing import CliRunner
-from hypothesis import given
-from hypothesis import strategies as st
 
 from proxy.cli import samples
 from proxy.cli.main import main
-from tests.support import needs
+from proxy.wire import codes
+from proxy.wire.message import build
 from tests.support.policy import ccr
 
 ONE = ccr(apn="internet", rat=1004).data
 TWO = ccr(apn="ims", session=b"other").data
+WATCHDOG = build(0x80, codes.DEVICE_WATCHDOG, 0, 1, 2, b"")
 
 
 @pytest.fixture
@@ -100,50 +97,49 @@ def test_hex_as_people_save_it(sample):
     assert samples.messages(sample) == [ONE, TWO]
 
 
-def capture(segments, writer=dpkt.pcap.Writer):
-    file = io.BytesIO()
-    packets = writer(file, linktype=101)
-    for sequence, payload in segments:
-        tcp = dpkt.tcp.TCP(sport=40000, dport=3868, seq=sequence % (1 << 32), data=payload)
-        packets.writepkt(bytes(dpkt.ip.IP(p=6, data=tcp)), 0)
-    return file.getvalue()
+def application(number, message=TWO):
+    return message[:8] + number.to_bytes(4) + message[12:]
 
 
-@pytest.mark.parametrize("start", [1000, -60])
-def test_tcp_is_reassembled_through_repeats_and_reordering(start):
-    stream = ONE + TWO
-    cuts = [(0, 50), (100, len(ONE) + 10), (0, 50), (40, 100), (len(ONE) + 10, len(stream))]
-    data = capture([(start + a, stream[a:b]) for a, b in cuts])
-    assert samples.messages(data) == [ONE, TWO]
-
-
-def test_a_capture_may_begin_late_lose_a_packet_and_stop_early():
-    data = capture([(0, ONE[30:]), (1000, ONE[:30]), (2000, TWO), (2000 + len(TWO), ONE)])
-    assert samples.messages(data[: -len(ONE) - 50]) == [TWO]
+def invoke(sample, options):
+    return CliRunner().invoke(main, f"policy test - {options}", input=sample)
 
 
 @pytest.mark.parametrize(
-    "options",
-    ["-F pcap -T 1,3868", "-F pcapng -6 ::1,::2 -T 1,3868", "-F nsecpcap -S 1,3868,46"],
+    ("table", "shown", "untracked"),
+    [
+        ("", [2], "1 request of application 16777251"),
+        ('[[application]]\nid = 16777251\nprofile = "base"', [1, 2], None),
+        (
+            '[[application]]\nid = "gx"\nstateless = true\n'
+            '[[application]]\nid = 16777251\nprofile = "base"',
+            [1],
+            "1 request of application 16777238 (gx)",
+        ),
+    ],
+    ids=["built-in", "added", "stateless"],
 )
-def test_captures_that_wireshark_writes(tmp_path, options):
-    dump = "".join(f"000000 {message.hex(' ')}\n" for message in (ONE, TWO))
-    command = [needs.program("text2pcap", "wireshark-common"), *options.split(), "-", "out"]
-    subprocess.run(command, input=dump, text=True, cwd=tmp_path, check=True, capture_output=True)
-    assert samples.messages((tmp_path / "out").read_bytes()) == [ONE, TWO]
+def test_only_tracked_applications_get_groups(run, table, shown, untracked):
+    Path("dgproxy.toml").write_text(f'identity = "a"\nrealm = "r"\n{table}')
+    result = invoke(application(16777251) + ONE + WATCHDOG, "--json")
+    assert [row["message"] for row in json.loads(result.stdout)] == shown
+    warning = f"warning: -: left out {untracked}, whose sessions the proxy does not track\n"
+    assert result.stderr == (warning if untracked else "")
 
 
-def test_an_unknown_link_type_is_named():
-    with pytest.raises(samples.SampleError, match="link type 147"):
-        samples.messages(capture([])[:20] + struct.pack("=I", 147))
+def test_a_draft_needs_no_configuration_unless_one_is_named(run, monkeypatch):
+    Path("dgproxy.toml").unlink()
+    Path("draft.toml").write_text('[[group]]\nname = "all"')
+    assert "groups: proxy.example.net;all\n" in run(ONE, "--policy draft.toml")
+    assert "dgproxy.toml: no such file" in run(ONE, "", 1)
+    assert "dgproxy.toml: no such file" in run(ONE, "--policy draft.toml -c dgproxy.toml", 1)
+    monkeypatch.setenv("DGPROXY_CONFIG", "other.toml")
+    assert "other.toml: no such file" in run(ONE, "--policy draft.toml", 1)
 
 
-@given(st.sampled_from([dpkt.pcap.Writer, dpkt.pcapng.Writer]), st.integers(0, 150), st.binary())
-def test_a_damaged_capture_gives_messages_or_a_cause(writer, at, junk):
-    data = capture([(0, ONE)], writer)
-    try:
-        found = samples.messages(data[:at] + junk + data[at + len(junk) :])
-    except samples.SampleError as error:
-        assert str(error).isprintable()
-    else:
-        assert all(len(message) >= 20 for message in found)
+def test_says_what_it_left_out_of_a_capture_with_nothing_else(run):
+    header = struct.pack("<IHH4I", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 147)
+    assert run(header + struct.pack("<5I", 0, 0, 4, 4, 0), status=1) == (
+        "warning: -: left out 1 packet of link type 147, which is not supported\n"
+        "error: -: it holds no readable Diameter message\n"
+    )
