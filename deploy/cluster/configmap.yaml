@@ -45,4 +45,4 @@ data:
     tls = true
   policy.toml: |
     [[group]]
-    name = "apn-{Called-Station-Id}"
+    name = "apn-{apn}"

@@ -39,4 +39,4 @@ data:
     tls = true
   policy.toml: |
     [[group]]
-    name = "apn-{Called-Station-Id}"
+    name = "apn-{apn}"

@@ -2,20 +2,25 @@
 
 from fnmatch import fnmatchcase
 from pathlib import Path
+from typing import Any
 
 import click
 
 from proxy.cli import output
 from proxy.cli.common import config_option, fail, load_or_exit
+from proxy.cli.output import counted
 from proxy.config import checks
-from proxy.config.schema import Client
+from proxy.config.errors import ConfigError
+from proxy.config.schema import Client, Config
 from proxy.daemon.net import certificates, sctp
 from proxy.daemon.store import opening, usage_log
+from proxy.policy.policy import Policy
 
 
 @click.command()
 @config_option
-def check(config_path: Path) -> None:
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def check(config_path: Path, as_json: bool) -> None:
     """Check the configuration, the policy, the certificates and the files that they name.
 
     It changes nothing and opens no connection. Warnings alone leave the exit status 0.
@@ -24,15 +29,31 @@ def check(config_path: Path) -> None:
     Example:
       dgproxy check --config /etc/dgproxy/dgproxy.toml
     """
-    config, policy = load_or_exit(config_path)
+    try:
+        report = _report(config_path, *load_or_exit(config_path))
+    except ConfigError as error:
+        report = {"problems": error.problems, "warnings": []}
+    if as_json:
+        output.print_json({"config": str(config_path), "valid": not report["problems"], **report})
+        raise click.exceptions.Exit(1 if report["problems"] else 0)
+    for warning in report["warnings"]:
+        output.warn(warning)
+    if report["problems"]:
+        fail(report["problems"])
+    counts = [counted(n, noun.replace("_", " ")[:-1]) for noun, n in report["counts"].items() if n]
+    cluster = f" in the cluster {report['cluster']}" if report["cluster"] else ""
+    click.echo(", ".join([f"{config_path} is valid: {report['identity']}{cluster}", *counts]))
+
+
+def _report(path: Path, config: Config, policy: Policy) -> dict[str, Any]:
     problems = certificates.problems(config) + opening.problems(config) + usage_log.problems(config)
     problems += sctp.problems([*config.listen, *config.client, *config.server])
     warnings = checks.warnings(config) + ([] if problems else certificates.warnings(config))
     counts = {
-        "group rule": len(policy.rules),
-        "translation": policy.translations,
-        "permit": len(policy.permits),
-        "join": len(policy.joins),
+        "group_rules": len(policy.rules),
+        "translations": policy.translations,
+        "permits": len(policy.permits),
+        "joins": len(policy.joins),
     }
     if config.policy and not any(counts.values()):
         warnings.append(f"the policy in {config.policy} is empty")
@@ -42,15 +63,15 @@ def check(config_path: Path) -> None:
         for name in join.peers.patterns
         if not any(_may_be(name, client) for client in config.client)
     ]
-    for warning in warnings:
-        output.warn(f"{config_path}: {warning}")
-    if problems:
-        fail(f"{config_path}: {problem}" for problem in problems)
-    peers = {"client": len(config.client), "server": len(config.server)}
-    counts = {"listener": len(config.listen), **peers, **counts}
-    summary = "".join(f", {n} {noun}{'s' * (n != 1)}" for noun, n in counts.items() if n)
-    cluster = f" in the cluster {config.cluster}" if config.cluster else ""
-    click.echo(f"{config_path} is valid: {config.identity}{cluster}{summary}")
+    peers = {"clients": len(config.client), "servers": len(config.server)}
+    return {
+        "problems": [f"{path}: {problem}" for problem in problems],
+        "warnings": [f"{path}: {warning}" for warning in warnings] + policy.warnings,
+        "identity": config.identity,
+        "cluster": config.cluster,
+        "policy": policy.digest,
+        "counts": {"listeners": len(config.listen), **peers, **counts},
+    }
 
 
 def _may_be(name: str, client: Client) -> bool:

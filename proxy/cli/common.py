@@ -44,7 +44,8 @@ def load_or_exit(path: Path) -> tuple["Config", "Policy"]:
         return reader.load(path)
     except ConfigError as error:
         if error.problems[0] == f"{path}: cannot read the file: No such file or directory":
-            fail([f"{path}: no such file; name one with --config, or run `dgproxy init`"])
+            advice = "name one with --config, or run `dgproxy init`"
+            raise ConfigError(f"{path}: no such file; {advice}") from None
         raise
 
 

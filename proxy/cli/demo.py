@@ -50,10 +50,10 @@ connect = "{server}"
 """
 _POLICY: Final = """\
 [[group]]
-name = "apn-{Called-Station-Id}"
+name = "apn-{apn}"
 
 [[group]]
-name = "rat-{RAT-Type}"
+name = "rat-{rat}"
 """
 _HINTS: Final = """
 Still running, with light traffic. Ctrl-C stops it. In another terminal, try:

@@ -21,8 +21,10 @@ from proxy.cli.remote import (
     rate_option,
 )
 from proxy.daemon.handler import ControlError, Item
+from proxy.policy.templates import can_give
 
 _FAILURES_SHOWN: Final = 20
+_RULES_SHOWN: Final = 20
 _RESULTS: Final = {
     2001: "the client agreed, but the session is still up",
     3002: "not delivered, or no answer",
@@ -39,7 +41,7 @@ _yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask for con
 def groups(remote: Remote) -> None:
     """List the groups, or act on one.
 
-    A GROUP is a Session-Group-Id, or the name that the policy gives it.
+    A GROUP is a Session-Group-Id, or its name after the semicolon.
 
     \b
     Example:
@@ -55,7 +57,7 @@ def list_(remote: Remote) -> None:
     """List the groups. This is the default.
 
     WANTED counts the sessions that the policy puts in a group; AT SERVER and AT CLIENT count
-    the ones that each side has agreed to.
+    the ones that each side has agreed to. The rules that match no session are named below.
 
     \b
     Example:
@@ -65,11 +67,18 @@ def list_(remote: Remote) -> None:
     if remote.as_json:
         output.print_json_list(found)
         return
-    keys = "id", "sessions", "wanted", "agreed", "agreed_with_client"
-    rows = ([group[key] for key in keys] for group in found)
-    output.print_table(
-        ("group", "sessions", "wanted", "at server", "at client"), rows, "No groups."
-    )
+    idle, own = list(remote.status.get("rules", ())), remote.group_owner() + ";"
+
+    def row(group: Item) -> list[output.Cell]:
+        if group["wanted"] and group["id"].startswith(own):
+            idle[:] = [rule for rule in idle if not can_give(rule, group["id"].removeprefix(own))]
+        return [group[key] for key in ("id", "sessions", "wanted", "agreed", "agreed_with_client")]
+
+    titles = "group", "sessions", "wanted", "at server", "at client"
+    output.print_table(titles, map(row, found), "No groups.", spare=("at client", "wanted"))
+    if idle:
+        more = f", and {len(idle) - _RULES_SHOWN:,} more" if len(idle) > _RULES_SHOWN else ""
+        click.echo(f"\nRules that match no session: {', '.join(idle[:_RULES_SHOWN])}{more}")
 
 
 @groups.command()

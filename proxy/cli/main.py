@@ -6,7 +6,7 @@ import click
 
 from proxy.build import COMPILED, VERSION
 from proxy.cli.common import fail
-from proxy.config.errors import OperatorError
+from proxy.config.errors import OperatorError, nearest
 
 COMMANDS = (
     "init",
@@ -38,6 +38,13 @@ class LazyGroup(click.Group):
             return None
         command: click.Command = getattr(importlib.import_module(f"proxy.cli.{cmd_name}"), cmd_name)
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] not in COMMANDS and not args[0].startswith("-") and not ctx.resilient_parsing:
+            ctx.fail(f"No such command {args[0]!r}{nearest(args[0], COMMANDS)}")
+        return super().resolve_command(ctx, args)
 
     def invoke(self, ctx: click.Context) -> object:
         try:

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+import shutil
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -33,8 +34,16 @@ def print_json_list(items: Iterable[object]) -> None:
     click.echo("[]" if separator == "[\n" else "\n]")
 
 
-def print_table(titles: Sequence[str], rows: Iterable[Sequence[Cell]], empty: str = "") -> None:
-    """A line for each row, never wrapped or cut, so that ids can be pasted and lists can stream."""
+def print_table(
+    titles: Sequence[str],
+    rows: Iterable[Sequence[Cell]],
+    empty: str = "",
+    spare: Sequence[str] = (),
+) -> None:
+    """A line for each row, never wrapped or cut, so that ids can be pasted and lists can stream.
+
+    The `spare` columns are left out, in their order, until it fits the terminal or 80 columns.
+    """
     remaining = iter(rows)
     first = list(itertools.islice(remaining, _MEASURED))
     if not first:
@@ -44,12 +53,17 @@ def print_table(titles: Sequence[str], rows: Iterable[Sequence[Cell]], empty: st
     columns = list(zip(titles, *first, strict=True))
     widths = [min(max(cell_len(_shown(cell)) for cell in column), _WIDEST) for column in columns]
     numeric = [any(isinstance(cell, int) for cell in column) for column in columns]
+    shown, room = dict(enumerate(widths)), shutil.get_terminal_size().columns
+    for title in spare:
+        if sum(shown.values()) + 2 * (len(shown) - 1) > room:
+            del shown[titles.index(title)]
 
     def line(row: Sequence[Cell]) -> str:
         cells = []
-        for text, width, right in zip(map(_shown, row), widths, numeric, strict=True):
+        for position, width in shown.items():
+            text = _shown(row[position])
             padding = " " * (width - (len(text) if text.isascii() else cell_len(text)))
-            cells.append(padding + text if right else text + padding)
+            cells.append(padding + text if numeric[position] else text + padding)
         return "  ".join(cells).rstrip()
 
     click.secho(line([title.upper() for title in titles]), bold=True)

@@ -5,16 +5,18 @@ import time
 import click
 
 from proxy.cli import output
-from proxy.cli.remote import Remote, complete_peer, default_to, remote_command
+from proxy.cli.output import counted
+from proxy.cli.remote import Remote, cluster_command, complete_peer, default_to, remote_command
 from proxy.daemon.handler import Item
 
 _TITLES = ("peer", "role", "state", "for", "transport", "address", "groups", "sessions", "pending")
+_SPARE = ("transport", "pending", "address", "for")
 
 
 @click.group(invoke_without_command=True, subcommand_metavar="[COMMAND [ARGS]...]")
 @remote_command
 def peers(remote: Remote) -> None:
-    """List the peers, or disable or enable one.
+    """List the peers, or drain, disable or enable one.
 
     GROUPS says for each application whether the peer is aware of session groups.
 
@@ -38,7 +40,7 @@ def list_(remote: Remote) -> None:
     if remote.as_json:
         output.print_json_list(found)
         return
-    output.print_table(_TITLES, map(_row, found), "No peer has connected yet.")
+    output.print_table(_TITLES, map(_row, found), "No peer has connected yet.", _SPARE)
     errors = [peer for peer in found if peer["error"] and peer["state"] != "disabled"]
     if errors:
         click.echo()
@@ -46,43 +48,68 @@ def list_(remote: Remote) -> None:
 
 
 @peers.command()
+@click.argument("server", shell_complete=complete_peer)
+@cluster_command
+def drain(remote: Remote, server: str) -> None:
+    """Send SERVER no new sessions, and show how many it still has.
+
+    Its sessions go on until they end. It still gets a new one that names it as Destination-Host,
+    or that no other server can take. This lasts through restarts, until `peers enable`.
+
+    \b
+    Example:
+      dgproxy peers drain pcrf1.example.net
+    """
+    result = remote.one("drain", name=server, draining=True)
+    name = result["identity"]
+    remote.report(result, f"{name} is draining, and has {counted(result['sessions'], 'session')}.")
+    if result["irreplaceable"]:
+        output.warn(f"no other server that is up can stand in, so {name} still gets new sessions")
+    if remote.left_out:
+        raise click.exceptions.Exit(1)
+
+
+@peers.command()
 @click.argument("peer", shell_complete=complete_peer)
+@click.option("--dry-run", is_flag=True, help="Say how many sessions it would strand.")
 @remote_command
-def disable(remote: Remote, peer: str) -> None:
+def disable(remote: Remote, peer: str, dry_run: bool) -> None:
     """Disconnect PEER and keep it out.
 
-    Its sessions stay. This lasts through reloads, until `peers enable` or a restart.
+    Its sessions stay, but their requests fail unless another server of its pool is up. This
+    lasts through reloads, until `peers enable` or a restart.
 
     \b
     Example:
       dgproxy peers disable pcrf1.example.net
     """
-    _switch(remote, peer, enabled=False)
+    result = remote.one("enable", name=peer, enabled=False, dry_run=dry_run)
+    name, stranded = result["identity"], counted(result["stranded"], "session")
+    done = f"{name} is disabled, which strands {stranded}."
+    remote.report(result, f"Disabling {name} would strand {stranded}." if dry_run else done)
 
 
 @peers.command()
 @click.argument("peer", shell_complete=complete_peer)
-@remote_command
+@cluster_command
 def enable(remote: Remote, peer: str) -> None:
-    """Let a disabled PEER connect again.
+    """Put a PEER that is disabled or draining back into service.
 
     \b
     Example:
       dgproxy peers enable pcrf1.example.net
     """
-    _switch(remote, peer, enabled=True)
-
-
-def _switch(remote: Remote, peer: str, *, enabled: bool) -> None:
-    result = remote.one("enable", name=peer, enabled=enabled)
-    remote.report(result, f"{result['identity']} is {'enabled' if enabled else 'disabled'}.")
+    remote.one("drain", name=peer, draining=False)
+    remote.local = False  # which only the commands that can cover a cluster take
+    result = remote.one("enable", name=peer, enabled=True)
+    remote.report(result, f"{result['identity']} is enabled.")
 
 
 def _row(peer: Item) -> list[output.Cell]:
     return [
         peer["identity"],
         peer["role"],
-        peer["state"],
+        "draining" if peer.get("draining") and peer["state"] == "open" else peer["state"],
         output.duration(time.time() - peer["since"]),
         peer["transport"],
         peer["address"],

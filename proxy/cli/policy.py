@@ -65,7 +65,7 @@ def test(
       dgproxy policy test capture.pcap --policy draft.toml
     """
     config, rules = _load(config_path, draft)
-    for warning in getattr(rules, "warnings", ()):
+    for warning in rules.warnings:
         output.warn(warning)
     omissions = Omissions()
     try:

@@ -57,7 +57,7 @@ match = { apn = "internet" }
 
 # One group for each radio access type: rat-EUTRAN, rat-NR and so on.
 [[group]]
-name = "rat-{RAT-Type}"
+name = "rat-{rat}"
 
 # A steady 5% of one network's sessions, on which to try a change first.
 #[[group]]
@@ -107,7 +107,7 @@ spare_reused_addresses = true   # any CCR-T makes the PCRF forget the address, w
 _OPEN5GS_POLICY: Final = """\
 # One group for each APN: apn-internet, apn-ims and so on.
 [[group]]
-name = "apn-{Called-Station-Id}"
+name = "apn-{apn}"
 """
 
 _OPEN5GS_ADVICE: Final = """

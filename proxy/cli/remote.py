@@ -3,6 +3,7 @@
 import functools
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -55,8 +56,11 @@ class Remote:
 
     def group_owner(self) -> str:
         """What the ids of the policy's groups begin with."""
-        [status] = Remote(self.config_path, local=True).call("status")
-        return str(status["cluster"] or status["identity"])
+        return str(self.status["cluster"] or self.status["identity"])
+
+    @functools.cached_property
+    def status(self) -> Item:
+        return Remote(self.config_path, local=True).one("status")
 
 
 def remote_command(function: Callable[..., None]) -> Callable[..., None]:
@@ -110,17 +114,20 @@ def confirm(question: str) -> None:
 
 
 def complete_group(context: click.Context, parameter: click.Parameter, begun: str) -> list[str]:
-    return _complete(context, begun, _own_groups)
+    return _complete(context, begun, _short_names)
 
 
 def complete_peer(context: click.Context, parameter: click.Parameter, begun: str) -> list[str]:
     return _complete(context, begun, lambda remote: [p["identity"] for p in remote.call("peers")])
 
 
-def _own_groups(remote: Remote) -> list[str]:
+def _short_names(remote: Remote) -> list[str]:
+    """Of the policy's groups, and of others' where no other group has that name."""
     owner = remote.group_owner().lower()
     remote.local = True  # completion must not wait for other instances
-    return [row["id"].partition(";")[2] for row in remote.call("groups") if row["owner"] == owner]
+    rows = [(row["owner"], row["id"].partition(";")[2]) for row in remote.call("groups")]
+    counts = Counter(name for _, name in rows)
+    return [name for its_owner, name in rows if its_owner == owner or counts[name] == 1]
 
 
 def _complete(

@@ -8,7 +8,7 @@ import click
 
 from proxy.cli import output
 from proxy.cli.common import fail
-from proxy.cli.remote import Remote, cluster_command, complete_group
+from proxy.cli.remote import Remote, cluster_command, complete_group, complete_peer
 from proxy.daemon.handler import Item
 
 _TITLES = ("session", "app", "state", "imsi", "address", "groups")
@@ -30,9 +30,11 @@ _SUBSCRIBER = {
 @click.option("--msisdn", metavar="DIGITS", help="The sessions of this MSISDN.")
 @click.option("--address", metavar="IP", help="The sessions with this IPv4 or IPv6 address.")
 @click.option("--group", metavar="GROUP", shell_complete=complete_group, help="A group's members.")
+@click.option("--server", metavar="HOST", shell_complete=complete_peer, help="A server's sessions.")
+@click.option("--client", metavar="HOST", shell_complete=complete_peer, help="A client's sessions.")
 @click.option("--limit", type=click.IntRange(1), metavar="N", help="Stop after N sessions.")
 @cluster_command
-def sessions(remote: Remote, group: str | None, limit: int | None, **sought: str | None) -> None:
+def sessions(remote: Remote, limit: int | None, **sought: str | None) -> None:
     """List or find sessions.
 
     A search by id, IMSI, MSISDN or address shows each session in full, with the client's view
@@ -43,8 +45,10 @@ def sessions(remote: Remote, group: str | None, limit: int | None, **sought: str
       dgproxy sessions --imsi 001010000000042
       dgproxy sessions --group internet --limit 20
     """
-    is_search = any(value is not None for value in sought.values())
-    with contextlib.closing(remote.call("sessions", group=group, **sought)) as reply:
+    # Only what is given, since an instance of an older release knows fewer options.
+    sought = {name: value for name, value in sought.items() if value is not None}
+    is_search = bool(sought.keys() - {"group", "server", "client"})
+    with contextlib.closing(remote.call("sessions", **sought)) as reply:
         first = list(itertools.islice(reply, 1))
         found = itertools.islice(itertools.chain(first, reply), limit)
         if remote.as_json:
@@ -53,7 +57,8 @@ def sessions(remote: Remote, group: str | None, limit: int | None, **sought: str
             _print_each(found)
         else:
             own = remote.group_owner() + ";"
-            output.print_table(_TITLES, (_row(item, own) for item in found), "No sessions.")
+            rows = (_row(item, own) for item in found)
+            output.print_table(_TITLES, rows, "No sessions.", spare=("state", "app", "address"))
     if is_search and not first:
         fail(["no session matches"])
 

@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import sys
 from pathlib import Path
 
 import click
@@ -15,7 +16,7 @@ from proxy.daemon.control.client import call
 from proxy.daemon.handler import ControlError
 from proxy.daemon.store import archive, transfer
 
-_file = click.argument("file", type=click.Path(path_type=Path, readable=False))
+_file = click.argument("file", type=click.Path(path_type=Path, readable=False, allow_dash=True))
 
 
 @click.group()
@@ -35,16 +36,20 @@ def export(file: Path, config_path: Path) -> None:
     """Write all sessions and groups to FILE, whether or not the proxy is running.
 
     FILE holds subscriber data, so only its owner can read it. An earlier export of that name is
-    replaced once the new one is complete.
+    replaced once the new one is complete. - is standard output.
 
     \b
     Example:
       dgproxy state export backup.dgstate
     """
     config, _ = load_or_exit(config_path)
-    if (sessions := _from_proxy(config, file)) is None:
-        sessions = trio.run(_from_store, config, file)
-    click.echo(f"exported {counted(sessions, 'session')} to {file}")
+    target = None if str(file) == "-" else file
+    if target is None and sys.stdout.isatty():
+        fail(["an export is not text; send it to a file or a pipe"])
+    if (sessions := _from_proxy(config, target)) is None:
+        sessions = trio.run(_from_store, config, target)
+    where = target or "standard output"
+    click.echo(f"exported {counted(sessions, 'session')} to {where}", err=target is None)
 
 
 @state.command("import")
@@ -54,14 +59,14 @@ def export(file: Path, config_path: Path) -> None:
 def import_(file: Path, replace: bool, config_path: Path) -> None:
     """Fill the store from FILE. No proxy may be using the store.
 
-    If anything fails, the store stays as it was.
+    If anything fails, the store stays as it was. - is standard input.
 
     \b
     Example:
       dgproxy state import backup.dgstate --config redis.toml
     """
     config, _ = load_or_exit(config_path)
-    source = archive.Archive(file)
+    source = archive.Archive(Path("/dev/stdin") if str(file) == "-" else file)
     if source.identity.lower() != config.identity.lower():  # it is part of every group's id
         fail([f"{file} holds the state of {source.identity!r}, not of {config.identity!r}"])
     trio.run(transfer.replace, config, source.batches(), replace)
@@ -87,7 +92,7 @@ def forget(remote: Remote, identity: str) -> None:
     remote.report(gone, f"forgot {gone['identity']}; {left}")
 
 
-def _from_proxy(config: Config, file: Path) -> int | None:
+def _from_proxy(config: Config, file: Path | None) -> int | None:
     """How many sessions it wrote, or None if no proxy serves here."""
     items = call(config.control, "export")
     try:
@@ -103,7 +108,7 @@ def _from_proxy(config: Config, file: Path) -> int | None:
     return sessions
 
 
-async def _from_store(config: Config, file: Path) -> int:
+async def _from_store(config: Config, file: Path | None) -> int:
     sessions = 0
     with archive.writing(file, config.identity) as write:
         async with contextlib.aclosing(transfer.read(config)) as batches:

@@ -2,44 +2,46 @@
 
 import functools
 import json
-import re
-from collections.abc import Callable, Sequence
-from typing import Any, Final, TypeVar
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Final
 
-from proxy.config import values
+from proxy.config import placement, values
 from proxy.config.document import Document, Key
 from proxy.config.errors import nearest, shown
+from proxy.config.operands import Misleading, Operands
 from proxy.policy import matchers
-from proxy.policy.fields import SHORTHANDS, Avp, Field, Subscription, bits
+from proxy.policy.fields import SHORTHANDS, Avp, Field
 from proxy.policy.matchers import Condition, Matcher
 from proxy.wire import avp, dictionary
 from proxy.wire.dictionary import Definition, Dictionary
 
-T = TypeVar("T")
-
-OPERATORS: Final = ("prefix", "glob", "cidr", "present", "not")
-_TEXT: Final = ("UTF8String", "OctetString", "DiameterIdentity")
-_ADDRESSES: Final = ("Address", "IPv6Prefix")
+OPERATORS: Final = ("prefix", "glob", "cidr", "range", "file", "column", "present", "not")
+_SHOWN: Final = 6  # items of a list, in an explanation
 
 
 class ConditionReader:
-    def __init__(self, document: Document, declared: Sequence[Definition]) -> None:
+    def __init__(self, document: Document, declared: Sequence[Definition], folder: Path) -> None:
         self._document = document
         self._declared = declared
+        self._folder = folder
+        own = {dictionary.fold(definition.name) for definition in declared}
+        self._shorthands = {name: field for name, field in SHORTHANDS.items() if name not in own}
 
     @functools.cached_property
     def _dictionary(self) -> Dictionary:
         return dictionary.standard().extended(self._declared)
 
-    def placeholder(self, name: str) -> Field:
+    def placeholder(self, name: str, key: Key) -> Field:
         """The field that {name} stands for. Raises ValueError."""
-        if shorthand := SHORTHANDS.get(dictionary.fold(name)):
+        if shorthand := self._shorthands.get(dictionary.fold(name)):
             return shorthand
         path: tuple[Definition, ...] = ()
         for step in name.split("."):
             path = self._step(path, step)
         if path[-1].type == "Grouped":
             raise ValueError(f"{path[-1].name} is Grouped; name a member, as in {{Outer.Inner}}")
+        self._check_place([step.key for step in path], key)
         return Avp(path)
 
     def read(self, table: dict[str, Any], key: Key) -> list[Condition]:
@@ -47,13 +49,17 @@ class ConditionReader:
         conditions = []
         for name, test in self._nested(table, key).items():
             try:
-                if shorthand := SHORTHANDS.get(dictionary.fold(name)):
-                    matcher = self._matcher(shorthand, test, (*key, name))
+                if shorthand := self._shorthands.get(dictionary.fold(name)):
+                    matcher = self._matcher(shorthand, test, (*key, name), [])
                     conditions.append(Condition(shorthand, matcher, _wording(test)))
                 else:
-                    conditions.append(self._condition(self._step((), name), test, (*key, name)))
+                    conditions.append(self._condition(self._step((), name), test, (*key, name), []))
             except ValueError as error:
                 self._document.report((*key, name), str(error))
+            except Misleading as error:
+                self._document.warn((*key, name), f"{error}. Until then the rule matches nothing")
+                never = matchers.OneOf([])
+                conditions.append(Condition(SHORTHANDS["apn"], never, "nothing; see the warning"))
         return conditions
 
     def _nested(self, table: dict[str, Any], key: Key) -> dict[str, Any]:
@@ -87,32 +93,50 @@ class ConditionReader:
             raise ValueError(f"unknown AVP {shown(name)}{hint}")
         return (*path, found)
 
-    def _condition(self, path: tuple[Definition, ...], test: object, key: Key) -> Condition:
+    def _check_place(self, keys: list[int], key: Key) -> None:
+        if not any(definition.key in keys for definition in self._declared):
+            steps = map(self._dictionary.get, placement.proper_path(keys) or [])
+            if path := ".".join(step.name for step in steps if step):
+                self._document.warn(key, f"requests have this AVP within another; write {path}")
+
+    def _is_operator(self, field: Definition, name: str) -> bool:
+        """A declared member may have the name of an operator that came after version 1.0."""
+        declared = any(dictionary.fold(each.name) == name.lower() for each in self._declared)
+        is_member = field.type == "Grouped" and declared and name.lower() in OPERATORS[3:6]
+        return name.lower() in OPERATORS and not is_member
+
+    def _condition(
+        self, path: tuple[Definition, ...], test: object, key: Key, around: list[int]
+    ) -> Condition:
         """Follows a lone member down, so that the rule can be indexed by its value."""
         while path[-1].type == "Grouped" and isinstance(test, dict):
             members = self._nested(test, key)
-            if len(members) != 1 or next(iter(members)).lower() in OPERATORS:
+            if len(members) != 1 or self._is_operator(path[-1], next(iter(members))):
                 break
             ((name, test),) = members.items()
             path, key = self._step(path, name), (*key, name)
         field = Avp(path)
-        return Condition(field, self._matcher(field, test, key), _wording(test))
+        self._check_place(around + field.path, key)
+        return Condition(
+            field, self._matcher(field, test, key, around + field.path), _wording(test)
+        )
 
-    def _matcher(self, field: Field, test: object, key: Key) -> Matcher:
+    def _matcher(self, field: Field, test: object, key: Key, place: list[int]) -> Matcher:
         if not isinstance(test, dict):
-            return matchers.OneOf(_each(test, lambda value: _exact(field, value)))
+            return self._operands(field, key).equal(test)
         if not test:
             raise ValueError(f"the table is empty; use one of {', '.join(OPERATORS)}")
         found: list[Matcher] = []
         members: list[tuple[Avp, Matcher]] = []
-        for name, operand in self._nested(test, key).items():
+        tests = self._nested(test, key)
+        for name, operand in tests.items():
             try:
-                if name.lower() in OPERATORS:
-                    found.append(self._operator(field, name.lower(), operand, (*key, name)))
+                if self._is_operator(field.definition, name):
+                    found += self._operator(field, name, tests, (*key, name), place)
                 elif field.definition.type == "Grouped":
                     # A member's path begins at the AVP around it.
                     path = self._step((field.definition,), name)[1:]
-                    member, matcher, _ = self._condition(path, operand, (*key, name))
+                    member, matcher, _ = self._condition(path, operand, (*key, name), place)
                     assert isinstance(member, Avp)
                     members.append((member, matcher))
                 else:
@@ -126,76 +150,42 @@ class ConditionReader:
             found.append(matchers.Members(members))
         return found[0] if len(found) == 1 else matchers.All(found)
 
-    def _operator(self, field: Field, name: str, operand: object, key: Key) -> Matcher:
-        kind = field.definition.type
-        if name == "not":
-            return matchers.Not(self._matcher(field, operand, key))
-        if name == "present":
-            present = matchers.Present()
-            return present if values.boolean(operand) else matchers.Not(present)
-        if name == "cidr":
-            if kind not in _ADDRESSES:
-                raise ValueError(f"needs an address, but {field.name} is {kind}")
-            return matchers.Prefix(_each(operand, lambda value: _network(field, value)))
-        if kind not in _TEXT:
-            hint = "; use cidr" if kind in _ADDRESSES else ""
-            raise ValueError(f"needs text, but {field.name} is {kind}{hint}")
-        if name == "prefix":
-            return matchers.Prefix(_each(operand, lambda value: _text(field, value)))
-        return matchers.Glob(field.normal(p.encode()).decode() for p in _each(operand, values.text))
+    def _operator(
+        self, field: Field, name: str, tests: dict[str, Any], key: Key, place: list[int]
+    ) -> list[Matcher]:
+        operand, operands = tests[name], self._operands(field, key)
+        beside = {other.lower(): value for other, value in tests.items()}
+        match name.lower():
+            case "not":
+                return [matchers.Not(self._matcher(field, operand, key, place))]
+            case "present":
+                present = matchers.Present()
+                return [present if values.boolean(operand) else matchers.Not(present)]
+            case "file":
+                path = self._folder / values.text(operand)
+                return [operands.file(path, _column(beside.get("column")))]
+            case "column":
+                if "file" not in beside:
+                    raise ValueError("has no effect without file")
+                return []
+            case other:
+                return [getattr(operands, other)(operand)]
+
+    def _operands(self, field: Field, key: Key) -> Operands:
+        return Operands(field, functools.partial(self._document.warn, key))
 
 
-def _each(operand: object, parse: Callable[[object], T]) -> list[T]:
-    if operand == []:
-        raise ValueError("the list is empty")
-    return [parse(item) for item in (operand if isinstance(operand, list) else [operand])]
-
-
-def _exact(field: Field, value: object) -> bytes:
-    definition = field.definition
-    if definition.type in dictionary.INTEGERS:
-        size, signed = dictionary.INTEGERS[definition.type]
-        number = values.named_integer(value, definition.values, f"{definition.name} value")
-        try:
-            return number.to_bytes(size, signed=signed)
-        except OverflowError:
-            raise ValueError(f"{number} does not fit {definition.type}") from None
-    if definition.type == "Address":
-        if "/" in str(value):
-            raise ValueError(f"for a network, write {{ cidr = {shown(value)} }}")
-        return bits(values.ip(value).packed)
-    if definition.type == "IPv6Prefix":
-        return _network(field, value)
-    if definition.type in _TEXT:
-        return _text(field, value)
-    tests = "name a member, or use" if definition.type == "Grouped" else "use"
-    raise ValueError(f"{field.name} is {definition.type}; {tests} {{ present = true }}")
-
-
-def _text(field: Field, value: object) -> bytes:
-    text = values.text(value)
-    if "*" in text:
-        raise ValueError(f"for a pattern, write {{ glob = {shown(text)} }}")
-    if isinstance(field, Subscription) and not re.fullmatch(r"\+?[0-9]+", text):
-        raise ValueError(f"an {field.name.upper()} has only digits, not {shown(text)}")
-    if field.definition.type == "OctetString":
-        if isinstance(value, int):
-            raise ValueError(f'{field.name} is OctetString; write "text", or bytes as "0x06"')
-        if text.startswith("0x"):
-            if not re.fullmatch("0x([0-9a-fA-F]{2})+", text):
-                raise ValueError(f"{shown(text)} is not whole bytes in hex")
-            return bytes.fromhex(text[2:])
-    return field.normal(text.encode())
-
-
-def _network(field: Field, value: object) -> bytes:
-    network = values.network(value)
-    if network.version == 4 and field.definition.type == "IPv6Prefix":
-        raise ValueError(f"{field.name} holds an IPv6 prefix, not {network}")
-    return bits(network.network_address.packed, network.prefixlen)
+def _column(value: object) -> str | int | None:
+    if value is None or (isinstance(value, int) and not isinstance(value, bool) and value > 0):
+        return value
+    if not isinstance(value, str):
+        raise ValueError(f"column is a title, or a position from 1, not {shown(value)}")
+    return values.text(value)
 
 
 def _wording(test: object) -> str:
     if isinstance(test, dict):
         return "{ " + ", ".join(f"{name} = {_wording(t)}" for name, t in test.items()) + " }"
+    if isinstance(test, list) and len(test) > _SHOWN:
+        return f"{_wording(test[: _SHOWN - 1])[:-1]}, and {len(test) - _SHOWN + 1:,} more]"
     return json.dumps(test, ensure_ascii=False, default=str)

@@ -57,11 +57,17 @@ def read_file(path: Path) -> bytes:
     return data
 
 
-def decode(data: bytes) -> str:
-    """The text of a file in any Unicode encoding. Other bytes become lone surrogates."""
+def encoding_of(data: bytes) -> str | None:
+    """From a file's first bytes. None for UTF-8."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and len(data) > 1 and (data[0] == 0) != (data[1] == 0):
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return encoding
+
+
+def decode(data: bytes) -> str:
+    """The text of a file in any Unicode encoding. Other bytes become lone surrogates."""
+    encoding = encoding_of(data)
     text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
     return re.sub(r"(?<!\r)\r++\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
 
@@ -72,6 +78,7 @@ class Document:
     def __init__(self, name: str, text: str | None) -> None:
         self.name = name
         self.text = text or ""
+        self.warnings: list[str] = []
         self._problems: list[tuple[int, str]] = []
         self.data = None if text is None else self._parse()
 
@@ -94,8 +101,12 @@ class Document:
         return [text for _, text in sorted(self._problems, key=lambda problem: problem[0])]
 
     def report(self, key: Key, cause: str) -> None:
-        name = ".".join(escaped(step) for step in key if isinstance(step, str))
-        self._add(self.line(key), f"{name}: {cause}" if name else cause)
+        self._add(self.line(key), _about(key, cause))
+
+    def warn(self, key: Key, cause: str) -> None:
+        text = f"{self.name}:{self.line(key)}: {_about(key, cause)}"
+        if len(self.warnings) < MAX_PROBLEMS and text not in self.warnings:
+            self.warnings.append(text)
 
     def line(self, key: Key) -> int:
         """The line of the key, or else of the nearest table around it. 0 if there is none."""
@@ -176,6 +187,11 @@ class Document:
                 self._check_encoding(member, (*key, position))
         elif isinstance(value, str) and _UNDECODED.search(value):
             self.report(key, "the text is not UTF-8; save the file as UTF-8")
+
+
+def _about(key: Key, cause: str) -> str:
+    name = ".".join(escaped(step) for step in key if isinstance(step, str))
+    return f"{name}: {cause}" if name else cause
 
 
 def _count_tables(text: str) -> int:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from pathlib import Path
+from typing import Final
 
 from proxy.config import policy_schema as schema
 from proxy.config import values
@@ -11,7 +12,7 @@ from proxy.config.convert import Converter
 from proxy.config.document import Document
 from proxy.config.errors import ConfigError, shown
 from proxy.config.schema import Section
-from proxy.policy.fields import SHORTHANDS, Field
+from proxy.policy.fields import Field
 from proxy.policy.matchers import Globs
 from proxy.policy.permits import Join, Permit
 from proxy.policy.policy import Policy
@@ -21,6 +22,9 @@ from proxy.wire import dictionary
 from proxy.wire.dictionary import Definition
 from proxy.wire.group_avps import MAX_ID_SIZE
 
+# An AVP may take the name of any other field, as files of version 1.0 could.
+_RESERVED: Final = ("imsi", "msisdn", "apn", "peer", "realm", "application")
+
 
 def load(path: Path, identity: str) -> Policy:
     """Raises ConfigError with all the file's problems."""
@@ -28,15 +32,16 @@ def load(path: Path, identity: str) -> Policy:
     if not unicodedata.is_normalized("NFC", document.text):
         # Editors differ in how they store an accent, and a group's id must not.
         document = Document(document.name, unicodedata.normalize("NFC", document.text))
-    return _Reader(document, identity).policy()
+    return _Reader(document, identity, path.parent).policy()
 
 
 def parse(text: str, identity: str) -> Policy:
-    return _Reader(Document("policy", text), identity).policy()
+    return _Reader(Document("policy", text), identity, Path()).policy()
 
 
 class _Reader:
-    def __init__(self, document: Document, identity: str) -> None:
+    def __init__(self, document: Document, identity: str, folder: Path) -> None:
+        self._folder = folder
         self._document = document
         self._identity = identity
         self._converter = Converter(document, Path())
@@ -44,7 +49,7 @@ class _Reader:
     def policy(self) -> Policy:
         file = self._converter.root(schema.PolicyFile)
         avps = self._avps(file.avp)
-        conditions = ConditionReader(self._document, avps)
+        conditions = ConditionReader(self._document, avps, self._folder)
         rules = [self._rule(group, conditions) for group in file.group]
         to_server = [self._translation(table) for table in file.to_server]
         to_client = [self._translation(table) for table in file.to_client]
@@ -52,7 +57,8 @@ class _Reader:
         joins = [Join(_peers(t.peers), GroupPatterns(t.groups), t.own) for t in file.join]
         if self._document.problems:
             raise ConfigError(*self._document.problems)
-        return Policy(self._identity, rules, to_server, to_client, permits, avps, joins)
+        warnings = self._document.warnings
+        return Policy(self._identity, rules, to_server, to_client, permits, avps, joins, warnings)
 
     def _report(self, table: Section, name: str, cause: str) -> None:
         self._document.report((*self._converter.key(table), name), cause)
@@ -63,7 +69,7 @@ class _Reader:
             key, name = table.vendor << 32 | table.code, dictionary.fold(table.name)
             if not re.fullmatch(r"[\w-]+", table.name):
                 self._report(table, "name", "an AVP's name has only letters, digits, - and _")
-            elif name in SHORTHANDS or any(dictionary.fold(d.name) == name for d in found):
+            elif name in _RESERVED or any(dictionary.fold(d.name) == name for d in found):
                 self._report(table, "name", f"{shown(table.name)} is already in use")
             elif any(known.key == key for known in found):
                 self._report(table, "code", "this code and vendor are already declared")
@@ -88,7 +94,9 @@ class _Reader:
         for position, part in enumerate(re.split(r"\{([^{}]*)\}", table.name)):
             try:
                 if position % 2:
-                    template.append(conditions.placeholder(part))
+                    template.append(
+                        conditions.placeholder(part, (*self._converter.key(table), "name"))
+                    )
                 elif "{" in part or "}" in part:
                     raise ValueError("a { or } has no partner")
                 elif part:

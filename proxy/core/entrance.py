@@ -55,7 +55,7 @@ class Core(Observer):
 
     def configure(self, config: Config, policy: Policy) -> None:
         self.node.configure(config)
-        self.tracker.wanted.policy = policy
+        self.tracker.wanted.put_in_force(policy)
         self.tracker.offers.policy_changed()
         self.peers.configure()
         self.sweeps.index_addresses(any(s.spare_reused_addresses for s in config.server))

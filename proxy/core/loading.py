@@ -211,6 +211,8 @@ class Loader:
                 offers = msgpack.decode(value, type=list[list[tuple[int, int, bool]]])
                 peer = self._peers.remembered(name, is_server=True)
                 peer.offers = [frozenset([Application(*form) for form in each]) for each in offers]
+            elif kind == b"draining":
+                self._peers.remembered(name, is_server=True).draining = True
             elif kind == b"ended":
                 ended.append((name, value))
             elif kind == b"verdict":

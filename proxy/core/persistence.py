@@ -5,6 +5,7 @@ Sessions are records. The rest are entries, in MessagePack:
     node                [Origin-State-Id, whether the proxy stopped in good order]
     peer:<identity>     [is a server, its Origin-State-Id]
     serves:<identity>   for each kind of link of a server, its [id, vendor, accounting] lists
+    draining:<identity> nil, for a server that the operator drains
     ended:<id>          as `proxy.core.sessions.ended.Ended`
     verdict:<host>:<id> the answer to a group command that has changed groups
     ids:<host>          the End-to-End ids reserved for that host
@@ -75,8 +76,11 @@ class Persistence:
         if peer.is_server and peer.offers:
             self.entries[b"serves:" + peer.name] = msgpack.encode([sorted(o) for o in peer.offers])
 
+    def save_draining(self, peer: Peer) -> None:
+        self.entries[b"draining:" + peer.name] = msgpack.encode(None) if peer.draining else None
+
     def forget_peer(self, name: bytes) -> None:
-        self.entries.update(dict.fromkeys([b"peer:" + name, b"serves:" + name]))
+        self.entries.update({kind + name: None for kind in (b"peer:", b"serves:", b"draining:")})
 
     def take_batch(self) -> Batch | None:
         """Everything that has changed since the last batch."""

@@ -27,6 +27,8 @@ async def run(config_path: Path, config: Config, policy: Policy) -> None:
     _check_transports(config)
     _raise_file_limit()
     running = Running(config_path, config, policy, tls.load(config.tls) if config.tls else None)
+    for warning in policy.warnings:
+        running.logger.log("warning", "doubtful setting", reason=warning)
     async with contextlib.AsyncExitStack() as held:
         signals = held.enter_context(trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT))
         supervisor = Supervisor(running)

@@ -35,7 +35,7 @@ def read(path: Path, old: Config, old_certificates: bytes) -> Settings:
     if owner != policy.identity:  # it is part of each group's id
         policy = policy_file.load(config.policy, owner) if config.policy else Policy(owner)
 
-    problems, warnings = [], checks.warnings(config)
+    problems, warnings = [], checks.warnings(config) + policy.warnings
     if config.tls is None and any(listen.tls for listen in config.listen):
         problems.append("tls: a listener uses it until the proxy is restarted")
     problems += sctp.problems([*config.client, *config.server])

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from proxy.policy.facts import extras_of
+from proxy.policy.facts import extras_of, is_adopted
 from proxy.policy.fields import Field, Subject
 from proxy.policy.policy import Policy
-from proxy.policy.rules import Rule, group_id
+from proxy.policy.rules import Rule, all_hold, group_id
 
 
 class Reason(NamedTuple):
@@ -35,8 +35,8 @@ def _reasons(rule: Rule, subject: Subject) -> list[Reason]:
             Reason(holds=False, text="the rule reads an AVP that was not kept for this session")
         ]
     reasons = [
-        Reason(matcher.holds(subject.values(field)), f"{_found(field, subject)}; wanted {wording}")
-        for field, matcher, wording in rule.conditions
+        Reason(all_hold([each], subject), f"{_found(each.field, subject)}; wanted {each.wording}")
+        for each in rule.conditions
     ]
     reasons += [
         Reason(any(field.texts(subject)), f"{_found(field, subject)}; the name needs it")
@@ -52,7 +52,8 @@ def _reasons(rule: Rule, subject: Subject) -> list[Reason]:
 def _found(field: Field, subject: Subject) -> str:
     texts = field.texts(subject)
     if not texts:
-        return f"{field.name} is absent"
+        unknown = "unknown, since the session's first request was not seen"
+        return f"{field.name} is {unknown if is_adopted(subject.shared) else 'absent'}"
     if field.definition.type == "Grouped":
         return f"{field.name} is present"
     return f"{field.name} is " + ", ".join(f'"{text}"' for text in texts)

@@ -1,7 +1,8 @@
 """The AVPs that are kept for each session, so that a new policy can regroup it.
 
 They are two runs of whole AVPs: `shared`, which many sessions have in common, and `personal`.
-If AVPs beyond the usual ones are kept, `shared` begins with a marker that lists their keys.
+If AVPs beyond the usual ones are kept, `shared` begins with a marker that lists their keys. It
+also says whether the session was adopted.
 """
 
 from typing import Final
@@ -73,6 +74,7 @@ PERSONAL: Final = frozenset(
 
 _MARKER: Final = 0  # no AVP has this code
 _MARKER_START: Final = bytes(4)
+_ADOPTED: Final = frozenset({0})
 
 
 def subscriptions(personal: bytes, kind: int) -> list[bytes]:
@@ -88,6 +90,11 @@ def extras_of(shared: bytes) -> frozenset[int]:
     """The keys beyond the usual ones that are kept for this session, present or not."""
     listed = _marker_of(shared)
     return frozenset([int.from_bytes(listed[at : at + 8]) for at in range(8, len(listed) - 7, 8)])
+
+
+def is_adopted(shared: bytes) -> bool:
+    """Its first request was not seen, so an AVP that is not kept may have been in that one."""
+    return shared.startswith(_MARKER_START) and shared[8:16] == bytes(8)
 
 
 def _marker_of(shared: bytes) -> bytes:
@@ -182,6 +189,7 @@ class Keeper:
         self.extras = extras
         self.interned: Cache[bytes, bytes] = Cache()
         self._marker = _marker(extras)
+        self._adopted = _marker(extras | _ADOPTED)
         self._picker = _Picker(extras)
         self._pickers: dict[bytes, _Picker] = {}
         self._merged: Cache[tuple[bytes, bytes], bytes] = Cache()
@@ -192,11 +200,13 @@ class Keeper:
 
     def facts(self, request: Message) -> tuple[bytes, bytes]:
         shared, personal = self._picker.pick(request.data)
-        return self.intern(self._marker + shared), personal
+        marker = self._adopted if request.request_type == codes.UPDATE_REQUEST else self._marker
+        return self.intern(marker + shared), personal
 
     def update(self, shared: bytes, personal: bytes, request: Message) -> tuple[bytes, bytes]:
         marker = _marker_of(shared)
-        picker = self._picker if marker == self._marker else self._picker_for(marker)
+        is_current = marker == self._marker or marker == self._adopted
+        picker = self._picker if is_current else self._picker_for(marker)
         new_shared, new_personal = picker.pick(request.data)
         if new_shared and new_shared != shared:
             merged = self._merge_shared(shared, marker, new_shared)
@@ -205,7 +215,7 @@ class Keeper:
         if new_personal:
             personal = personal if new_personal == personal else _merge(personal, new_personal)
             personal = _without_released(personal, new_personal, request)
-        if marker != self._marker:
+        if not is_current:
             shared = self._note_learnt(shared, marker, new_shared + new_personal)
         return shared, personal
 
@@ -222,7 +232,7 @@ class Keeper:
         if picker is None:
             if len(self._pickers) >= 256:
                 self._pickers.clear()
-            picker = self._pickers[marker] = _Picker(self.extras | extras_of(marker))
+            picker = self._pickers[marker] = _Picker(self.extras | extras_of(marker) - _ADOPTED)
         return picker
 
     def _note_learnt(self, shared: bytes, marker: bytes, carried: bytes) -> bytes:

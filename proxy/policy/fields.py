@@ -5,9 +5,12 @@ from typing import Final, NamedTuple
 
 from proxy.policy import facts
 from proxy.wire import avp, codes, dictionary
+from proxy.wire.codes import TGPP
 from proxy.wire.dictionary import Definition
 
 _OPERATOR_IDENTIFIER: Final = re.compile(rb"\.mnc\d{3}\.mcc\d{3}\.gprs\Z")  # TS 23.003 §9.1.2
+_EQUIPMENT_EXTENSION: Final = 653
+_TGPP_IMEISV: Final = TGPP | 20
 
 
 class Context(NamedTuple):
@@ -48,7 +51,7 @@ class Field:
         self.name = definition.name
         self.source = definition.name  # equal for fields that read the same thing
         self.personal = personal  # it may differ between sessions with one `shared` and context
-        self.key = 0  # the top-level AVP that must have been kept, if it is not a usual one
+        self.extras: list[int] = []  # top-level AVPs that must be kept, beyond the usual ones
 
     def read(self, subject: Subject) -> list[bytes]:
         raise NotImplementedError
@@ -81,7 +84,7 @@ class Avp(Field):
         self.path = [step.key for step in path]
         self.name = ".".join([step.name for step in path])
         self.source = f"{self.path} {self.definition.type}"
-        self.key = 0 if top in facts.USUAL or top == codes.SESSION_ID else top
+        self.extras = [] if top in facts.USUAL or top == codes.SESSION_ID else [top]
 
     def read(self, subject: Subject) -> list[bytes]:
         if self.path[0] == codes.SESSION_ID:
@@ -115,6 +118,48 @@ class Apn(Field):
         return _OPERATOR_IDENTIFIER.sub(b"", value.lower())
 
 
+class Address(Field):
+    """The UE's IPv4 address and its IPv6 prefix."""
+
+    def __init__(self) -> None:
+        super().__init__(Definition(0, "address", "Address"), personal=True)
+        self._parts = [
+            Avp((Definition(codes.FRAMED_IP_ADDRESS, "", "Address"),)),
+            Avp((Definition(codes.FRAMED_IPV6_PREFIX, "", "IPv6Prefix"),)),
+        ]
+
+    def read(self, subject: Subject) -> list[bytes]:
+        return [value for part in self._parts for value in subject.values(part)]
+
+    def comparable(self, values: list[bytes]) -> list[bytes]:
+        return values
+
+    def texts(self, subject: Subject) -> list[str]:
+        return [text for part in self._parts for text in part.texts(subject)]
+
+
+class Imei(Field):
+    """The 14 digits that name a device. Gateways send them as text or in TBCD, in three AVPs."""
+
+    def __init__(self) -> None:
+        super().__init__(Definition(0, "imei", "UTF8String"), personal=True)
+        self.extras = [codes.USER_EQUIPMENT_INFO, _EQUIPMENT_EXTENSION, _TGPP_IMEISV]
+
+    def read(self, subject: Subject) -> list[bytes]:
+        found = avp.values(subject.personal, _TGPP_IMEISV)
+        for members in avp.values(subject.personal, codes.USER_EQUIPMENT_INFO):
+            if avp.number(members, 459) == 0:  # User-Equipment-Info-Type is IMEISV
+                found += avp.values(members, 460)
+        for members in avp.values(subject.personal, _EQUIPMENT_EXTENSION):
+            found += avp.values(members, 654) + avp.values(members, 658)  # RFC 8506 §8.52
+        digits = [_from_tbcd(value) if len(value) <= 8 else value for value in found]
+        return list(dict.fromkeys([each[:14] for each in digits]))
+
+
+def _from_tbcd(value: bytes) -> bytes:
+    return value[::-1].hex()[::-1].encode()
+
+
 class Peer(Field):
     def read(self, subject: Subject) -> list[bytes]:
         return [subject.context.peer]
@@ -134,6 +179,10 @@ SHORTHANDS: Final[dict[str, Field]] = {
     "imsi": Subscription("imsi", facts.IMSI),
     "msisdn": Subscription("msisdn", facts.E164),
     "apn": Apn(Definition(0, "apn", "UTF8String")),
+    "imei": Imei(),
+    "plmn": Avp((Definition(codes.TGPP_SGSN_MCC_MNC, "plmn", "UTF8String"),)),
+    "rat": Avp((dictionary.RAT_TYPE._replace(name="rat"),)),
+    "address": Address(),
     "peer": Peer(Definition(0, "peer", "DiameterIdentity")),
     "realm": Realm(Definition(0, "realm", "DiameterIdentity")),
     "application": Application(Definition(0, "application", "Unsigned32", dictionary.APPLICATIONS)),

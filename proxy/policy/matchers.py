@@ -1,11 +1,17 @@
 """Tests on the values of one field. A repeated AVP matches if any of its values does."""
 
 import fnmatch
+import hashlib
 import re
+import zlib
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from proxy.policy.fields import Avp, Field
+
+UE_PREFIX: Final = 65
+"""The length of a /64 as `fields.bits` has it. A UE has all its addresses (TS 23.401 §5.3.1)."""
+_IPV6: Final = 129
 
 
 class Anchors(NamedTuple):
@@ -66,6 +72,79 @@ class Prefix(Matcher):
                 if value[:length] in self._wanted:
                     return True
         return False
+
+
+class Networks(Prefix):
+    """An IPv6 address also matches the /64 that holds it."""
+
+    def __init__(self, wanted: list[bytes]) -> None:
+        super().__init__(wanted)
+        self._holders = frozenset([each[:UE_PREFIX] for each in wanted if len(each) == _IPV6])
+        self.anchors = Anchors(tuple(self._holders), tuple(self._wanted))
+
+    def holds(self, values: list[bytes]) -> bool:
+        return super().holds(values) or not self._holders.isdisjoint(values)
+
+
+class Range(Matcher):
+    """Both ends count, and are as long as the values between them."""
+
+    def __init__(self, pairs: list[tuple[bytes, bytes]]) -> None:
+        self._pairs = sorted(set(pairs))
+        starts = {_common_start(first, last) for first, last in pairs}
+        super().__init__(f"range {self._pairs}", Anchors((), tuple(starts)))
+
+    def holds(self, values: list[bytes]) -> bool:
+        for value in values:
+            for first, last in self._pairs:
+                if len(value) == len(first) and first <= value <= last:
+                    return True
+        return False
+
+
+def _common_start(first: bytes, last: bytes) -> bytes:
+    return next(first[:n] for n in range(len(first), -1, -1) if last.startswith(first[:n]))
+
+
+class Listed(Matcher):
+    """Millions of numbers or networks, kept as lines in buckets.
+
+    A set would take five times the memory, and stop all traffic as it grows or is freed.
+    """
+
+    def __init__(self, entries: Iterable[bytes], networks: bool) -> None:
+        self._buckets: dict[int, bytes] = {}
+        lengths: set[int] = set()
+        digest = 0
+        for entry in entries:
+            if self._add(entry):
+                lengths.add(len(entry))
+                digest ^= int.from_bytes(hashlib.blake2b(entry, digest_size=16).digest())
+                if len(entry) == _IPV6:
+                    self._add(entry[:UE_PREFIX] + b"=")  # as in Networks
+        self._lengths = sorted(lengths) if networks else []
+        super().__init__(f"listed {digest:x}")
+
+    def holds(self, values: list[bytes]) -> bool:
+        for value in values:
+            if self._has(value) or (len(value) == UE_PREFIX and self._has(value + b"=")):
+                return True
+            for length in self._lengths:
+                if self._has(value[:length]):
+                    return True
+        return False
+
+    def _has(self, entry: bytes) -> bool:
+        bucket = self._buckets.get(zlib.crc32(entry) & 0xFFFF, b"")
+        return b"\n" + entry + b"\n" in bucket and b"\n" not in entry
+
+    def _add(self, entry: bytes) -> bool:
+        number = zlib.crc32(entry) & 0xFFFF
+        bucket = self._buckets.get(number, b"\n")
+        if b"\n" + entry + b"\n" in bucket:
+            return False
+        self._buckets[number] = bucket + entry + b"\n"
+        return True
 
 
 class Glob(Matcher):

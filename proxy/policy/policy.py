@@ -27,12 +27,14 @@ class Policy:
         permits: Sequence[Permit] = (),
         avps: Sequence[Definition] = (),
         joins: Sequence[Join] = (),
+        warnings: Sequence[str] = (),
     ) -> None:
         self.identity = identity
         self.rules = tuple(rules)
         self.permits = tuple(permits)
         self.joins = tuple(joins)
         self.avps = tuple(avps)  # the operator's own, for traces
+        self.warnings = list(warnings)  # about its file
         self.translations = len(to_server) + len(to_client)
         self.keeper = Keeper(frozenset([key for rule in rules for key in rule.extras]))
         self._lookup = Lookup(identity, rules)

@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Sequence
 from typing import Final
 
+from proxy.policy.facts import is_adopted
 from proxy.policy.fields import Field, Subject
 from proxy.policy.matchers import Condition
 from proxy.wire.group_avps import MAX_ID_SIZE
@@ -37,7 +38,7 @@ class Rule:
         self.name = "".join([p if isinstance(p, str) else f"{{{p.name}}}" for p in template])
         self.placeholders = [part for part in template if isinstance(part, Field)]
         fields = self.placeholders + [condition.field for condition in conditions]
-        self.extras = frozenset([field.key for field in fields if field.key])
+        self.extras = frozenset([key for field in fields for key in field.extras])
         self.personal = percent < 100 or any(field.personal for field in fields)
         self.shared_conditions = [c for c in conditions if not c.field.personal]
         self.personal_conditions = [c for c in conditions if c.field.personal]
@@ -70,7 +71,8 @@ class Rule:
 
 
 def all_hold(conditions: list[Condition], subject: Subject) -> bool:
-    for field, matcher, _ in conditions:  # noqa: SIM110 (a generator costs more than the test)
-        if not matcher.holds(subject.values(field)):
+    for field, matcher, _ in conditions:
+        values = subject.values(field)
+        if not matcher.holds(values) or (not values and is_adopted(subject.shared)):
             return False
     return True

@@ -4,7 +4,7 @@ import ipaddress
 from collections.abc import Callable
 from typing import Final
 
-from proxy.policy import facts
+from proxy.policy import facts, identifiers
 from proxy.wire import avp, codes, dictionary, printable
 from proxy.wire.dictionary import Definition
 
@@ -30,7 +30,7 @@ def describe(shared: bytes, personal: bytes) -> dict[str, str]:
 def finder(
     imsi: str | None = None, msisdn: str | None = None, address: str | None = None
 ) -> Callable[[bytes], bool]:
-    """A test of a session's `personal` for all that is given. Raises ValueError on a bad address.
+    """A test of a session's `personal` for all that is given. Raises ValueError on a bad one.
 
     An IPv6 address or prefix finds the session whose Framed-IPv6-Prefix holds it. Each test
     searches the bytes first, so that only likely sessions are parsed.
@@ -48,10 +48,12 @@ def finder(
 
 
 def _has_subscription(kind: int, text: str) -> Callable[[bytes], bool]:
-    digits = text.strip().removeprefix("+").encode("utf-8", "replace")
-    forms = {digits, b"+" + digits}
+    identifier = identifiers.IMSI if kind == facts.IMSI else identifiers.MSISDN
+    spellings = [form.encode() for form in identifier.forms(text)]
+    common = min(spellings, key=len)
+    forms = {sign + digits for digits in spellings for sign in (b"", b"+")}
     return lambda personal: (
-        digits in personal and not forms.isdisjoint(facts.subscriptions(personal, kind))
+        common in personal and not forms.isdisjoint(facts.subscriptions(personal, kind))
     )
 
 

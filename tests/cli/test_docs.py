@@ -93,7 +93,7 @@ def test_the_commands_run_and_print_the_documented_keys(lab):
         assert child.wait(PATIENCE) == 0
     follow(lab, CLI, "Changing things")
     rows = re.findall(r"(?m)^\| `(.*?)` \| an? (\w+) \| (.*)", section(CLI, "JSON"))
-    assert len(rows) == 7
+    assert len(rows) == 8
     for command, kind, keys in rows:
         printed = lab.json(*command.replace("show", "show internet").split())
         assert set(printed[0] if kind == "list" else printed) == set(re.findall(r"`(\w+)`", keys))

@@ -48,6 +48,37 @@ def test_live_sessions_regroup_on_their_next_request(lab):
     assert lab.json("reload")["changes"] == []
 
 
+def barring(apn):
+    return f'[[group]]\nname = "barred"\nmatch.apn = "{apn}"'
+
+
+@pytest.mark.parametrize("before", [barring("old"), ""], ids=["changed", "added"])
+def test_a_command_acts_on_the_policy_in_force(lab, before):
+    lab.write(policy=before)
+    lab.run("reload")
+    old, new = lab.pgw.open("old", 3), lab.pgw.open("new", 2)
+    lab.write(policy=barring("new"))
+    lab.run("reload")
+    assert lab.json("groups", "terminate", "barred", "--dry-run")["sessions"] == 2
+    lab.run("groups", "terminate", "barred", "--yes")
+    assert {request.session for request in lab.pgw.requests} == set(new)
+    assert set(lab.pgw.sessions) == set(old)
+
+
+def test_a_list_is_read_again_and_a_doubtful_value_is_named(lab):
+    rule = '[[group]]\nname = "gold"\nmatch = { imsi.file = "gold.csv", plmn.not = "310" }'
+    lab.write(policy=rule)
+    for imsi in "001010000000001", "001010000000002":
+        (lab.folder / "gold.csv").write_text(imsi)
+        result = lab.run("reload")
+        assert 'group rule "gold": ' in result.stdout and "has 3 digits" in result.stderr
+    assert "has 3 digits" in lab.json("check")["warnings"][-1]
+    (lab.folder / "gold.csv").write_text("1.01E+12")
+    assert "the old settings stay in force" in lab.run("reload", status=1).stderr
+    report = lab.json("check", status=1)
+    assert not report["valid"] and "has rounded" in report["problems"][0]
+
+
 @pytest.mark.parametrize("application", [c.GX, c.GY, c.NASREQ])
 def test_now_returns_once_the_server_knows(lab, application):
     members = lab.pgw.open("internet", 600, application=application)

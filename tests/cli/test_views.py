@@ -189,6 +189,10 @@ def complete(lab, line):
     return [line.partition(",")[2] for line in result.stdout.split()]
 
 
+def test_a_mistyped_command_gets_a_suggestion(lab):
+    assert 'did you mean "groups"?' in lab.run("grops", status=2).stderr
+
+
 def test_completion_offers_commands_and_the_names_that_a_shell_can_take(lab):
     assert complete(lab, "dgproxy groups ter") == ["terminate"]
     assert complete(lab, "dgproxy groups show ") == ["ims", "internet"]
@@ -204,7 +208,10 @@ def test_completion_scripts(lab, shell):
 def test_a_disabled_peer_stays_out_through_a_reload_until_it_is_enabled(tmp_path):
     with Lab(tmp_path) as lab:
         [session] = lab.pgw.open("internet")
-        assert lab.run("peers", "disable", PCRF.upper()).stdout == f"{PCRF} is disabled.\n"
+        assert "would strand 1 session." in lab.run("peers", "disable", PCRF, "--dry-run").stdout
+        assert lab.json("peers")[0]["state"] == "open"
+        shown = lab.run("peers", "disable", PCRF.upper()).stdout
+        assert shown == f"{PCRF} is disabled, which strands 1 session.\n"
         until(lambda: lab.pcrf.closed, "the link to close")
         [dpr] = lab.pcrf.peer.common_requests
         assert dpr.number(c.DISCONNECT_CAUSE) == c.REBOOTING

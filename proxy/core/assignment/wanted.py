@@ -15,6 +15,7 @@ class Wanted:
     _table: SessionTable
     _lifecycle: Lifecycle
     policy: Policy
+    applied: str = ""  # the digest of a policy that every session has been through
 
     def groups(self, session: Session) -> Groups:
         groups = session.groups_under(self.policy)
@@ -41,6 +42,11 @@ class Wanted:
     def _has_room(self, maker: Hop, new: int) -> bool:
         node, total = self._node, len(self._table.groups) + new - 1
         return not new or shares.has_room(total, node.max_groups, maker.groups, node.peers)
+
+    def put_in_force(self, policy: Policy) -> None:
+        if policy.digest != self.policy.digest:
+            self.applied = ""
+        self.policy = policy
 
     def refresh(self, session: Session, request: Message | None) -> None:
         """Run the policy again, on what a request of the client's has just changed."""

@@ -88,7 +88,7 @@ class Parts:
 
     def _add_newcomers(self) -> None:
         """An instance that joins during the command may take members."""
-        for instance in self._bus.others - self._parts.keys():
+        for instance in self._bus.others.difference(self._parts):
             self._parts[instance] = _Part(self._node.now)
 
     def _is_silent(self, instance: bytes) -> bool:

@@ -3,18 +3,21 @@
 from proxy.core.apps.base import Profile
 from proxy.core.groups.fanout import Copy, Fanout
 from proxy.core.relay import Endpoint, Hop, Job
-from proxy.core.sessions import Cohort, Groups, Session, membership
+from proxy.core.sessions import Groups, Membership, Session, membership
 from proxy.core.transactions import own_request
 from proxy.core.transactions.own_request import result_of
 from proxy.core.transactions.tracker import Tracker
+from proxy.policy.policy import Policy
 from proxy.wire import Message, Refusal, avp, codes, group_avps
 
 
-def is_addressed(cohort: Cohort, groups: Groups) -> bool:
-    m = cohort.membership
-    return not (
-        groups.isdisjoint(m.wanted) and groups.isdisjoint(m.server) and groups.isdisjoint(m.client)
-    )
+def is_addressed(m: Membership, groups: Groups, policy: Policy) -> bool:
+    """Not for a group that the policy has taken it out of, which its peers have yet to hear."""
+    if not groups.isdisjoint(m.wanted):
+        return True
+    at_server = m.server & (m.by_server | membership.asked(m, policy))
+    at_client = m.client & (m.by_client | membership.translated(at_server, policy.to_client))
+    return not (groups.isdisjoint(at_server) and groups.isdisjoint(at_client))
 
 
 def is_supported(profile: Profile, terminates: bool) -> bool:
@@ -33,14 +36,24 @@ class OperatorCommand(Fanout):
         self.rate = rate
         self._counted = 0
         self.unsupported: dict[str, int] = {}  # members by application, which has no such command
-        named = frozenset(groups)
-        for cohort in [c for c in tracker.table.cohorts_of(groups) if is_addressed(c, named)]:
+        self._named, self._policy = frozenset(groups), tracker.wanted.policy
+        for cohort in tracker.table.cohorts_of(groups):
             profile = cohort.ends.profile
+            if not is_addressed(cohort.membership, self._named, self._policy):
+                continue
             if is_supported(profile, terminates):
                 self.add(cohort)
             else:
                 count = self.unsupported.get(profile.name, 0)
                 self.unsupported[profile.name] = count + len(cohort.sessions)
+
+    def is_due(self, session: Session) -> bool:
+        """A reload while it runs spares those whom it takes out of the groups."""
+        policy = self.tracker.wanted.policy
+        if policy is self._policy or not session.is_live():
+            return session.is_live()
+        groups = membership.with_wanted(session.membership, session.groups_under(policy))
+        return is_addressed(groups, self._named, policy)
 
     def command_for(self, profile: Profile) -> int:
         return profile.release_command if self.terminates else codes.RE_AUTH

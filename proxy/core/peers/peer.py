@@ -65,6 +65,7 @@ class Peer:
         self.settings = settings
         self.is_server = isinstance(settings, Server)
         self.configured = True  # False for a peer that only its sessions remember
+        self.draining = False  # a server that gets no new session while another can take it
         self.enabled = True
         self.state = State.CLOSED
         self.capabilities = Capabilities()  # the latest, with the applications of every open link

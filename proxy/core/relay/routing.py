@@ -46,6 +46,15 @@ class Router:
             mate for mate in self.server_hops.values() if mate is not hop and mate.pools_with(hop)
         ]
 
+    def has_stand_in(self, hop: Hop) -> bool:
+        """Whether others that are up can take the new sessions that this server gets."""
+        served = hop.peer.capabilities.applications - {codes.RELAY} or {codes.GX}
+        return all(
+            any(other.is_up() and not other.peer.draining for other in servers)
+            for application in served
+            if hop in (servers := self.servers(hop.realm(), application))
+        )
+
     def _file(self, name: bytes) -> None:
         hop = self.hops.get(name)
         if name in self.server_hops or (hop is not None and hop.is_server):
@@ -154,10 +163,11 @@ class Router:
 
 
 def choose(candidates: list[Hop], tried: tuple[Hop, ...]) -> Hop | None:
-    """By health, then by priority, then by smooth weighted round robin."""
+    """By health, then by priority, then by smooth weighted round robin. One that drains is last."""
     if len(candidates) == 1 and not tried:
         return candidates[0] if candidates[0].is_up() else None
     up = [hop for hop in candidates if hop.is_up() and hop not in tried]
+    up = [hop for hop in up if not hop.peer.draining] or up
     up = [hop for hop in up if hop.is_healthy()] or up
     if not up:
         return None

@@ -10,6 +10,7 @@ from proxy.config.errors import nearest
 from proxy.core.entrance import Core
 from proxy.core.peers import Peer
 from proxy.daemon.handler import ControlError
+from proxy.policy.templates import can_give
 from proxy.wire import dictionary, printable
 
 _ESCAPE: Final = re.compile(r"\\(?:[nrt]|x[0-9a-f]{2}|u[0-9a-f]{4}|U00(?:0[0-9a-f]|10)[0-9a-f]{4})")
@@ -34,9 +35,26 @@ def spellings(name: str) -> list[bytes]:
 
 
 def group_ids(core: Core, name: str) -> list[bytes]:
-    """A group's name is its id, or for a policy group what follows its owner."""
+    """A group's name is its id, or what follows its owner.
+
+    That is the policy's group if a rule can have the name, even while it has no session.
+    """
     forms = spellings(name)
-    return forms + [_own_prefix(core) + form for form in forms]
+    ids = forms + [_own_prefix(core) + form for form in forms]
+    if any(has_sessions(core, each) for each in ids) or _is_a_rules(core, name):
+        return ids
+    alike = _named(core, forms)
+    return ids + alike if len(alike) == 1 else ids
+
+
+def _is_a_rules(core: Core, name: str) -> bool:
+    return any(can_give(rule.name, name) for rule in core.tracker.wanted.policy.rules)
+
+
+def _named(core: Core, forms: list[bytes]) -> list[bytes]:
+    endings = tuple(b";" + form for form in forms)
+    ending = [known for known in core.tracker.table.listed if known.endswith(endings)]
+    return [known for known in ending if known.partition(b";")[2] in forms]
 
 
 def has_sessions(core: Core, group: bytes) -> bool:
@@ -54,8 +72,10 @@ def group(core: Core, name: str | bytes) -> bytes:
     own = _own_prefix(core)
     known = [text(known.removeprefix(own)) for known in islice(table.listed, _SUGGESTED)]
     others = [other for other in known if other != name]
-    alike = [other for other in others if other.partition(";")[2] == name]
-    hint = f'; did you mean "{alike[0]}"?' if alike else nearest(name, others)
+    alike = [
+        f'"{text(each)}"' for each in _named(core, spellings(name)) if has_sessions(core, each)
+    ]
+    hint = f"; did you mean {' or '.join(alike[:3])}?" if alike else nearest(name, others)
     raise ControlError(f'no session is in a group "{text(_encoded(name))}"{hint}')
 
 

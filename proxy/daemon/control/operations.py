@@ -1,4 +1,4 @@
-"""What the operator can do to groups, fan-outs and peers. Each action leaves an audit line."""
+"""What the operator can do to groups and fan-outs. Each action leaves an audit line."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -10,12 +10,11 @@ from proxy.core.entrance import Core
 from proxy.core.groups.operations import summary
 from proxy.core.groups.operator import OperatorCommand, delete_group, is_addressed, is_supported
 from proxy.core.sessions import Cohort
-from proxy.daemon.control import names
+from proxy.daemon.control import names, regroup
 from proxy.daemon.control.names import text
 from proxy.daemon.control.slices import slices, snapshot
 from proxy.daemon.handler import ControlError, Item, Reply
-from proxy.daemon.running import Running, peer_state
-from proxy.wire import codes
+from proxy.daemon.running import Running
 
 _PROGRESS_INTERVAL: Final = 0.1
 
@@ -26,12 +25,16 @@ class Operations:
 
     async def preview(self, groups: list[str | bytes], ends: bool) -> Reply:
         """Whom `command` would reach."""
+        async for nothing in regroup.catch_up(self._running):
+            yield nothing
         core = self._running.serving().core
         for items in slices(_preview(core, _ids(core, groups), ends)):
             yield items
 
     async def command(self, groups: list[str | bytes], ends: bool, rate: float = 0.0) -> Reply:
         """Its summary until it is over, and then each failure. It goes on without its caller."""
+        async for nothing in regroup.catch_up(self._running):
+            yield nothing
         shell = self._running.serving()
         if self._running.phase == "stopping":
             raise ControlError("the proxy is stopping")
@@ -86,22 +89,6 @@ class Operations:
         self._running.logger.log("audit", "group command cancelled", id=id)
         yield [summary(fanout)]
 
-    async def enable(self, name: str, enabled: bool) -> Reply:
-        peer = names.peer(self._running.serving().core, name)
-        if not peer.configured:
-            raise ControlError(f"{peer.label} is no longer in the configuration")
-
-        def switch(core: Core) -> None:
-            peer.enabled = enabled
-            if not enabled:
-                # After any other cause it would not dial again once enabled (RFC 6733 §5.4.3).
-                peer.stop(codes.REBOOTING)
-
-        self._running.change(switch)
-        event = "peer enabled" if enabled else "peer disabled"
-        self._running.logger.log("audit", event, peer=peer.label)
-        yield [{"identity": peer.label, "state": peer_state(peer)}]
-
 
 def _ids(core: Core, groups: list[str | bytes]) -> tuple[bytes, ...]:
     return tuple(dict.fromkeys([names.group(core, name) for name in groups]))
@@ -110,12 +97,13 @@ def _ids(core: Core, groups: list[str | bytes]) -> tuple[bytes, ...]:
 def _preview(core: Core, groups: tuple[bytes, ...], ends: bool) -> Iterator[Item | None]:
     clients: Counter[str] = Counter()
     unsupported: Counter[str] = Counter()
-    unreachable = 0
+    unreachable, policy = 0, core.tracker.wanted.policy
     seen: set[Cohort] = set()
     for group in groups:
         for cohort in snapshot(core.tracker.table.groups.get(group, ())):
             client, profile, size = cohort.ends.client, cohort.ends.profile, len(cohort.sessions)
-            if size and cohort not in seen and is_addressed(cohort, frozenset((group,))):
+            addressed = is_addressed(cohort.membership, frozenset((group,)), policy)
+            if size and addressed and cohort not in seen:
                 seen.add(cohort)
                 if is_supported(profile, ends):
                     clients[text(client.host)] += size

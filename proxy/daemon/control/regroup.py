@@ -13,7 +13,7 @@ from proxy.core.relay import Bucket
 from proxy.core.sessions import Session
 from proxy.daemon.control import slices
 from proxy.daemon.control.names import text
-from proxy.daemon.handler import ControlError, Item
+from proxy.daemon.handler import ControlError, Item, Reply
 from proxy.daemon.running import Running
 from proxy.policy.policy import Policy
 
@@ -34,6 +34,32 @@ def forecast(core: Core, policy: Policy) -> Iterator[Item | None]:
         yield None
     for group in groups:
         yield {"id": text(group), "join": joining[group], "leave": leaving[group]}
+
+
+async def catch_up(running: Running) -> Reply:
+    """Bring what the policy wants up to date for all sessions, and tell no peer. It gives no items.
+
+    An operator's command must not act on the groups of an earlier policy.
+    """
+    shell = running.serving()
+    wanted = shell.core.tracker.wanted
+
+    def refresh(core: Core) -> None:
+        deadline = time.perf_counter() + slices.SECONDS
+        while left and time.perf_counter() < deadline:
+            session = left.pop()
+            if session.is_live() and session.groups_under(policy) != session.membership.wanted:
+                wanted.refresh(session, None)
+
+    while wanted.applied != wanted.policy.digest:
+        policy, left = wanted.policy, list(shell.core.tracker.table.sessions.values())
+        while left and wanted.policy is policy:
+            running.change(refresh)
+            yield []
+            if running.shell is not shell:
+                raise ControlError("the proxy has stopped serving")
+        if wanted.policy is policy:
+            wanted.applied = policy.digest
 
 
 class Regrouping:

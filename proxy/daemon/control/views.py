@@ -12,6 +12,7 @@ from proxy.core.groups.operations import summary
 from proxy.core.peers import Peer
 from proxy.core.relay import SLICE, Capability, Endpoint
 from proxy.core.sessions import Session, membership, numbering, states
+from proxy.core.sessions.session import SessionEnds
 from proxy.daemon.control import names
 from proxy.daemon.control.names import text
 from proxy.daemon.control.slices import slices, snapshot
@@ -47,6 +48,7 @@ class Views:
             "problems": problems,
             "config": running.config_name,
             "policy": running.policy.digest,
+            "rules": list(dict.fromkeys(rule.name for rule in running.policy.rules)),
             "reloaded": round(running.reloaded, 3),
             "reload_problems": running.reload_problems,
             "needs_restart": running.needs_restart,
@@ -80,6 +82,8 @@ class Views:
         msisdn: str | None = None,
         address: str | None = None,
         group: str | bytes | None = None,
+        server: str | None = None,
+        client: str | None = None,
     ) -> Reply:
         core = self._core
         table = core.tracker.table
@@ -88,6 +92,7 @@ class Views:
         except ValueError as error:
             raise ControlError(str(error)) from None
         within = None if group is None else names.group(core, group)
+        is_between = _between(core, client, server)
         candidates: Iterable[Session] = snapshot(table.sessions.values())
         if id is not None:
             candidates = [table.sessions[k] for k in names.spellings(id) if k in table.sessions]
@@ -95,12 +100,31 @@ class Views:
         def row(session: Session) -> Item | None:
             if session.is_final() or not is_sought(session.facts[1]):
                 return None
+            if not is_between(session.cohort.ends):
+                return None
             if within is not None and within not in membership.current(session.cohort.membership):
                 return None
             return _session(session)
 
         for items in slices(map(row, candidates)):
             yield items
+
+
+def _between(core: Core, client: str | None, server: str | None) -> Callable[[SessionEnds], bool]:
+    """Each is a host, or the peer that hosts are behind."""
+
+    def known(name: str | None) -> bytes | None:
+        if name is None:
+            return None
+        hosts = [host for form in names.spellings(name) if (host := form.lower()) in by_name]
+        return hosts[0] if hosts else names.peer(core, name).name
+
+    by_name = core.tracker.table.by_name
+    at_client, at_server = known(client), known(server)
+    return lambda ends: (
+        at_client in (None, ends.client.name, ends.client.hop.name)
+        and at_server in (None, ends.server.name, ends.server.hop.name)
+    )
 
 
 def _counts(core: Core) -> Item:
@@ -160,6 +184,7 @@ def _peer(core: Core, peer: Peer) -> Item:
         "identity": peer.label,
         "role": "server" if peer.is_server else "client",
         "state": peer_state(peer),
+        "draining": peer.draining,
         "since": round(core.node.epoch + peer.since, 3),
         "transport": "tls" if secure else link.transport if link else settings.transport,
         "address": link.remote_address if link else dialled,

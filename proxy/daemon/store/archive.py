@@ -9,6 +9,7 @@ import contextlib
 import hashlib
 import os
 import shutil
+import sys
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator
@@ -38,8 +39,10 @@ def count(frame: bytes) -> int:
 
 
 @contextlib.contextmanager
-def writing(path: Path, identity: str, version: int = FORMAT) -> Iterator[Callable[[bytes], None]]:
-    """Gives a function that takes frames. The file appears whole, with mode 0600, or not at all."""
+def writing(
+    path: Path | None, identity: str, version: int = FORMAT
+) -> Iterator[Callable[[bytes], None]]:
+    """Gives a function that takes frames. With no path they go to standard output."""
     digest = hashlib.sha256(_FIRST_LINE)
 
     def write(frame: bytes) -> None:
@@ -48,23 +51,30 @@ def writing(path: Path, identity: str, version: int = FORMAT) -> Iterator[Callab
         file.write(data)
 
     try:
-        target = path.resolve()
-        if path.exists() and not _is_export(path):
-            raise StoreError(f"{path} exists and is not an export; name another file")
-        descriptor, draft = tempfile.mkstemp(prefix=f".{target.name}.", dir=target.parent)
-        try:
-            with open(descriptor, "wb") as file:
-                file.write(_FIRST_LINE)
-                write(msgspec.msgpack.encode((version, identity)))
-                yield write
-                file.write(digest.digest())
-                file.flush()
-                os.fsync(descriptor)
-            os.replace(draft, target)
-        finally:
-            Path(draft).unlink(missing_ok=True)
+        with _whole(path) if path else contextlib.nullcontext(sys.stdout.buffer) as file:
+            file.write(_FIRST_LINE)
+            write(msgspec.msgpack.encode((version, identity)))
+            yield write
+            file.write(digest.digest())
+            file.flush()
     except OSError as error:
-        raise StoreError(f"cannot write {path}: {error.strerror}") from None
+        raise StoreError(f"cannot write {path or 'the export'}: {error.strerror}") from None
+
+
+@contextlib.contextmanager
+def _whole(path: Path) -> Iterator[BinaryIO]:
+    """The file appears whole, with mode 0600, or not at all."""
+    target = path.resolve()
+    if path.exists() and not _is_export(path):
+        raise StoreError(f"{path} exists and is not an export; name another file")
+    descriptor, draft = tempfile.mkstemp(prefix=f".{target.name}.", dir=target.parent)
+    try:
+        with open(descriptor, "wb") as file:
+            yield file
+            os.fsync(descriptor)
+        os.replace(draft, target)
+    finally:
+        Path(draft).unlink(missing_ok=True)
 
 
 def _is_export(path: Path) -> bool:
