@@ -2,7 +2,7 @@
 
 from typing import Any, Final
 
-from proxy.wire import avp, codes, dictionary
+from proxy.wire import avp, codes, dictionary, results
 from proxy.wire.avp import Refusal, length_at, u32_at
 from proxy.wire.dictionary import Definition, Dictionary
 from proxy.wire.message import HEADER_SIZE
@@ -43,7 +43,8 @@ class _Decoder:
         self._names = names
         self._left = MAX_AVPS
 
-    def run(self, data: bytes, depth: int) -> dict[str, Any]:
+    def run(self, data: bytes, depth: int, vendor: int = 0) -> dict[str, Any]:
+        """`vendor` is that of the Experimental-Result that the AVPs are in."""
         found: list[dict[str, Any]] = []
         at = 0
         while at < len(data):
@@ -55,11 +56,11 @@ class _Decoder:
             except Refusal:
                 return {"avps": found, "error": avp.bad_length(data, at).reason}
             self._left -= 1
-            found.append(self._avp(key, whole, depth))
+            found.append(self._avp(key, whole, depth, vendor))
             at += len(whole)
         return {"avps": found}
 
-    def _avp(self, key: int, whole: bytes, depth: int) -> dict[str, Any]:
+    def _avp(self, key: int, whole: bytes, depth: int, vendor: int) -> dict[str, Any]:
         definition = self._names.get(key) or _UNKNOWN
         entry: dict[str, Any] = {
             "name": definition.name or None,
@@ -69,10 +70,14 @@ class _Decoder:
         }
         data = avp.value_of(whole)
         if definition.type == "Grouped" and depth < avp.MAX_DEPTH:
-            return entry | self.run(data, depth + 1)
+            vendor = avp.number(data, codes.VENDOR_ID) if key == codes.EXPERIMENTAL_RESULT else 0
+            return entry | self.run(data, depth + 1, vendor)
         value = entry["value"] = "(hidden)" if key in _SECRETS else definition.decode(data)
-        if isinstance(value, int) and value in definition.values:
-            entry["enum"] = definition.values[value]
+        if isinstance(value, int):
+            is_result = key == codes.RESULT_CODE or key == codes.EXPERIMENTAL_RESULT_CODE
+            name = results.name(value, vendor) if is_result else None
+            if name or value in definition.values:
+                entry["enum"] = name or definition.values[value]
         return entry
 
 
