@@ -39,6 +39,7 @@ class Dispatcher:
         except Refusal as refusal:
             if refusal.result != codes.AUTHORIZATION_REJECTED:
                 self.tracker.usage.note(hop, request, refusal.result)
+            self.forwarder.name_absent_peer(hop, request, refusal)
             self.forwarder.refuse(hop, link, request, refusal)
 
     def _check(self, hop: Hop, request: Message) -> None:

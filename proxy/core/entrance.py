@@ -193,7 +193,10 @@ class Core(Observer):
         framer = link.framer
         if framer.oversized and framer.oversized[4] & codes.REQUEST:
             refusal = Refusal(codes.INVALID_MESSAGE_LENGTH, framer.broken)
-            link.send(answers.error(Message(framer.oversized), self.node.origin, refusal))
+            request, hop = Message(framer.oversized), self.forwarder.router.hops.get(link.peer_name)
+            link.send(answers.error(request, self.node.origin, refusal))
+            if hop is not None and hop.peer.find(link) is not None:
+                self.forwarder.failures.refused(self.forwarder.subject_of(hop, request), refusal)
         self.node.drop("broken_frame")
         self.peers.disconnected(link, framer.broken)
 

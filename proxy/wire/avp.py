@@ -24,6 +24,7 @@ class Refusal(Exception):
         self.result = result
         self.reason = reason
         self.failed_avp = failed_avp
+        self.peer = b""  # the next hop that is the cause, for the operator alone
 
 
 def encode(key: int, value: bytes, flags: int = codes.MANDATORY) -> bytes:

@@ -213,6 +213,11 @@ def is_success(result: int) -> bool:
     return 2000 <= result < 3000
 
 
+def is_failure(result: int) -> bool:
+    """An error, or no result at all. An informational one asks for another round."""
+    return not 1000 <= result < 3000
+
+
 def is_protocol_error(result: int) -> bool:
     return 3000 <= result < 4000
 

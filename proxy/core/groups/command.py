@@ -11,10 +11,11 @@ from proxy.core.groups.verdict import Details, GroupAnswer, Report, Verdict, mos
 from proxy.core.groups.whole import WholeCommand
 from proxy.core.peers import Link
 from proxy.core.relay import Endpoint, Hop, Job
+from proxy.core.relay.failures import subject_of
 from proxy.core.sessions import Cohort, Groups, Session, State
 from proxy.core.transactions.own_request import result_of
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import GroupAvps, Message, Refusal, avp, codes, group_avps
+from proxy.wire import GroupAvps, Message, Refusal, avp, codes, group_avps, results
 from proxy.wire.framing import MAX_MESSAGE_SIZE
 
 _MAX_ASKERS: Final = 16
@@ -207,6 +208,8 @@ class PeerCommand(Fanout):
             result = codes.UNABLE_TO_COMPLY
         elif answer is not None and not self._experimental and answer.number(codes.RESULT_CODE) < 0:
             self._experimental[result] = answer.only(frozenset({codes.EXPERIMENTAL_RESULT}))
+        if result == result_of(answer):
+            self.note_vendor(session, answer)
         blamed = b"" if answer is None else b"".join(answer.values(codes.FAILED_AVP))
         self._failed_avp = blamed if self._failed_avp in (None, blamed) else b""
         self.fail(session, result)
@@ -260,6 +263,7 @@ class PeerCommand(Fanout):
         relayed = named and (self.to_server or command is self.passed)
         end_to_end = self.request.end_to_end if relayed else self.sender.ids.next()
         command.flags |= self.request.flags & codes.RETRANSMITTED if relayed else 0
+        command.operation = self.number
         self.whole_commands += 1
         self.outstanding += 1
         yield from command.exchange(hop, end_to_end, body, lambda: self.sent_is_over(lane))
@@ -399,9 +403,19 @@ class PeerCommand(Fanout):
         find, application = self.tracker.table.find, self.request.application
         leaving = [find(session_id, application) for session_id in verdict.leaving]
         self.tracker.jobs.begin([s for s in leaving if s], lambda s: self.leave(s, listed=True))
+        if codes.is_failure(verdict.result):
+            self._note_verdict(verdict)
         for source, link, request in self.askers:
             self.tracker.forwarder.reply(
                 source, link, request, self.result, verdict.answer(request)
             )
             self.answered_by = link
         self.askers = []
+
+    def _note_verdict(self, verdict: Verdict) -> None:
+        """Once for all its retransmissions, at the instance that answers. No subscriber has it."""
+        answer = Message(verdict.answer(self.request))
+        self.vendor = results.vendor_of(answer)
+        if self.askers:
+            subject = subject_of(self.askers[0][0].name, self.request, b"", operation=self.number)
+            self.tracker.forwarder.failures.rejected(subject, b"", answer)

@@ -6,12 +6,14 @@ from typing import Final
 from proxy.core.apps.base import Profile
 from proxy.core.groups.releases import Releases
 from proxy.core.relay import SLICE, Bucket, Endpoint, Hop, Job, Rotation
+from proxy.core.relay.failures import Subject
 from proxy.core.sessions import Cohort, Session, State
 from proxy.core.sessions.send_queue import Backlog
+from proxy.core.transactions import subjects
 from proxy.core.transactions.own_request import OwnRequest, meaning_of
 from proxy.core.transactions.own_update import push_policy, resume_push
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import Message, codes
+from proxy.wire import Message, codes, results
 from proxy.wire.message import with_end_to_end
 
 _SETTLES_TO_RETURN: Final = 10  # how long a host that has just gone is waited for
@@ -54,6 +56,9 @@ class Copy(OwnRequest):
 
     def size(self) -> int:
         return len(self.body) + self._fanout.size_in_memory()
+
+    def subject(self) -> Subject:
+        return self._fanout.subject_of(self.session)
 
     def compose(self, hop: Hop) -> bytes:
         self._fanout.copies += 1
@@ -106,6 +111,7 @@ class Fanout(Backlog):
         self.left_out = 0  # members of the groups, but beyond the command's scope
         self.failed: list[Session] = []
         self.results: list[int] = []  # of the failed, in the same order
+        self.vendors: dict[Session, int] = {}  # of those whose result is a vendor's
         self.releases = Releases(tracker.node, tracker.work)
         self.copy_size = 1
         self.job: Job | None = None
@@ -114,6 +120,7 @@ class Fanout(Backlog):
         self.started = tracker.node.now
         self.finished = -1.0
         self.result = 0
+        self.vendor = 0  # of that result
         self.reason = ""
         self.queue = tracker.to_server if to_server else tracker.to_client
         self._by_view: dict[object, Lane] = {}
@@ -201,6 +208,18 @@ class Fanout(Backlog):
     def client_answered(self, session: Session, answer: Message | None, asked: float) -> None:
         self.tracker.lifecycle.client_answered(session, meaning_of(answer), asked, self.terminates)
 
+    def subject_of(self, session: Session) -> Subject:
+        """A member's request, whether or not it has been sent."""
+        command, request_type = self.command_for(session.profile), -1
+        if command == codes.CREDIT_CONTROL:
+            request_type = codes.TERMINATION_REQUEST if self.terminates else codes.UPDATE_REQUEST
+        return subjects.of_own_request(session, command, request_type, self.number)
+
+    def note_vendor(self, session: Session, answer: Message | None) -> None:
+        """The member is about to fail with the result of this answer."""
+        if answer is not None and answer.result and (vendor := results.vendor_of(answer)):
+            self.vendors[session] = vendor
+
     def fail(self, session: Session, result: int) -> None:
         self.failed.append(session)
         self.results.append(result)
@@ -256,7 +275,7 @@ class Fanout(Backlog):
         if lane.silent or self.cancelled or (away and not awaited):
             count = min(budget, len(waiting))
             for _ in range(count):
-                self._give_up(waiting.popitem()[0])
+                self._give_up(lane, waiting.popitem()[0])
             return count
         weight = 1 + self.copy_size // 1024
         room = min(endpoints.room(lane.endpoint, self.copy_size), self.room(), len(waiting))
@@ -274,8 +293,13 @@ class Fanout(Backlog):
             self.send(lane, session)
         return max(count, 0) * weight
 
-    def _give_up(self, session: Session) -> None:
+    def _give_up(self, lane: Lane, session: Session) -> None:
         if self.is_due(session):
+            if not self.cancelled:
+                forwarder = self.tracker.forwarder
+                why = "has not answered for earlier members" if lane.silent else "is not connected"
+                refusal = forwarder.undeliverable(lane.endpoint.hop, why)
+                forwarder.failures.refused(self.subject_of(session), refusal)
             self.member_answered(session, None, None, -1.0, alone=True)
         else:
             self.skip(session)

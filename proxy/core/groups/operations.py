@@ -8,6 +8,7 @@ from proxy.core.apps.base import Kind, Profile
 from proxy.core.groups.answered import Answered
 from proxy.core.groups.command import PeerCommand
 from proxy.core.groups.coordinator import Coordinator
+from proxy.core.groups.failed_members import MAX_MEMBERS, FailedMembers, failed_in, member
 from proxy.core.groups.fanout import Fanout
 from proxy.core.groups.followups import Followups
 from proxy.core.groups.from_client import ClientCommand
@@ -21,8 +22,9 @@ from proxy.core.sessions import Session
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import GroupAvps, Message, Refusal, avp, codes, group_avps
 
-_MAX_RECENT: Final = 100
+MAX_RECENT: Final = 100
 _MAX_GROUPS_SHOWN: Final = 16
+_NOT_LOGGED: Final = ("state", "started", "vendor")
 _OUTCOMES: Final = {codes.SUCCESS: "succeeded", codes.LIMITED_SUCCESS: "partly_failed"}
 
 
@@ -45,6 +47,7 @@ def summary(fanout: Fanout) -> Summary:
         "failed": len(fanout.failed),
         "skipped": fanout.skipped,
         "result": fanout.result,
+        "vendor": fanout.vendor or None,  # of an Experimental-Result
         "reason": fanout.reason,
         "started": round(node.epoch + fanout.started, 3),
         "seconds": round((node.now if running else fanout.finished) - fanout.started, 3),
@@ -76,14 +79,15 @@ class Operations:
     def __init__(self, tracker: Tracker) -> None:
         self.followups = Followups(tracker)
         self.running: dict[int, Fanout] = {}
-        self.recent: deque[Summary] = deque(maxlen=_MAX_RECENT)
+        self.recent: deque[Summary] = deque(maxlen=MAX_RECENT)
+        self.failed_members = FailedMembers()  # of the recent
         self.sizes = Histogram((1.0, 10.0, 100.0, 1e3, 1e4, 1e5, 1e6))
         self.durations = Histogram((0.01, 0.1, 0.5, 1.0, 5.0, 10.0, 30.0, 60.0, 300.0))
         self.outcomes: dict[str, int] = {}
         self.stopping = False
         self.coordinate: Callable[[PeerCommand], Coordinator] = Coordinator
         self._tracker = tracker
-        self._count = 0
+        self.count = 0
         self.by_origin: dict[tuple[bytes, int], PeerCommand] = {}
         self.answered = Answered(tracker.node, tracker.entries)
         self.places = Places(self.followups)
@@ -208,8 +212,8 @@ class Operations:
             server_view.all_failed(sender, groups)  # for the offers in flight
 
     def _number(self, fanout: Fanout) -> None:
-        self._count += 1
-        fanout.number = self._count
+        self.count += 1
+        fanout.number = self.count
 
     def _run(self, fanout: Fanout) -> Job:
         try:
@@ -270,8 +274,11 @@ class Operations:
         node.count("copies", fanout.copies)
         node.count("failed_members", len(fanout.failed))
         line = summary(fanout)
+        if len(self.recent) == MAX_RECENT:
+            self.failed_members.forget(self.recent[0]["id"])
         self.recent.append(line)
-        fields = {key: value for key, value in line.items() if key not in ("state", "started")}
+        self.failed_members.add(fanout.number, failed_in(fanout), len(fanout.failed))
+        fields = {key: value for key, value in line.items() if key not in _NOT_LOGGED}
         if isinstance(fanout, PeerCommand):
             fields["peer"] = fanout.sender.hop.peer.label
             if fanout.releases.waiting:
@@ -284,4 +291,10 @@ class Operations:
         yield from releases.run()
         counts = {"ended": releases.ended, "still_up": len(releases.still_up)}
         line.update(counts)
+        if any(each is line for each in self.recent):
+            still_up = [
+                member(session, to_server=False, result=codes.SUCCESS)
+                for session in releases.still_up[:MAX_MEMBERS]
+            ]
+            self.failed_members.add(line["id"], still_up, len(releases.still_up))
         self._tracker.node.log("audit", "group release", id=line["id"], **counts)

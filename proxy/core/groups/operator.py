@@ -62,6 +62,7 @@ class OperatorCommand(Fanout):
         elif ended or (self.cancelled and answer is None):
             self.skip(session)
         else:
+            self.note_vendor(session, answer)
             self.fail(session, result)
 
     def run(self) -> Job:

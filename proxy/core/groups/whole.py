@@ -6,6 +6,7 @@ from msgspec import msgpack
 
 from proxy.core.groups.fanout import Members
 from proxy.core.relay import Endpoint, Hop, Job, Transaction
+from proxy.core.relay.failures import Subject
 from proxy.core.sessions import NO_GROUPS, Cohort, Groups, Session, State, membership
 from proxy.core.transactions.own_request import OWN_FLAGS
 from proxy.core.transactions.own_update import push_policy
@@ -21,6 +22,7 @@ class WholeCommand(Transaction):
         self.patient = True
         self.groups = groups
         self.named = named
+        self.operation = 0  # the group command that it passes on, if any
         self.done = False
         self.hop: Hop | None = None
         self.answer: Message | None = None
@@ -74,6 +76,11 @@ class WholeCommand(Transaction):
             members = self._tracker.table.sessions_at(self._target, self.groups)
             self._tracker.jobs.begin(members, self._restate_if_crossed)
             self._tracker.deletions.at_client(self._target, self.groups)
+
+    def subject(self) -> Subject:
+        """It is for its groups, and so has no subscriber."""
+        kind, named = scan(self.body).request_type, self.named.wire_id()
+        return Subject(b"", self.application, self.command, kind, named, b"", self.operation)
 
     def is_from_holder(self, hop: Hop, answer: Message) -> bool:
         return self._target.has_sent(answer, hop)

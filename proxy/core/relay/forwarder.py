@@ -1,9 +1,11 @@
 """Sends requests and matches their answers, with deadlines and failover (RFC 6733 §5.5, §6.2)."""
 
+from collections.abc import Callable
 from typing import Final
 
 from proxy.core.peers import Link, Node
 from proxy.core.relay.end_to_end import EndToEndIds
+from proxy.core.relay.failures import Failures, Subject, carried_facts, subject_of
 from proxy.core.relay.hiding import Mask
 from proxy.core.relay.hop import Hop, Transaction
 from proxy.core.relay.jobs import SLICE, Jobs
@@ -24,6 +26,8 @@ class Forwarder:
         self.overload = Overload(node)
         self.ids = EndToEndIds(node)
         self.jobs = Jobs(node)
+        self.failures = Failures(node)
+        self.subject_of: Callable[[Hop, Message], Subject] = _stateless  # until sessions are kept
         self._mask = Mask(node)
         self._unchecked: list[Hop] = []  # for deadlines, in this round of ticks
 
@@ -31,7 +35,7 @@ class Forwarder:
         peer = hop.peer
         via = transaction.via = peer.link_for(transaction.application, transaction.body)
         if via is None:
-            transaction.failed(self.undeliverable(hop, "is not connected"))
+            self._fail(hop, transaction, "is not connected")
             return
         hop_by_hop = peer.next_hop_by_hop()
         (hop.patient if transaction.patient else hop.pending)[hop_by_hop] = transaction
@@ -52,8 +56,34 @@ class Forwarder:
         link.send(self._mask.answer(data, request) if source.masked else data)
 
     def refuse(self, source: Hop, link: Link, request: Message, refusal: Refusal) -> None:
+        """For a request that has no transaction."""
+        self.failures.refused(self.subject_of(source, request), refusal)
         data = answers.error(request, self.node.origin, refusal)
         self.reply(source, link, request, refusal.result, data)
+
+    def note_failure(
+        self, transaction: Transaction, refusal: Refusal, timed_out: bool = False
+    ) -> None:
+        if not transaction.has_failed:
+            transaction.has_failed = True
+            self.failures.refused(transaction.subject(), refusal, timed_out)
+
+    def note_answer(self, transaction: Transaction, hop: Hop, answer: Message) -> None:
+        """This answer is its last."""
+        if codes.is_failure(answer.result) and not transaction.has_failed:
+            transaction.has_failed = True
+            self.failures.rejected(transaction.subject(), hop.name, answer)
+
+    def name_absent_peer(self, source: Hop, request: Message, refusal: Refusal) -> None:
+        """A request with no route has no next hop, but often only one could have taken it."""
+        if refusal.result != codes.UNABLE_TO_DELIVER:
+            return
+        named = self.router.named(request.destination_host, not source.is_server)
+        hops = [] if named is None else [named]
+        if named is None and not source.is_server:
+            hops = self.router.servers(request.destination_realm, request.application)
+        if len(hops) == 1 and not hops[0].is_up():
+            refusal.peer = hops[0].name
 
     def forbid(self, source: Hop, reason: str) -> Refusal:
         self.node.drop("forbidden")
@@ -78,9 +108,13 @@ class Forwarder:
         if fault is not None or answer.command != transaction.command:
             self.node.drop("malformed_answer")
             why = fault.reason if fault else "it is for another command"
-            transaction.failed(self.undeliverable(hop, f"sent a malformed answer: {why}"))
-        elif codes.is_success(answer.result) or not self._retry(hop, transaction, answer):
+            self._fail(hop, transaction, f"sent a malformed answer: {why}")
+        elif codes.is_success(answer.result):
+            transaction.answered(hop, answer)
+        elif not self._retry(hop, transaction, answer):
             _mark_other_host(transaction, hop, answer)
+            if not transaction.may_repeat:
+                self.note_answer(transaction, hop, answer)
             transaction.answered(hop, answer)
 
     def failback(self, hop: Hop) -> None:
@@ -166,16 +200,25 @@ class Forwarder:
                 hop.stalled_at = self.node.now
                 hop.peer.probe()
             self.node.count("timeouts")
-            self._give_up(hop, hop_by_hop, transaction, f"did not answer within {name}")
+            hop.timeouts += 1
+            why = f"did not answer within {name}"
+            self._give_up(hop, hop_by_hop, transaction, why, timed_out=True)
 
-    def _give_up(self, hop: Hop, hop_by_hop: int, transaction: Transaction, why: str) -> None:
+    def _give_up(
+        self, hop: Hop, hop_by_hop: int, transaction: Transaction, why: str, timed_out: bool = False
+    ) -> None:
         if hop.peer.links:
             if len(hop.expired) >= _MAX_EXPIRED or hop.expired_bytes > _MAX_EXPIRED_BYTES:
                 hop.expired = dict(list(hop.expired.items())[(len(hop.expired) + 1) // 2 :])
                 hop.expired_bytes = sum([kept.size() for kept in hop.expired.values()])
             hop.expired[hop_by_hop] = transaction
             hop.expired_bytes += transaction.size()
-        transaction.failed(self.undeliverable(hop, why))
+        self._fail(hop, transaction, why, timed_out)
+
+    def _fail(self, hop: Hop, transaction: Transaction, why: str, timed_out: bool = False) -> None:
+        refusal = self.undeliverable(hop, why)
+        self.note_failure(transaction, refusal, timed_out)
+        transaction.failed(refusal)
 
     def _receive_unexpected(self, hop: Hop, answer: Message) -> None:
         transaction = hop.expired.pop(answer.hop_by_hop, None)
@@ -188,7 +231,13 @@ class Forwarder:
         hide = self.node.config.hide
         hidden = hide.servers if hop.is_server else hide.clients
         who = "the next hop" if hidden else hop.peer.label
-        return Refusal(codes.UNABLE_TO_DELIVER, f"{who} {why}")
+        refusal = Refusal(codes.UNABLE_TO_DELIVER, f"{who} {why}")
+        refusal.peer = hop.name
+        return refusal
+
+
+def _stateless(source: Hop, request: Message) -> Subject:
+    return subject_of(source.name, request, carried_facts(request))
 
 
 def _mark_other_host(transaction: Transaction, hop: Hop, answer: Message) -> None:
@@ -214,6 +263,7 @@ class Relayed(Transaction):
         try:
             hop = self.forwarder.router.route(self.request, not self.source.is_server, ())
         except Refusal as refusal:
+            self.forwarder.name_absent_peer(self.source, self.request, refusal)
             self.failed(refusal)
             return
         self.address(hop)
@@ -221,6 +271,9 @@ class Relayed(Transaction):
 
     def size(self) -> int:
         return len(self.body) + len(self.request.data)
+
+    def subject(self) -> Subject:
+        return self.forwarder.subject_of(self.source, self.request)
 
     def passed_on(self, message: Message) -> bytes:
         return message.body
@@ -276,7 +329,12 @@ class Relayed(Transaction):
         self.reply(answer.result, self.restore(hop, answer, self.passed_on(answer)))
 
     def failed(self, refusal: Refusal) -> None:
-        self.forwarder.refuse(self.source, self.link, self.request, refusal)
+        self.refuse(refusal)
+
+    def refuse(self, refusal: Refusal) -> None:
+        forwarder = self.forwarder
+        forwarder.note_failure(self, refusal)
+        self.reply(refusal.result, answers.error(self.request, forwarder.node.origin, refusal))
 
     def restore(self, hop: Hop, answer: Message, body: bytes) -> bytes:
         """The answer with this body, under the ids that the request came with."""

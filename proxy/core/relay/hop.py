@@ -5,6 +5,7 @@ from math import inf
 from proxy.config.schema import Hide, Server
 from proxy.core.peers import Peer
 from proxy.core.peers.open_link import OpenLink
+from proxy.core.relay.failures import Subject
 from proxy.core.relay.tally import LATENCY_BOUNDS, Histogram, Tally
 from proxy.wire import Message, Refusal, avp, codes
 
@@ -25,6 +26,8 @@ class Transaction:
         self.via: OpenLink | None = None
         self.patient = False  # a group command: it has timeouts.group for its answer
         self.tried: tuple[Hop, ...] = ()
+        self.may_repeat = False  # after an error answer, so it says itself when it has failed
+        self.has_failed = False  # and is among the recent failures, where it must be only once
 
     def answered(self, hop: "Hop", answer: Message) -> None:
         raise NotImplementedError
@@ -35,6 +38,10 @@ class Transaction:
 
     def late(self, hop: "Hop", answer: Message) -> None:
         """An answer has come after `failed`. It is dropped, but something may be learnt."""
+
+    def subject(self) -> Subject:
+        """What is kept of it if it fails."""
+        raise NotImplementedError
 
     def is_from_holder(self, hop: "Hop", answer: Message) -> bool:
         """Whether the host that has the session has sent this answer. Only its 5002 is proof."""
@@ -70,6 +77,7 @@ class Hop:
         self.expired_bytes = 0
         self.withheld: list[int] = []  # pending, but unsent until the watchdog trusts the link
         self.stalled_at = -1.0  # when a request last ran out of time with the peer silent
+        self.timeouts = 0
         self.answers = 0  # since its rate was last measured
         self.delays = 0.0  # their sum
         self.last_backlog = 0
@@ -78,7 +86,7 @@ class Hop:
         self.capacity = 0.0  # answers in one request timeout, if it has been slow; else 0
         self.credit = 0  # for the weighted round robin
         # What it holds of the tables that all peers share
-        self.sessions = 0  # as their client
+        self.sessions = 0  # a client's count towards its share, and a server's are only shown
         self.groups = 0
         self.commands = 0
         self.merges = 0  # of the follow-ups to its commands

@@ -78,7 +78,9 @@ class Overload:
             limit = "it would not answer within timeouts.request"
         # A termination is not turned away as such: its session keeps it, and it is sent later.
         result = codes.UNABLE_TO_DELIVER if share > ORDINARY + 0.5 else codes.TOO_BUSY
-        return Refusal(result, f"the next hop is overloaded ({limit})")
+        refusal = Refusal(result, f"the next hop is overloaded ({limit})")
+        refusal.peer = hop.name
+        return refusal
 
     def _is_modest(self, source: Hop, request: Message, hop: Hop) -> bool:
         """A peer with little waiting is not made to pay for the load of others."""

@@ -32,6 +32,7 @@ class SessionTable(CohortTable):
         self.sessions[session.id] = session
         session.cohort.sessions[session] = None
         session.client.hop.sessions += 1
+        session.server.hop.sessions += 1
         self.by_state[session.state] += 1
         session._bits = session._bits & ~bits.SUFFIXED | (bits.SUFFIXED if suffixed else 0)
         self.suffixed += suffixed
@@ -76,6 +77,7 @@ class SessionTable(CohortTable):
             session._cohort = cohort
             cohort.sessions[session] = None
             ends.client.hop.sessions += 1
+            ends.server.hop.sessions += 1
             self.touch(session)
 
     def rebind(
@@ -109,5 +111,6 @@ class SessionTable(CohortTable):
         cohort = session.cohort
         del cohort.sessions[session]
         cohort.ends.client.hop.sessions -= 1
+        cohort.ends.server.hop.sessions -= 1
         if not cohort.sessions:
             self._emptied[cohort] = None  # dropped later: the next session may need it again

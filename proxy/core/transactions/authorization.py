@@ -6,6 +6,7 @@ session, and an initial request can be a repeat for one that is open.
 
 from proxy.core.assignment.in_flight import PendingOffer
 from proxy.core.relay import Capability, Endpoint, Hop, overload
+from proxy.core.relay.failures import Subject
 from proxy.core.sessions import EMPTY, Event, Groups, State, membership, numbering
 from proxy.core.transactions.client_request import ClientRequest
 from proxy.core.transactions.own_update import push_policy
@@ -278,7 +279,13 @@ class InitialRequest(UpdateRequest):
         overtaken = self.session.state is State.CLOSED and not self.repeat
         if overtaken and codes.is_success(answer.result):
             self._end_at_server(hop, answer)  # its termination has come first
-        return super().settle(hop, answer, answer_groups)
+        refusal = super().settle(hop, answer, answer_groups)
+        if refusal is None and codes.is_success(answer.result):
+            self.forwarder.failures.accepted += 1
+        return refusal
+
+    def subject(self) -> Subject:
+        return super().subject()._replace(opens=True)
 
     def _end_at_server(self, hop: Hop, answer: Message) -> None:
         tracker, session = self.tracker, self.session

@@ -10,8 +10,10 @@ from proxy.core.assignment import offers
 from proxy.core.assignment.in_flight import PendingOffer
 from proxy.core.peers import Link
 from proxy.core.relay import Endpoint, Hop, Relayed, addressing, overload
+from proxy.core.relay.failures import Subject
 from proxy.core.sessions import EMPTY, NO_GROUPS, Groups, Rank, Session, State, numbering
 from proxy.core.transactions import own_update
+from proxy.core.transactions.subjects import of_session_request
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import NONE, GroupAvps, Refusal, answers, codes, group_avps
 from proxy.wire.message import HAS_GROUP_AVP, HAS_SUB_SESSION, Message, renumber
@@ -273,7 +275,10 @@ class ClientRequest(Relayed):
 
     def refuse(self, refusal: Refusal) -> None:
         self.tracker.offers.stop_withholding(self._deleted)
-        self.forwarder.refuse(self.source, self.link, self.request, refusal)
+        super().refuse(refusal)
+
+    def subject(self) -> Subject:
+        return of_session_request(self.source, self.request, self.session)
 
     def confirm(self) -> None:
         """Answer 2001 in the server's name."""

@@ -5,7 +5,9 @@ from typing import Final
 
 from proxy.core.apps.base import Kind
 from proxy.core.relay import Hop, Transaction, addressing
+from proxy.core.relay.failures import Subject
 from proxy.core.sessions import Rank, SendQueue, Session, numbering
+from proxy.core.transactions import subjects
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import HAS_GROUP_AVP, HAS_UNITS, Message, Refusal, avp, codes, renumber, scan
 
@@ -55,6 +57,7 @@ class OwnRequest(Transaction):
 
     def __init__(self, tracker: Tracker, session: Session, queue: SendQueue, command: int) -> None:
         super().__init__(OWN_FLAGS, command, session.profile.application, 0, b"")
+        self.may_repeat = True
         self.tracker = tracker
         self.session = session
         self.queue = queue
@@ -125,6 +128,9 @@ class OwnRequest(Transaction):
             answer_groups = self.tracker.reader.decode_answer(self.target, answer)
             self.tracker.server_view.stale_answer(self.session, answer_groups)
 
+    def subject(self) -> Subject:
+        return subjects.of_own_request(self.session, self.command, scan(self.body).request_type, 0)
+
     def is_from_holder(self, hop: Hop, answer: Message) -> bool:
         return self.target.has_sent(answer, hop)
 
@@ -152,6 +158,10 @@ class OwnRequest(Transaction):
         self.target = session.server if self.queue.to_server else session.client
         hop = tracker.endpoints.route(self.target)
         if hop is None:
+            forwarder = tracker.forwarder
+            forwarder.note_failure(
+                self, forwarder.undeliverable(self.target.hop, "is not connected")
+            )
             self._finish(None, None)
             return
         self.queue.begin(session, own=True)
@@ -188,6 +198,8 @@ class OwnRequest(Transaction):
         self.tracker.forwarder.send(hop, self)
 
     def _finish(self, hop: Hop | None, answer: Message | None) -> None:
+        if hop is not None and answer is not None:
+            self.tracker.forwarder.note_answer(self, hop, answer)
         self._release()
         self.finished(hop, answer)
         if self._then is not None:

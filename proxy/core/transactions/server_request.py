@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 from proxy.core.peers import Link
 from proxy.core.relay import Endpoint, Hop, Relayed, addressing
+from proxy.core.relay.failures import Subject
 from proxy.core.sessions import Event, Membership, Rank, Session, State, membership
 from proxy.core.transactions import own_update
+from proxy.core.transactions.subjects import of_session_request
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import NONE, GroupAvps, Message, Refusal, answers, codes, group_avps
 from proxy.wire.message import HAS_SUB_SESSION
@@ -86,6 +88,9 @@ class ServerRequest(Relayed):
         self.body = body + self.source.route_record
         self.send(hop)
 
+    def subject(self) -> Subject:
+        return of_session_request(self.source, self.request, self._session)
+
     def is_from_holder(self, hop: Hop, answer: Message) -> bool:
         return self._session.client.has_sent(answer, hop)
 
@@ -128,6 +133,7 @@ class ServerRequest(Relayed):
 
     def failed(self, refusal: Refusal) -> None:
         tracker, session = self._tracker, self._session
+        self.forwarder.note_failure(self, refusal)
         if self._counted:
             self._end()
         if self._untold is not None or (self.sent >= 0 and session.profile.releases(self.request)):

@@ -79,6 +79,7 @@ class TerminationRequest(ClientRequest):
         """Nothing here: `refuse` decides who owns the usage."""
 
     def refuse(self, refusal: Refusal) -> None:
+        self.forwarder.note_failure(self, refusal)  # also if the client gets 2001
         if self._is_kept():
             self.tracker.to_server.begin(self.session)  # nothing is sent until that is decided
             self.tracker.commits.when_decided(self._batch, lambda ok: self._decided(refusal, ok))

@@ -14,6 +14,7 @@ from proxy.core.sessions.commits import Commits
 from proxy.core.sessions.ended import EndedSessions
 from proxy.core.sessions.timers import Timers
 from proxy.core.sessions.usage import Usage
+from proxy.core.transactions.subjects import Subjects
 from proxy.policy.policy import Policy
 
 
@@ -30,6 +31,7 @@ class Tracker:
         self.store_failing = False
 
         self.table = table = SessionTable(self.entries)
+        forwarder.subject_of = Subjects(table, profiles).of_request
         self.timers = Timers(node)
         self.work = work = Work(node, table, self.timers)
         self.usage = Usage(node, table)
