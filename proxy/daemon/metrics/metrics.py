@@ -18,7 +18,7 @@ from prometheus_client.utils import floatToGoString
 
 from proxy import build
 from proxy.config.errors import ConfigError
-from proxy.core.relay import Histogram, Hop
+from proxy.core.relay import Histogram, Hop, failures
 from proxy.core.sessions import SessionTable, states
 from proxy.daemon.metrics.http import Response, Routes
 from proxy.daemon.net import certificates
@@ -205,10 +205,11 @@ def _sessions(shell: Shell | None) -> Iterator[Metric]:
 
 
 def _counters(shell: Shell | None) -> Iterator[Metric]:
-    counts, drops, outcomes = {}, {}, {}
+    counts, drops, outcomes, initial = {}, {}, {}, {}
     if shell is not None:
         node, operations = shell.core.node, shell.core.operations
         counts, drops, outcomes = dict(node.counts), node.drops, operations.outcomes
+        initial = shell.core.forwarder.failures.outcomes()
         # The core adds a command's copies when it ends, which may be minutes away.
         under_way = sum(fanout.copies for fanout in operations.running.values())
         counts["copies"] = counts.get("copies", 0) + under_way
@@ -218,6 +219,11 @@ def _counters(shell: Shell | None) -> Iterator[Metric]:
         "own_requests",
         "Requests that the proxy made to keep both sides in step.",
         [({"kind": kind}, counts.get(key, 0)) for key, kind in OWN_REQUESTS.items()],
+    )
+    yield _counter(
+        "initial_requests",
+        "Clients' requests to open a session, by what became of them.",
+        _by("outcome", failures.OUTCOMES, initial),
     )
     yield _counter("drops", "What was dropped or refused.", _by("reason", DROP_REASONS, drops))
     yield _counter(
@@ -274,6 +280,9 @@ _BY_PEER: Final[list[tuple[str, str, str, Callable[[Hop], float | Histogram | Se
     ("gauge", "peer_state", "1, with the state that a peer is in.",
         lambda hop: [({"state": peer_state(hop.peer)}, 1)]),
     ("gauge", "peer_pending_requests", "Requests that a peer has yet to answer.", Hop.awaited),
+    ("gauge", "peer_sessions", "Sessions at or through a peer.", lambda hop: hop.sessions),
+    ("counter", "peer_timeouts", "Requests that a peer did not answer in time.",
+        lambda hop: hop.timeouts),
     ("histogram", "peer_latency_seconds", "Time that a peer takes to answer.", lambda h: h.latency),
     ("counter", "requests", "Diameter requests.", partial(_messages, answers=False)),
     ("counter", "answers", "Diameter answers.", partial(_messages, answers=True)),

@@ -175,6 +175,34 @@ def test_timeouts_late_answers_and_rejected_usage():
     assert nonzero(got.by("reason", "drops_total")) == {"late_answer": 1}
 
 
+def test_timeouts_and_sessions_by_peer_and_initial_requests_by_outcome():
+    rig, pgw, pcrf = populated(2)
+    outcomes = "rejected", "timed_out", "undelivered", "refused"
+    assert rig.scrape().by("outcome", "initial_requests_total") == {"accepted": 2} | dict.fromkeys(
+        outcomes, 0
+    )
+    other = rig.connect(PCRF2)
+    rig.open(pgw, other, f"{PGW};other")
+    pgw.send(pgw.ccr(f"{PGW};0", c.TERMINATION_REQUEST, 1))
+    pcrf.answer_all()
+    pgw.send(pgw.ccr("rejected", c.INITIAL_REQUEST, 0, host=PCRF))
+    pcrf.answer_all(c.USER_UNKNOWN)
+    pgw.send(pgw.ccr("undelivered", c.INITIAL_REQUEST, 0, realm="nowhere"))
+    pgw.send(pgw.ccr("refused", c.INITIAL_REQUEST, 0).without(c.ORIGIN_REALM))
+    pgw.send(pgw.ccr("timed_out", c.INITIAL_REQUEST, 0, host=PCRF2))
+    rig.advance(5.2)
+    got = rig.scrape()
+    assert got.by("outcome", "initial_requests_total") == {"accepted": 3} | dict.fromkeys(
+        outcomes, 1
+    )
+    assert got.by("peer", "peer_timeouts_total") == {PGW: 0, PCRF: 0, PCRF2: 1}
+    sessions = {PGW: 3, PCRF: 1, PCRF2: 2}  # the one that has timed out may yet be open there
+    assert got.by("peer", "peer_sessions") == sessions
+    rig.restart()
+    rig.serve()
+    assert rig.scrape().by("peer", "peer_sessions") == sessions
+
+
 def test_failovers_and_restarts():
     rig, pgw, pcrf = populated(0)
     pgw.send(pgw.ccr(f"{PGW};0", c.INITIAL_REQUEST, 0))
