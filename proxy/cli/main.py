@@ -18,6 +18,7 @@ COMMANDS = (
     "sessions",
     "groups",
     "operations",
+    "failures",
     "trace",
     "policy",
     "certs",

@@ -1,4 +1,4 @@
-"""`dgproxy trace`: watch the messages of a session, a group or a peer."""
+"""`dgproxy trace`: watch the messages of a subscriber, a session, a group or a peer."""
 
 import contextlib
 import itertools
@@ -16,6 +16,7 @@ import click
 from proxy.cli import output
 from proxy.cli.common import fail
 from proxy.cli.remote import Remote, complete_group, complete_peer, remote_command
+from proxy.cli.results import result_option
 from proxy.daemon.handler import Item
 from proxy.wire import describe, dictionary
 from proxy.wire.dictionary import Definition
@@ -24,6 +25,8 @@ Sink = Callable[[Item, bytes], None]
 
 
 @click.command()
+@click.option("--imsi", metavar="DIGITS", help="The sessions of this IMSI.")
+@click.option("--msisdn", metavar="DIGITS", help="The sessions of this MSISDN.")
 @click.option("--session", metavar="SESSION-ID", help="A session, and commands for its groups.")
 @click.option(
     "--group",
@@ -34,6 +37,7 @@ Sink = Callable[[Item, bytes], None]
 @click.option(
     "--peer", metavar="PEER", shell_complete=complete_peer, help="A peer's link; may be a glob."
 )
+@result_option("The answers with this result, each after its request.")
 @click.option(
     "--write",
     "-w",
@@ -47,16 +51,20 @@ Sink = Callable[[Item, bytes], None]
 def trace(remote: Remote, path: Path | None, count: int | None, **sought: str | None) -> None:
     """Show messages as they pass, until Ctrl-C.
 
-    A message must fit all of --session, --group and --peer that are given. Traffic never waits
-    for a trace: what this command cannot take in time is dropped from it, and counted.
+    A message must fit each filter that is given. Traffic never waits for a trace: what this
+    command cannot take in time is dropped from it, and counted.
 
     \b
     Example:
-      dgproxy trace --group internet --count 20
+      dgproxy trace --imsi 001010000000042
+      dgproxy trace --group internet --result 5030 --count 20
       dgproxy trace --peer pcrf1.example.net --write pcrf1.pcap
     """
-    if all(value is None for value in sought.values()):
-        raise click.UsageError("Give --session, --group or --peer; --peer '*' is everything.")
+    # An older proxy refuses a filter that it does not know, even an empty one.
+    given = {name: value for name, value in sought.items() if value is not None}
+    if not given:
+        filters = "--imsi, --msisdn, --session, --group, --peer or --result"
+        raise click.UsageError(f"Give {filters}; --peer '*' is everything.")
     if path and remote.as_json:
         raise click.UsageError("Give --write or --json, not both.")
     if str(path) == "-" and sys.stdout.isatty():
@@ -72,13 +80,14 @@ def trace(remote: Remote, path: Path | None, count: int | None, **sought: str | 
             else:
                 yield item
 
-    with contextlib.closing(remote.call("trace", **sought)) as reply:
-        declared = next(reply)["avps"]
+    with contextlib.closing(remote.call("trace", **given)) as reply:
+        first = next(reply)
+        declared, note = first["avps"], first.get("note", "")
         with (
             _capture(path) if path else _printer(declared, remote.as_json) as sink,
             contextlib.suppress(KeyboardInterrupt),
         ):
-            click.echo("Tracing. Ctrl-C stops it.", err=True)
+            click.echo(f"Tracing. Ctrl-C stops it. {note}".rstrip(), err=True)
             for item in itertools.islice(messages(reply), count):
                 sink(item, bytes.fromhex(item["data"]))
                 taken += 1

@@ -85,6 +85,7 @@ def test_the_reloadable_keys_are_documented():
 
 
 def test_the_commands_run_and_print_the_documented_keys(lab):
+    lab.pcrf.ask(lab.pcrf.rar("unknown", host=PGW))
     follow(lab, CLI, "Looking at a running proxy")
     for _, *arguments in examples(CLI, "Tracing"):
         child = lab.spawn(*arguments)
@@ -93,7 +94,7 @@ def test_the_commands_run_and_print_the_documented_keys(lab):
         assert child.wait(PATIENCE) == 0
     follow(lab, CLI, "Changing things")
     rows = re.findall(r"(?m)^\| `(.*?)` \| an? (\w+) \| (.*)", section(CLI, "JSON"))
-    assert len(rows) == 7
+    assert len(rows) == 8
     for command, kind, keys in rows:
         printed = lab.json(*command.replace("show", "show internet").split())
         assert set(printed[0] if kind == "list" else printed) == set(re.findall(r"`(\w+)`", keys))

@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 import stat
 import subprocess
@@ -54,6 +55,54 @@ def test_it_follows_a_life_with_its_group_command_and_nothing_else(lab, by):
     pgw.ask(pgw.following(session, c.TERMINATION_REQUEST))
     credit = exchange("CC", PGW, PCRF)
     assert story(child) == credit + exchange("RA", PCRF, PGW) + credit
+
+
+def subscription(kind, digits):
+    members = [avp(c.SUBSCRIPTION_ID_TYPE, kind), avp(c.SUBSCRIPTION_ID_DATA, digits)]
+    return avp(c.SUBSCRIPTION_ID, members)
+
+
+@pytest.mark.parametrize(("option", "kind"), [("--imsi", 1), ("--msisdn", 0)])
+def test_it_follows_a_subscribers_old_and_new_sessions(lab, option, kind):
+    pgw, pcrf, digits, apn = lab.pgw, lab.pcrf, f"00101000000777{kind}", f"own{kind}"
+    [old] = pgw.open(apn, 1, subscription(kind, digits))
+    child = trace(lab, option, digits, "--json", "--count", "18")
+    [other] = pgw.open("other", 1, subscription(kind, "001010000009999"))
+    pcrf.ask(pcrf.rar(other, rule("x"), *command_for(own(apn))))  # under another Session-Id
+    [new] = pgw.open("other", 1, subscription(kind, digits))
+    pgw.ask(pgw.following(other))
+    pgw.ask(pgw.following(new))
+    pgw.ask(pgw.following(old, c.TERMINATION_REQUEST))
+    pcrf.ask(pcrf.rar(old, rule("late"), host=PGW))
+    push, credit = exchange("RA", PCRF, PGW), exchange("CC", PGW, PCRF)
+    assert story(child) == push + credit * 3 + push[:2]
+    assert digits not in lab.log.read_text()
+
+
+def test_a_result_brings_its_answers_each_with_its_request(lab):
+    pgw, pcrf = lab.pgw, lab.pcrf
+    good, bad = pgw.open("results", 2)
+    pgw.refuses[bad] = c.UNABLE_TO_COMPLY
+    child = trace(lab, "--result", "unable_to_comply", "--json", "--count", "4")
+    pcrf.ask(pcrf.rar(good, rule("x")))
+    pcrf.ask(pcrf.rar(bad, rule("x")))
+    pairs = [("RAR", "out", PGW), ("RAA", "in", PGW), ("RAR", "in", PCRF), ("RAA", "out", PCRF)]
+    assert story(child) == pairs
+
+
+@pytest.mark.parametrize(
+    ("arguments", "note"),
+    [
+        (["--group", "present"], ""),
+        (["--group", "presant"], 'The group does not exist yet: .*did you mean "present"\\?'),
+        (["--imsi", "001019999999999"], "The subscriber has no session yet."),
+    ],
+)
+def test_it_says_what_does_not_exist_yet(lab, arguments, note):
+    lab.pgw.open("present")
+    child = lab.spawn("trace", *arguments)
+    assert re.fullmatch(f"Tracing. Ctrl-C stops it. ?{note}\n", child.stderr.readline())
+    child.kill()
 
 
 def test_a_peer_is_traced_from_its_cer_on_even_if_it_is_refused(lab):

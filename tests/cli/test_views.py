@@ -109,6 +109,8 @@ def test_a_group_goes_by_its_id_or_its_short_name(lab, name):
         (["trace", "--peer", "pcrf1.example.org"], "there is no peer"),
         (["operations", "cancel", "99"], "there is no operation 99"),
         (["operations", "cancel", "1"], "operation 1 is over"),
+        (["operations", "show", "99"], "there is no operation 99"),
+        (["operations", "show", "1", "--instance", "other"], "is asked, and no other"),
     ],
 )
 def test_a_wrong_name_gets_a_clear_error(lab, arguments, message):
@@ -167,6 +169,7 @@ def test_a_session_shows_both_sides(lab):
         ["groups", "show", f"{PCRF};{ESCAPED}"],
         ["groups", "terminate", f"{PCRF};{ESCAPED}", "--dry-run"],
         ["operations"],
+        ["operations", "show", "1"],
     ],
 )
 def test_a_peers_text_stays_text_and_can_be_pasted_back(lab, arguments):
@@ -226,6 +229,7 @@ def test_a_disabled_peer_stays_out_through_a_reload_until_it_is_enabled(tmp_path
     "line",
     [
         *("status", "reload", "peers", "peers disable x", "sessions", "operations"),
+        *("failures", "failures --json", "operations show 1"),
         *("groups", "groups --json", "groups terminate x -y", "trace --peer x -w x.pcap"),
     ],
 )
@@ -243,6 +247,7 @@ def test_it_says_when_the_proxy_is_not_running(tmp_path, monkeypatch, line):
     [
         *("reload --rate 5", "reload --now --rate 0", "groups terminate x --rate nan"),
         *("groups terminate", "trace", "trace --peer x --json -w x", "sessions --limit 0"),
+        *("failures --limit 0", "failures --result nonsense", "trace --result -1"),
     ],
 )
 def test_wrong_usage_exits_2(lab, line):

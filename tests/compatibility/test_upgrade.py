@@ -67,3 +67,21 @@ def test_a_cluster_serves_throughout_its_upgrade(release, tmp_path):
                 connect(n, to)
                 check()
         assert [len(site.call("sessions", local=True)) for site in sites] == [20, 20]
+
+
+def test_failures_are_listed_beside_a_release_that_keeps_none(release, tmp_path):
+    with redis.Server(tmp_path / "redis") as store, contextlib.ExitStack() as stack:
+        top = f'state = "{store.url}"\ncluster = "{CLUSTER}"'
+        for name in NAMES:
+            store.vacate(name)
+        new, _ = [
+            stack.enter_context(Deployment(program, tmp_path / name, top=top, identity=name))
+            for program, name in zip((CURRENT, release), NAMES, strict=True)
+        ]
+        new.expect_metric('dgproxy_cluster_instances{state="alive"} 2')
+        pgw = new.gateway()
+        pgw.ask(pgw.ccr("s", c.INITIAL_REQUEST, 0))
+        assert [(row["instance"], row["session"]) for row in new.json("failures")] == [
+            (NAMES[0], "s")
+        ]
+        assert {item["gap"] for item in new.call("failures") if "gap" in item} <= {NAMES[1]}

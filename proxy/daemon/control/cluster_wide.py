@@ -1,6 +1,8 @@
 """The commands that cover a cluster. Each instance runs its own handler, and the replies merge."""
 
 import contextlib
+import heapq
+import itertools
 from collections import Counter
 from collections.abc import Iterable
 from functools import partial
@@ -32,6 +34,8 @@ class ClusterWide:
             "command": self._command,
             "delete": partial(self._about_group, "delete"),
             "operations": self._operations,
+            "operation": self._operation,
+            "failures": self._failures,
             "cancel": self._cancel,
         }
         running.rpc_handlers = {name: own[name] for name in merged} | {"known": self._known}
@@ -89,11 +93,9 @@ class ClusterWide:
         self, scatter: ScatterGather, group: str | None = None, **sought: str | None
     ) -> Reply:
         within = None if group is None else (await self._resolve(scatter, [group]))[0]
-        # An id need not be UTF-8. Escaped, it can be sent, and means the same.
-        sought = {k: v and v.encode(errors="backslashreplace").decode() for k, v in sought.items()}
         yield await scatter.left_out()  # now, since a list with a limit is not read to its end
         told = set(scatter.unreached)
-        replies = scatter.stream("sessions", group=within, **sought)
+        replies = scatter.stream("sessions", group=within, **_sendable(sought))
         async with contextlib.aclosing(replies):
             async for instance, items in replies:
                 yield [item | {"instance": instance} for item in items]
@@ -105,6 +107,30 @@ class ClusterWide:
             async for instance, items in replies:
                 found += [item | {"instance": instance} for item in items]
         for items in slices(sorted(found, key=lambda item: item["started"])):
+            yield items
+        yield await scatter.left_out()
+
+    async def _operation(
+        self, scatter: ScatterGather, id: int, instance: str | None = None
+    ) -> Reply:
+        name = _narrow(scatter, instance)
+        async with contextlib.aclosing(scatter.stream("operation", id=id)) as replies:
+            async for _, items in replies:
+                yield [item if "session" in item else item | {"instance": name} for item in items]
+        if name in scatter.unreached:
+            raise ControlError(f"{name}: {scatter.unreached[name]}")
+
+    async def _failures(
+        self, scatter: ScatterGather, limit: int | None = None, **sought: str | None
+    ) -> Reply:
+        found: dict[str, Items] = {}  # as many as the instances themselves hold
+        replies = scatter.stream("failures", limit=limit, **_sendable(sought))
+        async with contextlib.aclosing(replies):
+            async for instance, items in replies:
+                found.setdefault(instance, []).extend(i | {"instance": instance} for i in items)
+                yield []
+        merged = heapq.merge(*found.values(), key=lambda item: item["time"], reverse=True)
+        for items in slices(itertools.islice(merged, limit)):
             yield items
         yield await scatter.left_out()
 
@@ -148,11 +174,7 @@ class ClusterWide:
             yield items
 
     async def _cancel(self, scatter: ScatterGather, id: int, instance: str | None = None) -> Reply:
-        name = scatter.me if instance is None else instance.lower()
-        if name not in scatter.instances:
-            hint = nearest(name, scatter.instances)
-            raise ControlError(f'no instance "{_shown(name)}" is alive{hint}')
-        scatter.instances = [name]
+        name = _narrow(scatter, instance)
         found = await scatter.ask("cancel", id=id)
         if not found:
             raise ControlError(f"{name}: {scatter.unreached[name]}")
@@ -200,6 +222,21 @@ class ClusterWide:
                 f"{item['gap']} is left out: {item['reason']}" for item in await scatter.left_out()
             ]
             raise ControlError(*error.problems, *left_out) from None
+
+
+def _narrow(scatter: ScatterGather, instance: str | None) -> str:
+    """From now on only this instance is asked. Raises ControlError unless it is alive."""
+    name = scatter.me if instance is None else instance.lower()
+    if name not in scatter.instances:
+        hint = nearest(name, scatter.instances)
+        raise ControlError(f'no instance "{_shown(name)}" is alive{hint}')
+    scatter.instances = [name]
+    return name
+
+
+def _sendable(sought: dict[str, str | None]) -> dict[str, str | None]:
+    """An id need not be UTF-8. Escaped, it can be sent, and means the same."""
+    return {k: v and v.encode(errors="backslashreplace").decode() for k, v in sought.items()}
 
 
 def _shown(name: str) -> str:

@@ -4,6 +4,7 @@ from functools import partial
 
 from proxy.daemon.control.cluster_wide import ClusterWide
 from proxy.daemon.control.export import export
+from proxy.daemon.control.failures import Failures
 from proxy.daemon.control.operations import Operations
 from proxy.daemon.control.reloading import Reloading
 from proxy.daemon.control.trace import Tracer
@@ -16,6 +17,7 @@ class Commands:
     def __init__(self, running: Running) -> None:
         self.reloading = reloading = Reloading(running)
         views, operations = Views(running, reloading.regrouping), Operations(running)
+        failures = Failures(running)
         self.handlers: dict[str, Handler] = {
             "status": views.status,
             "peers": views.peers,
@@ -28,6 +30,8 @@ class Commands:
             "command": operations.command,
             "delete": operations.delete,
             "operations": operations.operations,
+            "operation": failures.operation,
+            "failures": failures.failures,
             "cancel": operations.cancel,
             "enable": operations.enable,
             "trace": Tracer(running).trace,

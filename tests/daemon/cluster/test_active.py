@@ -49,6 +49,29 @@ def stored(site, n):
     return site.store.call("HLEN", keys.of(NAMES[n]).sessions)
 
 
+def test_failures_and_operations_are_seen_from_any_instance(pair):
+    first, second = pair.instances
+    pgws = [pair.gateway(instance, 2) for instance in pair.instances]
+    sessions = [min(pgw.sessions) for pgw in pgws]
+    for n in 0, 1, 0:
+        pgws[n].refuses[sessions[n]] = c.UNABLE_TO_COMPLY
+        pair.pcrfs[1].ask(pair.pcrfs[1].rar(sessions[n], rule("x")))  # passed on to the first
+    found = [(row["instance"], row["session"]) for row in first.json("failures")]
+    assert found == [(NAMES[n], sessions[n]) for n in (0, 1, 0)]
+    assert second.json("failures", "--limit", "2") == first.json("failures")[1:]
+    assert len(second.json("failures", "--local")) == 1
+    assert first.json("failures", "--peer", "\udcff") == []
+    assert f"at {NAMES[1]}" in first.run("failures", "--peer", pgws[1].identity).stdout
+
+    assert pair.pcrfs[0].ask(pair.command(rule("slow")))[0].result == c.LIMITED_SUCCESS
+    for name, session in zip(NAMES, sessions, strict=False):
+        shown = first.json("operations", "show", "1", "--instance", name)
+        assert (shown["instance"], [m["session"] for m in shown["failures"]]) == (name, [session])
+    missing = first.run("operations", "show", "9", "--instance", NAMES[1], status=1)
+    assert missing.stderr == f"error: {NAMES[1]}: there is no operation 9\n"
+    assert max(map(len, first.run("operations").stdout.splitlines())) <= 80
+
+
 def test_one_rar_reaches_30000_sessions_once_and_a_killed_instances_are_listed(site):
     for instance in site.instances * 2:
         site.gateway(instance, 5000)

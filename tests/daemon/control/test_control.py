@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 from types import SimpleNamespace
 
 import pytest
@@ -15,7 +16,9 @@ from proxy.daemon.control.client import ControlError
 from proxy.daemon.control.commands import Commands
 from proxy.daemon.logs import Logger
 from proxy.daemon.running import Running
+from proxy.wire import Message
 from proxy.wire import codes as c
+from tests.support.messages import avp
 from tests.support.process import Proxy
 from tests.support.rig import PCRF, PGW, Rig
 
@@ -163,3 +166,44 @@ async def test_a_trace_is_bounded_counts_its_drops_and_leaves_no_tap(instance, m
     assert rig.core.tap is not None
     await second.aclose()
     assert rig.core.tap is None
+
+
+async def traced(reply):
+    """The Session-Id of each message that the trace has by now."""
+    while not (items := await anext(reply)):
+        pass
+    return [Message(bytes.fromhex(item["data"])).session_id for item in items if "data" in item]
+
+
+async def test_requests_that_wait_for_a_result_are_bounded(instance, monkeypatch):
+    monkeypatch.setattr(trace, "BUFFER_SIZE", 4096)
+    monkeypatch.setattr(slices, "SECONDS", math.inf)
+    rig, instance.running.shell = instance.rig, instance.shell
+    pgw, pcrf = rig.connect(PGW), rig.connect(PCRF)
+    async with contextlib.aclosing(instance.handlers["trace"](peer=PCRF, result="5030")) as reply:
+        await traced(reply)
+        pgw.send(*[pgw.ccr(f"s{n}", c.INITIAL_REQUEST, 0) for n in range(50)])
+        first, *_, last = pcrf.take()
+        pcrf.send(pcrf.answer(first, 5030), pcrf.answer(last, 5030))
+        assert await traced(reply) == [b"s0", b"s49", b"s49"]
+
+
+async def test_a_subscriber_is_followed_without_a_session_until_the_id_is_anothers(
+    instance, monkeypatch
+):
+    monkeypatch.setattr(slices, "SECONDS", math.inf)
+    rig, instance.running.shell = instance.rig, instance.shell
+    pcrf, pgw = (rig.connect(name, applications=[c.GX, c.RX]) for name in (PCRF, PGW))
+    imsi = avp(c.SUBSCRIPTION_ID, [avp(450, 1), avp(444, "001010000000007")])
+    sought = {"imsi": "001010000000007", "peer": PCRF}
+    async with contextlib.aclosing(instance.handlers["trace"](**sought)) as reply:
+        await traced(reply)
+        for request, result in (
+            (pgw.aar("call", imsi, application=c.RX), c.SUCCESS),
+            (pgw.str("call", application=c.RX), c.SUCCESS),
+            (pgw.ccr("used", c.INITIAL_REQUEST, 0, imsi), c.USER_UNKNOWN),
+            (pgw.ccr("used", c.INITIAL_REQUEST, 0), c.SUCCESS),
+        ):
+            pgw.send(request)
+            pcrf.answer_all(result)
+        assert await traced(reply) == [b"call"] * 4 + [b"used"] * 2
