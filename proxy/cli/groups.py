@@ -20,18 +20,13 @@ from proxy.cli.remote import (
     default_to,
     rate_option,
 )
+from proxy.cli.results import result_text
 from proxy.daemon.handler import ControlError, Item
 from proxy.policy.templates import can_give
+from proxy.wire import codes
 
 _FAILURES_SHOWN: Final = 20
 _RULES_SHOWN: Final = 20
-_RESULTS: Final = {
-    2001: "the client agreed, but the session is still up",
-    3002: "not delivered, or no answer",
-    3004: "the client is too busy",
-    5002: "the client has no such session",
-    5012: "the client cannot comply",
-}
 
 _yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask for confirmation.")
 
@@ -75,7 +70,7 @@ def list_(remote: Remote) -> None:
         return [group[key] for key in ("id", "sessions", "wanted", "agreed", "agreed_with_client")]
 
     titles = "group", "sessions", "wanted", "at server", "at client"
-    output.print_table(titles, map(row, found), "No groups.", spare=("at client", "wanted"))
+    output.print_table(titles, map(row, found), "No groups.")
     if idle:
         more = f", and {len(idle) - _RULES_SHOWN:,} more" if len(idle) > _RULES_SHOWN else ""
         click.echo(f"\nRules that match no session: {', '.join(idle[:_RULES_SHOWN])}{more}")
@@ -256,7 +251,7 @@ def _report(remote: Remote, operation: Item, failures: Iterator[Item]) -> None:
         which = f"on {counted(instances, 'instance')}" if instances else operation["id"]
         click.echo(f"Operation {which} {took}: {counts}.")
         rows = (
-            (failure["session"], f"{failure['result']} {_RESULTS.get(failure['result'], '')}")
+            (failure["session"], _why(failure))
             for failure in itertools.islice(failures, _FAILURES_SHOWN)
         )
         output.print_table(("failed session", "result"), rows)
@@ -264,6 +259,13 @@ def _report(remote: Remote, operation: Item, failures: Iterator[Item]) -> None:
             click.echo(f"and {count:,} more with result {result}")
     if operation["failed"] or operation["state"] != "done" or remote.left_out:
         raise click.exceptions.Exit(1)
+
+
+def _why(failure: Item) -> str:
+    still_up = failure["result"] == codes.SUCCESS
+    return (
+        "2001 the client agreed, but the session is still up" if still_up else result_text(failure)
+    )
 
 
 def _outcome(operation: Item) -> dict[str, int]:

@@ -16,7 +16,8 @@ from proxy.policy.matchers import Condition, Matcher
 from proxy.wire import avp, dictionary
 from proxy.wire.dictionary import Definition, Dictionary
 
-OPERATORS: Final = ("prefix", "glob", "cidr", "range", "file", "column", "present", "not")
+OPERATORS: Final = ("prefix", "glob", "cidr", "range", "file", "present", "not")
+_LATER: Final = ("range", "file", "column")  # than version 1.0, where a member could be so named
 _SHOWN: Final = 6  # items of a list, in an explanation
 
 
@@ -100,10 +101,9 @@ class ConditionReader:
                 self._document.warn(key, f"requests have this AVP within another; write {path}")
 
     def _is_operator(self, field: Definition, name: str) -> bool:
-        """A declared member may have the name of an operator that came after version 1.0."""
-        declared = any(dictionary.fold(each.name) == name.lower() for each in self._declared)
-        is_member = field.type == "Grouped" and declared and name.lower() in OPERATORS[3:6]
-        return name.lower() in OPERATORS and not is_member
+        if name.lower() in _LATER:
+            return field.type != "Grouped"
+        return name.lower() in OPERATORS
 
     def _condition(
         self, path: tuple[Definition, ...], test: object, key: Key, around: list[int]

@@ -66,7 +66,7 @@ def test_failures_are_listed_and_their_sessions_stay(lab):
     lab.pgw.refuses.update(dict.fromkeys(members[:25], c.UNABLE_TO_COMPLY))
     shown = lab.run("groups", "terminate", "stubborn", "-y", status=1).stdout
     assert "5 ended, 0 still up, 25 failed" in shown and "and 5 more with result 5012" in shown
-    assert shown.count("5012 the client cannot comply") == 20
+    assert shown.count("5012 DIAMETER_UNABLE_TO_COMPLY") == 20
     lab.settle()
     failures = lab.json("groups", "terminate", "stubborn", "-y", status=1)["failures"]
     assert {f["session"]: f["result"] for f in failures} == dict.fromkeys(members[:25], 5012)

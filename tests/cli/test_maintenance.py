@@ -11,7 +11,9 @@ from tests.support.messages import REALM, info
 from tests.support.process import PATIENCE, PEERS, until
 from tests.support.rig import BY_APN, PCRF, PCRF2, PGW
 
-SECOND = f'[[server]]\nidentity = "{PCRF2}"\nrealm = "{REALM}"\napplications = ["gx", "gy", "nasreq"]'
+SECOND = (
+    f'[[server]]\nidentity = "{PCRF2}"\nrealm = "{REALM}"\napplications = ["gx", "gy", "nasreq"]'
+)
 
 
 @pytest.fixture

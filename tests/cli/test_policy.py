@@ -37,7 +37,7 @@ def test_says_which_groups_and_why_not(run):
     assert result["subscriber"] == {"apn": "ims"}
     assert [(rule["matched"], rule["reasons"]) for rule in result["rules"]] == [
         (False, [{"holds": False, "text": 'apn is "ims"; wanted "internet"'}]),
-        (False, [{"holds": False, "text": "RAT-Type is absent; the name needs it"}]),
+        (False, [{"holds": False, "text": "rat is absent; the name needs it"}]),
     ]
 
 

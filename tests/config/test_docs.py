@@ -75,7 +75,9 @@ def test_policy_examples_load(text):
     assert parse(text).digest != parse("").digest
 
 
-def test_each_condition_in_the_table_of_tests_loads():
+def test_each_condition_in_the_table_of_tests_loads(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "gold.csv").write_text("001010000000001")
     conditions = re.findall(r"(?m)^\| `(\S+ = .*?)` \|", POLICIES)
     assert len(conditions) >= 7
     for condition in conditions:

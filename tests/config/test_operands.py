@@ -116,7 +116,11 @@ def test_a_spelling_with_one_meaning_is_read(condition, matches):
         ('Framed-IPv6-Prefix = "2001:db8::/32"', True, "{ cidr ="),
         ('Framed-IP-Address = "2001:db8::1"', False, "use address"),
         (f'Subscription-Id-Data = "{IMSI}"', False, "write Subscription-Id.Subscription-Id-Data"),
-        ("Default-EPS-Bearer-QoS.Priority-Level = 1", False, "Allocation-Retention-Priority.Priority"),
+        (
+            "Default-EPS-Bearer-QoS.Priority-Level = 1",
+            False,
+            "Allocation-Retention-Priority.Priority",
+        ),
         ('User-Equipment-Info.User-Equipment-Info-Value = "3566"', False, "use imei"),
         ('3GPP-MS-TimeZone = "+01:00"', False, '"0x..."'),
     ],

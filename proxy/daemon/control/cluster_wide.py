@@ -1,6 +1,8 @@
 """The commands that cover a cluster. Each instance runs its own handler, and the replies merge."""
 
 import contextlib
+import heapq
+import itertools
 from collections import Counter
 from collections.abc import Iterable
 from functools import partial
@@ -32,7 +34,10 @@ class ClusterWide:
             "command": self._command,
             "delete": partial(self._about_group, "delete"),
             "operations": self._operations,
+            "operation": self._operation,
+            "failures": self._failures,
             "cancel": self._cancel,
+            "drain": self._drain,
         }
         running.rpc_handlers = {name: own[name] for name in merged} | {"known": self._known}
         self.handlers = {name: self._either(own[name], merged[name]) for name in merged}
@@ -89,11 +94,9 @@ class ClusterWide:
         self, scatter: ScatterGather, group: str | None = None, **sought: str | None
     ) -> Reply:
         within = None if group is None else (await self._resolve(scatter, [group]))[0]
-        # An id need not be UTF-8. Escaped, it can be sent, and means the same.
-        sought = {k: v and v.encode(errors="backslashreplace").decode() for k, v in sought.items()}
         yield await scatter.left_out()  # now, since a list with a limit is not read to its end
         told = set(scatter.unreached)
-        replies = scatter.stream("sessions", group=within, **sought)
+        replies = scatter.stream("sessions", group=within, **_sendable(sought))
         async with contextlib.aclosing(replies):
             async for instance, items in replies:
                 yield [item | {"instance": instance} for item in items]
@@ -108,16 +111,42 @@ class ClusterWide:
             yield items
         yield await scatter.left_out()
 
+    async def _operation(
+        self, scatter: ScatterGather, id: int, instance: str | None = None
+    ) -> Reply:
+        name = _narrow(scatter, instance)
+        async with contextlib.aclosing(scatter.stream("operation", id=id)) as replies:
+            async for _, items in replies:
+                yield [item if "session" in item else item | {"instance": name} for item in items]
+        if name in scatter.unreached:
+            raise ControlError(f"{name}: {scatter.unreached[name]}")
+
+    async def _failures(
+        self, scatter: ScatterGather, limit: int | None = None, **sought: str | None
+    ) -> Reply:
+        found: dict[str, Items] = {}  # as many as the instances themselves hold
+        replies = scatter.stream("failures", limit=limit, **_sendable(sought))
+        async with contextlib.aclosing(replies):
+            async for instance, items in replies:
+                found.setdefault(instance, []).extend(i | {"instance": instance} for i in items)
+                yield []
+        merged = heapq.merge(*found.values(), key=lambda item: item["time"], reverse=True)
+        for items in slices(itertools.islice(merged, limit)):
+            yield items
+        yield await scatter.left_out()
+
     # Actions
 
     async def _preview(self, scatter: ScatterGather, groups: list[str], ends: bool) -> Reply:
-        plans = await scatter.ask("preview", groups=await self._resolve(scatter, groups), ends=ends)
+        plans = await scatter.ask(
+            "preview", groups=await self._in_force(scatter, groups), ends=ends
+        )
         yield [*await scatter.left_out(), _sum(plans.values())]
 
     async def _command(
         self, scatter: ScatterGather, groups: list[str], ends: bool, rate: float = 0.0
     ) -> Reply:
-        ids = await self._resolve(scatter, groups)
+        ids = await self._in_force(scatter, groups)
         plans = await scatter.ask("preview", groups=ids, ends=ends)
         whole = _sum(plans.values())
         if not whole["sessions"]:
@@ -148,15 +177,17 @@ class ClusterWide:
             yield items
 
     async def _cancel(self, scatter: ScatterGather, id: int, instance: str | None = None) -> Reply:
-        name = scatter.me if instance is None else instance.lower()
-        if name not in scatter.instances:
-            hint = nearest(name, scatter.instances)
-            raise ControlError(f'no instance "{_shown(name)}" is alive{hint}')
-        scatter.instances = [name]
+        name = _narrow(scatter, instance)
         found = await scatter.ask("cancel", id=id)
         if not found:
             raise ControlError(f"{name}: {scatter.unreached[name]}")
         yield [found[name] | {"instance": name}]
+
+    async def _drain(self, scatter: ScatterGather, name: str, draining: bool) -> Reply:
+        found = list((await scatter.ask("drain", name=name, draining=draining)).values())
+        alone = any(item["irreplaceable"] for item in found)
+        whole = _sum(found) | {"draining": draining, "irreplaceable": alone}
+        yield [*await scatter.left_out(), whole]
 
     async def _forget(self, instance: str) -> Reply:
         self._running.serving()
@@ -184,6 +215,11 @@ class ClusterWide:
         core = self._running.serving().core
         yield [{"ids": [group for group in ids if names.has_sessions(core, group)]}]
 
+    async def _in_force(self, scatter: ScatterGather, groups: list[str]) -> list[bytes]:
+        """A preview first applies each instance's policy, which may give a group its sessions."""
+        await scatter.ask("preview", groups=[], ends=True)
+        return await self._resolve(scatter, groups)
+
     async def _resolve(self, scatter: ScatterGather, groups: list[str]) -> list[bytes]:
         """Raises ControlError unless each has a session at some instance."""
         core = self._running.serving().core
@@ -200,6 +236,21 @@ class ClusterWide:
                 f"{item['gap']} is left out: {item['reason']}" for item in await scatter.left_out()
             ]
             raise ControlError(*error.problems, *left_out) from None
+
+
+def _narrow(scatter: ScatterGather, instance: str | None) -> str:
+    """From now on only this instance is asked. Raises ControlError unless it is alive."""
+    name = scatter.me if instance is None else instance.lower()
+    if name not in scatter.instances:
+        hint = nearest(name, scatter.instances)
+        raise ControlError(f'no instance "{_shown(name)}" is alive{hint}')
+    scatter.instances = [name]
+    return name
+
+
+def _sendable(sought: dict[str, str | None]) -> dict[str, str | None]:
+    """An id need not be UTF-8. Escaped, it can be sent, and means the same."""
+    return {k: v and v.encode(errors="backslashreplace").decode() for k, v in sought.items()}
 
 
 def _shown(name: str) -> str:

@@ -54,13 +54,10 @@ class Maintenance:
         return peer
 
     def _report(self, peer: Peer) -> Item:
-        table = self._running.serving().core.tracker.table
-        own = [
-            e for e in table.ends_of(peer.name) if peer in (e.client.hop.peer, e.server.hop.peer)
-        ]
+        router = self._running.serving().core.forwarder.router
         return {
             "identity": peer.label,
             "state": peer_state(peer),
             "draining": peer.draining,
-            "sessions": sum(len(cohort.sessions) for cohort in table.cohorts_between(own)),
+            "sessions": router.hop(peer).sessions,
         }

@@ -60,6 +60,7 @@ class Operations:
         yield [summary(command) | extra]
         failures = (
             {"session": text(session.wire_id()), "result": result}
+            | ({"vendor": command.vendors[session]} if session in command.vendors else {})
             for session, result in zip(command.failed, command.results, strict=True)
         )
         for items in slices(failures):

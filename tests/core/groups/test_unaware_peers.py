@@ -4,7 +4,7 @@ import pytest
 
 from proxy.core.groups.operator import OperatorCommand
 from proxy.wire import codes as c
-from tests.core.groups.scene import Scene, ids
+from tests.core.groups.scene import Scene, clients, ids
 from tests.support.messages import LEAVE, RELEASE, info
 from tests.support.rig import INTERNET, PCRF
 
@@ -34,3 +34,16 @@ def test_an_operators_command_acts_on_what_the_policy_wants_and_a_servers_on_wha
     scene.open("refused", says=[info(INTERNET, LEAVE)])
     assert scene.reached(INTERNET) == ["s0"]
     assert ids(operate(scene, ends=False)) == ["refused", "s0"]
+
+
+def test_a_reload_during_a_command_spares_those_whom_it_takes_out():
+    scene = Scene(3, aware_server=False, client=clients(window=1))
+    core = scene.rig.core
+    core.operations.start(OperatorCommand(core.tracker, (INTERNET.encode(),), True, 0.0))
+    scene.rig.settle()
+    scene.rig.reload(policy="")
+    assert len(scene.client.answer_all()) == 1
+    scene.rig.advance(1)
+    assert not scene.client.take()
+    [command] = core.operations.running.values()
+    assert (command.skipped, command.failed) == (2, [])

@@ -11,6 +11,7 @@ from tests.daemon.cluster.fleet import CLUSTER
 from tests.daemon.cluster.site import Site
 from tests.support import redis
 from tests.support.messages import command_for, rule
+from tests.support.process import until
 
 COMMANDS, SESSIONS, WINDOW = 500, 20_000, 250
 
@@ -64,8 +65,12 @@ def run(site):
     pgw = site.gateway(first, SESSIONS)
     sessions = list(pgw.sessions)
     measure("a CCR-U at the first", SESSIONS, lambda: update(pgw, sessions))
-    pgw = site.fail_over(pgw, last)
-    measure("one that moves its session to the last", SESSIONS, lambda: update(pgw, sessions))
+
+    def move():
+        site.fail_over(pgw, last)
+        until(lambda: site.store.call("HLEN", keys.of(first.identity).sessions) == 1)
+
+    measure("a session that moves to the last", SESSIONS, move)
     measure("a member at the last", SESSIONS, lambda: succeed(command(site, "internet")))
 
     last.kill()

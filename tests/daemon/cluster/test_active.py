@@ -18,6 +18,7 @@ from tests.daemon.cluster.site import TABLES, Site
 from tests.support import redis
 from tests.support.messages import ALL_GROUPS, CAPABLE, RELEASE, rule
 from tests.support.process import PATIENCE, until
+from tests.support.rig import PCRF
 
 NAMES = [f"proxy{n}.example.net" for n in range(3)]
 
@@ -47,6 +48,42 @@ def update_all(pgw):
 
 def stored(site, n):
     return site.store.call("HLEN", keys.of(NAMES[n]).sessions)
+
+
+def test_failures_and_operations_are_seen_from_any_instance(pair):
+    first, second = pair.instances
+    pgws = [pair.gateway(instance, 2) for instance in pair.instances]
+    sessions = [min(pgw.sessions) for pgw in pgws]
+    for n in 0, 1, 0:
+        pgws[n].refuses[sessions[n]] = c.UNABLE_TO_COMPLY
+        pair.pcrfs[1].ask(pair.pcrfs[1].rar(sessions[n], rule("x")))  # passed on to the first
+    found = [(row["instance"], row["session"]) for row in first.json("failures")]
+    assert found == [(NAMES[n], sessions[n]) for n in (0, 1, 0)]
+    assert second.json("failures", "--limit", "2") == first.json("failures")[1:]
+    assert len(second.json("failures", "--local")) == 1
+    assert first.json("failures", "--peer", "\udcff") == []
+    assert f"at {NAMES[1]}" in first.run("failures", "--peer", pgws[1].identity).stdout
+
+    assert pair.pcrfs[0].ask(pair.command(rule("slow")))[0].result == c.LIMITED_SUCCESS
+    for name, session in zip(NAMES, sessions, strict=False):
+        shown = first.json("operations", "show", "1", "--instance", name)
+        assert (shown["instance"], [m["session"] for m in shown["failures"]]) == (name, [session])
+    missing = first.run("operations", "show", "9", "--instance", NAMES[1], status=1)
+    assert missing.stderr == f"error: {NAMES[1]}: there is no operation 9\n"
+    assert max(map(len, first.run("operations").stdout.splitlines())) <= 80
+
+
+def test_a_drain_and_a_new_policy_count_at_every_instance(pair):
+    first, second = pair.instances
+    pair.gateway(second, 3)
+    assert first.json("peers", "drain", PCRF)["sessions"] == 3
+    assert second.json("peers")[0]["draining"]
+    second.run("peers", "enable", PCRF)
+    assert not first.json("peers")[0]["draining"]
+
+    (second.folder / "policy.toml").write_text('[[group]]\nname = "new"')
+    second.run("reload")
+    assert first.json("groups", "terminate", "new", "--dry-run")["sessions"] == 3
 
 
 def test_one_rar_reaches_30000_sessions_once_and_a_killed_instances_are_listed(site):
