@@ -1,15 +1,14 @@
 """`dgproxy groups`: look at groups, and give group commands as the operator."""
 
 import contextlib
-import itertools
-import signal
+import functools
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Final
 
 import click
 
-from proxy.cli import output
+from proxy.cli import fanouts, output
 from proxy.cli.common import fail
 from proxy.cli.output import counted
 from proxy.cli.remote import (
@@ -18,17 +17,11 @@ from proxy.cli.remote import (
     complete_group,
     confirm,
     default_to,
-    rate_option,
 )
-from proxy.cli.results import result_text
 from proxy.daemon.handler import ControlError, Item
 from proxy.policy.templates import can_give
-from proxy.wire import codes
 
-_FAILURES_SHOWN: Final = 20
 _RULES_SHOWN: Final = 20
-
-_yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask for confirmation.")
 
 
 @click.group(invoke_without_command=True, subcommand_metavar="[COMMAND [ARGS]...]")
@@ -107,7 +100,7 @@ def show(remote: Remote, group: str) -> None:
 
 @groups.command()
 @click.argument("group", shell_complete=complete_group)
-@_yes_option
+@fanouts.yes_option
 @cluster_command
 def delete(remote: Remote, group: str, yes: bool) -> None:
     """Delete a GROUP of the proxy's own. Its sessions go on.
@@ -130,17 +123,10 @@ def delete(remote: Remote, group: str, yes: bool) -> None:
 
 
 def _fan_out(function: Callable[..., None]) -> Callable[..., None]:
-    for decorate in (
-        cluster_command,
-        rate_option("Send N requests"),
-        _yes_option,
-        click.option("--dry-run", is_flag=True, help="Count the sessions, and send nothing."),
-        click.argument(
-            "names", metavar="GROUP...", nargs=-1, required=True, shell_complete=complete_group
-        ),
-    ):
-        function = decorate(function)
-    return function
+    names = click.argument(
+        "names", metavar="GROUP...", nargs=-1, required=True, shell_complete=complete_group
+    )
+    return names(fanouts.options(cluster_command(function)))
 
 
 @groups.command()
@@ -158,7 +144,7 @@ def terminate(remote: Remote, **options: Any) -> None:
     Example:
       dgproxy groups terminate iot --rate 500
     """
-    _command(remote, ends=True, **options)
+    _command(remote, "Terminate", {"ends": True}, **options)
 
 
 @groups.command()
@@ -174,16 +160,39 @@ def reauth(remote: Remote, **options: Any) -> None:
     Example:
       dgproxy groups reauth internet --dry-run
     """
-    _command(remote, ends=False, **options)
+    _command(remote, "Re-authorize", {"ends": False}, **options)
+
+
+@groups.command()
+@_fan_out
+def refresh(remote: Remote, **options: Any) -> None:
+    """Bring every session of each GROUP its server's current policy.
+
+    On Gx the proxy asks the server with a CCR-U for each session, and passes the policy in the
+    answer on in a RAR. In other applications it is the same as reauth. No peer needs to know of
+    groups. A gateway's 2001 is not proof that it has applied the change.
+
+    \b
+    Example:
+      dgproxy groups refresh apn-internet --rate 500
+    """
+    _command(remote, "Refresh", {"ends": False, "refresh": True}, **options)
 
 
 def _command(
-    remote: Remote, *, names: tuple[str, ...], ends: bool, dry_run: bool, yes: bool, rate: float
+    remote: Remote,
+    verb: str,
+    kind: Item,
+    *,
+    names: tuple[str, ...],
+    dry_run: bool,
+    yes: bool,
+    rate: float,
 ) -> None:
-    plan = remote.one("preview", groups=names, ends=ends)
+    plan = remote.one("preview", groups=names, **kind)
     unsupported = [
         f"{name.capitalize()} has no re-authorization, so {counted(count, 'session')} cannot be"
-        " reached: only its server can push new policy"
+        " reached; `dgproxy groups refresh` brings them their server's policy"
         for name, count in plan["unsupported"].items()
     ]
     if not plan["sessions"]:
@@ -192,7 +201,6 @@ def _command(
         output.warn(line)
     if plan["unreachable"]:
         output.warn(f"{counted(plan['unreachable'], 'session')} will fail: the client is away")
-    verb = "Terminate" if ends else "Re-authorize"
     what = f"{counted(plan['sessions'], 'session')} of {', '.join(plan['groups'])}"
     if dry_run and remote.as_json:
         output.print_json(plan)
@@ -203,77 +211,20 @@ def _command(
         if not yes:
             confirm(f"{verb} {what} at {counted(len(plan['clients']), 'client')}?")
         remote.left_out.clear()  # only what the command itself leaves out counts
-        reply = remote.call("command", groups=names, ends=ends, rate=rate)
-        _report(remote, _follow(remote, verb, reply), reply)
+        reply = remote.call("command", groups=names, rate=rate, **kind)
+        operation = fanouts.follow(verb, reply, functools.partial(_cancel, remote))
+        fanouts.report(remote, operation, reply)
 
 
-def _follow(remote: Remote, title: str, reply: Iterator[Item]) -> Item:
-    """Returns the operation's last summary."""
-    # The command starts with this first call, and cannot be cancelled until its id is known.
-    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        try:
-            operation = next(reply)
-        finally:
-            signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT})
-        with output.progress() as show_progress:
-            while operation["state"] == "running":
-                done = operation["succeeded"] + operation["failed"] + operation["skipped"]
-                show_progress(title, done, operation["sessions"])
-                operation = next(reply)
-    except KeyboardInterrupt:
-        _cancel(remote, operation)
-        done = f"{operation['succeeded']:,} of {counted(operation['sessions'], 'session')}"
-        which = "the operation" if "parts" in operation else f"operation {operation['id']}"
-        fail([f"{which} was cancelled after {done}"])
-    return operation
-
-
-def _cancel(remote: Remote, operation: Item) -> None:
-    """Brings its count of sessions that succeeded up to date."""
+def _cancel(remote: Remote, operation: Item) -> str:
     parts = [{"instance": name, "id": id} for name, id in operation.get("parts", {}).items()]
     succeeded = 0
     for part in parts or [{"id": operation["id"]}]:
         with contextlib.suppress(ControlError):  # it has just ended
             succeeded += remote.one("cancel", **part)["succeeded"]
-    operation["succeeded"] = max(operation["succeeded"], succeeded)
-
-
-def _report(remote: Remote, operation: Item, failures: Iterator[Item]) -> None:
-    if remote.as_json:
-        output.print_json(
-            operation | {"failures": list(failures), "unreached": sorted(remote.left_out)}
-        )
-    else:
-        counts = ", ".join(f"{count:,} {word}" for word, count in _outcome(operation).items())
-        took = f"{operation['state']} in {operation['seconds']:.1f} s"
-        instances = len(operation.get("parts", ()))
-        which = f"on {counted(instances, 'instance')}" if instances else operation["id"]
-        click.echo(f"Operation {which} {took}: {counts}.")
-        rows = (
-            (failure["session"], _why(failure))
-            for failure in itertools.islice(failures, _FAILURES_SHOWN)
-        )
-        output.print_table(("failed session", "result"), rows)
-        for result, count in Counter(failure["result"] for failure in failures).most_common():
-            click.echo(f"and {count:,} more with result {result}")
-    if operation["failed"] or operation["state"] != "done" or remote.left_out:
-        raise click.exceptions.Exit(1)
-
-
-def _why(failure: Item) -> str:
-    still_up = failure["result"] == codes.SUCCESS
-    return (
-        "2001 the client agreed, but the session is still up" if still_up else result_text(failure)
-    )
-
-
-def _outcome(operation: Item) -> dict[str, int]:
-    counts = {key: operation[key] for key in ("succeeded", "failed", "skipped")}
-    if operation["command"] != "terminate" or "still_up" not in operation:  # an older proxy's
-        return counts
-    ended, still_up = counts.pop("succeeded"), operation["still_up"]
-    return {"ended": ended, "still up": still_up, **counts, "failed": counts["failed"] - still_up}
+    sessions = counted(operation["sessions"], "session")
+    which = "the operation" if parts else f"operation {operation['id']}"
+    return f"{which} was cancelled after {max(operation['succeeded'], succeeded):,} of {sessions}"
 
 
 def _tally(counts: dict[str, int]) -> list[str]:

@@ -17,6 +17,7 @@ COMMANDS = (
     "peers",
     "sessions",
     "groups",
+    "overrides",
     "operations",
     "failures",
     "trace",

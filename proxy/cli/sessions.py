@@ -8,6 +8,7 @@ import click
 
 from proxy.cli import output
 from proxy.cli.common import fail
+from proxy.cli.overrides import effect
 from proxy.cli.remote import Remote, cluster_command, complete_group, complete_peer
 from proxy.daemon.handler import Item
 
@@ -76,6 +77,11 @@ def _row(session: Item, own: str) -> list[output.Cell]:
     ]
 
 
+def _override(override: Item) -> str:
+    state = ": ".join(filter(None, [override["state"], override["reason"]]))
+    return f"{override['id']}, {effect(override)} ({state})"
+
+
 def _print_each(found: Iterable[Item]) -> None:
     for position, session in enumerate(found):
         if position:
@@ -87,6 +93,7 @@ def _print_each(found: Iterable[Item]) -> None:
             "State": f"{session['state']}, last active {output.ago(session['seen'])}",
             **{title: session["subscriber"].get(key) for key, title in _SUBSCRIBER.items()},
             "Policy wants": session["groups"]["wanted"] or "no group",
+            "Overrides": [_override(override) for override in session.get("overrides", ())],
         }
         numbers = session["request_numbers"]
         for side in "client", "server":

@@ -27,6 +27,7 @@ _PARSERS: Final[dict[object, Callable[[object], object]]] = {  # by type, or by 
     IPv4Network: values.network,
     "duration": values.duration,
     "size": values.size,
+    "bit rate": values.bit_rate,
     "application": values.application,
     "command": values.command,
 }

@@ -149,6 +149,7 @@ class Config(Section, frozen=True, kw_only=True):
     usage_log: Path | None = None  # none: rejected-usage.jsonl, in the state folder
     control: Path = Path("control.sock")
     metrics: Address | None = None
+    emergency_apns: tuple[str, ...] = ("sos", "sos.*", "*.sos", "*emergency*")  # globs
     timeouts: Timeouts = Timeouts()
     limits: Limits = Limits()
     tls: Tls | None = None

@@ -85,6 +85,17 @@ def size(value: object) -> int:
     return round(_quantity(value, _BYTES | _BYTES_DECIMAL, 'a size such as "64KiB" or "1MiB"'))
 
 
+def bit_rate(value: object) -> int:
+    """In bit/s. A bare number could be meant in any unit, and a capital B is bytes."""
+    found = re.fullmatch(r"([0-9.]+) ?([kKmMgG]?)(bps|b/s|bit/s|bits?)", str(value).strip())
+    if not found or not _DECIMAL.fullmatch(found[1]):
+        raise ValueError(f'expected a bit rate such as "512kbps" or "1.5Mbps", not {shown(value)}')
+    rate: float = number(found[1]) * 1000 ** " kmg".index(found[2].lower() or " ")
+    if not 1 <= rate <= 1e12:
+        raise ValueError(f"a bit rate is between 1bps and 1000Gbps, not {shown(value)}")
+    return round(rate)
+
+
 def _quantity(value: object, units: Mapping[str, float], expected: str) -> float:
     word = str(value).strip().lower()
     digits = word.rstrip("abcdefghijklmnopqrstuvwxyz")

@@ -12,6 +12,7 @@ from proxy.core.apps import registry
 from proxy.core.cluster.cluster import Cluster
 from proxy.core.dispatch import Dispatcher
 from proxy.core.groups.operations import Operations
+from proxy.core.groups.override_command import OverrideCommands
 from proxy.core.loading import Loader
 from proxy.core.peers import Link, Node, PeerTable
 from proxy.core.peers.peer import Observer, Peer, State
@@ -36,6 +37,7 @@ class Core(Observer):
         self.forwarder = Forwarder(self.node)
         self.tracker = Tracker(self.forwarder, registry.profiles(config), policy)
         self.operations = Operations(self.tracker)
+        self.overrides = OverrideCommands(self.tracker, self.operations)
         self.reconciler = Reconciler(self.tracker)
         self.sweeps = Sweeps(self.tracker)
         self.restarts = Restarts(self.tracker)
@@ -44,7 +46,14 @@ class Core(Observer):
             self.tracker, self.peers, self.persistence, self.restarts, self.operations.answered
         )
         self._dispatcher = Dispatcher(self.peers, self.operations, self.restarts)
-        parts = self.peers, self.operations, self.persistence, self.loader, self.restarts
+        parts = (
+            self.peers,
+            self.operations,
+            self.overrides,
+            self.persistence,
+            self.loader,
+            self.restarts,
+        )
         self.cluster = Cluster(*parts, self._dispatcher.receive) if self.node.clustered else None
         self.tap: Tap | None = None
         self._swept = 0
@@ -57,6 +66,7 @@ class Core(Observer):
         self.node.configure(config)
         self.tracker.wanted.put_in_force(policy)
         self.tracker.offers.policy_changed()
+        self.tracker.overrides.forget_plans()
         self.peers.configure()
         self.sweeps.index_addresses(any(s.spare_reused_addresses for s in config.server))
         for peer in self.peers.peers.values():
@@ -94,6 +104,7 @@ class Core(Observer):
         self.forwarder.tick()
         self.tracker.jobs.tick()
         self.operations.tick()
+        self.overrides.tick()
         if self.cluster is not None:
             self.cluster.tick()
         self.tracker.table.reap(4 * SLICE)

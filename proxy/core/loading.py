@@ -10,6 +10,7 @@ from msgspec import msgpack
 
 from proxy.core.apps.base import Profile
 from proxy.core.groups.answered import Answered
+from proxy.core.overrides.override import Override
 from proxy.core.peers import PeerTable, applications
 from proxy.core.peers.applications import Application
 from proxy.core.persistence import Persistence, StoredCohort, StoredEndpoint, StoredPeer
@@ -85,6 +86,8 @@ class Loader:
         if not self._stopped_cleanly:  # the last answers that were committed may not have left
             unread = [session for session in self._unread if self._is_unread(session)]
             tracker.jobs.begin(unread, tracker.work.reconfirm)
+        if tracker.overrides.any_in_force or tracker.overrides.table.ended:
+            tracker.jobs.begin(list(tracker.table.sessions.values()), tracker.overrides.check)
         self._restarts.resume(list(self._unsettled))
         self._restore_peers()
         self._unsettled, self._due, self._unread = {}, {}, {}
@@ -95,6 +98,7 @@ class Loader:
         """A session of another instance's, while this one serves."""
         session = self._add(stored, key, cohort)
         self._resume(session)
+        self._tracker.overrides.check(session)
         return session
 
     def decode_cohort(self, value: bytes, latest: bool = False) -> tuple[SessionEnds, Membership]:
@@ -213,6 +217,8 @@ class Loader:
                 peer.offers = [frozenset([Application(*form) for form in each]) for each in offers]
             elif kind == b"draining":
                 self._peers.remembered(name, is_server=True).draining = True
+            elif kind == b"override":
+                tracker.overrides.put(msgpack.decode(value, type=Override))
             elif kind == b"ended":
                 ended.append((name, value))
             elif kind == b"verdict":

@@ -6,6 +6,7 @@ Sessions are records. The rest are entries, in MessagePack:
     peer:<identity>     [is a server, its Origin-State-Id]
     serves:<identity>   for each kind of link of a server, its [id, vendor, accounting] lists
     draining:<identity> nil, for a server that the operator drains
+    override:<id>       as `proxy.core.overrides.override.Override`
     ended:<id>          as `proxy.core.sessions.ended.Ended`
     verdict:<host>:<id> the answer to a group command that has changed groups
     ids:<host>          the End-to-End ids reserved for that host

@@ -34,7 +34,11 @@ class Application:
         return node.asr(session, *avps, application=self.id, **where)
 
     def policy(self, number):
-        return rule(str(number)) if self.pushes else avp(c.FILTER_ID, str(number))
+        """On Gx its number is also the downlink APN-AMBR."""
+        if not self.pushes:
+            return [avp(c.FILTER_ID, str(number))]
+        rate = avp(c.APN_AGGREGATE_MAX_BITRATE_DL, number, 0)
+        return [rule(str(number)), avp(c.QOS_INFORMATION, [rate])]
 
     def grant(self):
         units = avp(c.GRANTED_SERVICE_UNIT, [avp(c.CC_TOTAL_OCTETS, bytes(8))])
@@ -89,8 +93,19 @@ def tag_of(message):
 
 
 def policy_of(message):
+    """An override's rules come after the server's."""
     installed = message.get(c.CHARGING_RULE_INSTALL)
-    return int(parse(installed)[0].data if installed else message.get(c.FILTER_ID) or 0)
+    name = parse(installed)[0].data if installed else message.get(c.FILTER_ID) or b"0"
+    return int(name) if name.isdigit() else 0
+
+
+def rules_in(message, key):
+    return {name.data for run in message.avps if run.key == key for name in parse(run.data)}
+
+
+def rate_in(message):
+    rates = message.get(c.QOS_INFORMATION)
+    return int.from_bytes(parse(rates)[0].data) if rates else 0
 
 
 _METERS = c.USAGE_MONITORING_INFORMATION, c.MULTIPLE_SERVICES_CREDIT_CONTROL

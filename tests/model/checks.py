@@ -8,13 +8,14 @@ from tests.model import excuses
 from tests.model.ledger import DUPLICATE_WINDOW
 from tests.model.server import PROMPT
 from tests.model.steps import APNS
+from tests.model.traits import Trait
 from tests.model.transcript import require
 from tests.model.world import ORIGINALS
 from tests.support.messages import Msg
 from tests.support.rig import PROXY
 
 LATE_TERMINATION_WINDOW = 86_400
-_OF_PEERS = b"node", b"peer:", b"serves:", b"ids:"  # entries of the store that outlive the sessions
+_LASTING = b"node", b"peer:", b"serves:", b"ids:", b"override:"  # they outlive the sessions
 
 
 def check_at_rest(world):
@@ -30,6 +31,11 @@ def check_at_rest(world):
     world.operator.check()
     if not world.ledger.commands:
         world.direct.check_sessions(world)
+    if Trait.OVERRIDES in world.traits:
+        world.operator.check_overrides()
+        world.operator.restore(every=True)
+        world.rest()
+        world.operator.check_overrides()
     world.note("--- the clients end every session")
     for client in world.clients:
         for session in client.idle():
@@ -187,7 +193,7 @@ def _check_nothing_left(world):
         "pending requests": core.forwarder.pending(),
         "windows": [e.host for e in tracker.endpoints.all.values() if e.pace.in_flight],
         "stored sessions": rig.stored_sessions,
-        "stored entries": [key for key in rig.stored_entries if not key.startswith(_OF_PEERS)],
+        "stored entries": [key for key in rig.stored_entries if not key.startswith(_LASTING)],
     }
     left = {name: content for name, content in tables.items() if content}
     require(not left, "nothing left", left)

@@ -33,6 +33,8 @@ class Session:
     number: int = 0  # the next CC-Request-Number
     groups: dict = field(default_factory=dict)
     policy: int = 0
+    rate: int = 0
+    rules: set = field(default_factory=set)
     metered: bool = False
     unsent: int = 0  # a usage report to make again
     busy: bool = False  # a request is unanswered, and the next must wait (RFC 8506 §7)
@@ -160,6 +162,9 @@ class Client(Node):
 
     def _take_policy(self, session, message):
         session.policy = apps.policy_of(message) or session.policy
+        session.rate = apps.rate_in(message) or session.rate
+        session.rules -= apps.rules_in(message, c.CHARGING_RULE_REMOVE)
+        session.rules |= apps.rules_in(message, c.CHARGING_RULE_INSTALL)
         session.metered |= apps.has_grant(message)
 
     def follow_up(self):

@@ -1,6 +1,11 @@
 """The operator's commands, given as the control socket's handlers give them."""
 
+from msgspec import structs
+
 from proxy.core.groups.operator import OperatorCommand, delete_group, regroup_now
+from proxy.core.groups.refresh import RefreshCommand
+from proxy.core.overrides import encoding
+from proxy.core.overrides.override import Override
 from tests.model.transcript import require
 from tests.support.rig import PROXY
 
@@ -24,6 +29,50 @@ class Operator:
             self._commands.append((command, core, members))
             core.operations.start(command)
             world.settle()
+
+    def refresh(self, apn):
+        core = self.world.rig.core
+        if not core.operations.no_room():
+            self.world.note("the operator refreshes", apn)
+            command = RefreshCommand(core.tracker, (f"{PROXY};{apn}".encode(),), 0.0)
+            self._commands.append((command, core, set()))
+            core.operations.start(command)
+            self.world.settle()
+
+    def override(self, group, cap, rules, seconds):
+        node = self.world.rig.core.node
+        now, name = node.epoch + node.now, str(self.world.number())
+        self.world.note("the operator overrides", group, "as", name, "with", cap, rules, seconds)
+        own = tuple(map(encoding.predefined, rules))
+        until = now + seconds if seconds else 0
+        self._put(Override(name, f"{PROXY};{group}".encode(), now, until, 0, cap, own))
+
+    def restore(self, every=False):
+        core = self.world.rig.core
+        for override in list(core.tracker.overrides.table.in_force.values())[
+            : None if every else 1
+        ]:
+            self.world.note("the operator removes", override.id)
+            self._put(structs.replace(override, until=core.node.epoch + core.node.now))
+
+    def _put(self, override):
+        core = self.world.rig.core
+        self._commands.append((core.overrides.put(override, 0.0), core, set()))
+        self.world.settle()
+
+    def check_overrides(self):
+        """Each client has its server's policy, under the overrides of the session's groups."""
+        core = self.world.rig.core
+        latest = {s.id: s.policy for server in self.world.servers for s in server.sessions.values()}
+        for held in [s for client in self.world.clients for s in client.lasting()]:
+            groups = self.world.rig.table.sessions[held.id.encode()].membership.wanted
+            own = [o for o in core.tracker.overrides.table.in_force.values() if o.group in groups]
+            cap = min([override.max_down for override in own if override.max_down] or [1 << 32])
+            rates = {min(cap, policy) for policy in (held.policy, latest[held.id])}
+            require(held.rate in rates, "overrides", f"{held.id} has {held.rate}, not {rates}")
+            wanted = {rule.name for override in own for rule in override.rules}
+            rules = {name for name in held.rules if not name.isdigit()}
+            require(rules == wanted, "overrides", f"{held.id} has {rules}, not {wanted}")
 
     def delete(self, name):
         self.world.note("the operator deletes", name)

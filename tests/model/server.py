@@ -147,7 +147,7 @@ class Server(Node):
             avps.append(self.app.grant())
         failed = request.get(c.CHARGING_RULE_REPORT)
         if opens or failed or not self.app.pushes or self.world.chance(3):
-            avps.append(self.app.policy(self._new_policy([session], request)))
+            avps += self.app.policy(self._new_policy([session], request))
         return avps
 
     def _new_policy(self, sessions, carrier=None):
@@ -182,7 +182,7 @@ class Server(Node):
         members = self.members(request.infos)
         answer, _ = self.serve_group(request, mood, members, lambda s: self._run(s, request))
         if apps.succeeded(answer) and not apps.is_termination(request) and not self.app.pushes:
-            answer.avps.append(self.app.policy(self._new_policy([])))
+            answer.avps += self.app.policy(self._new_policy([]))
         return answer
 
     # Its own commands
@@ -203,7 +203,7 @@ class Server(Node):
             if is_group and self.world.chance(3):  # on Gx too, where the proxy must translate it
                 return self.asr(named.id, *avps, application=self.app.id, host=host)
             return self.app.release(self, named.id, *avps, host=host)
-        policy = [self.app.policy(number)] * self.app.pushes
+        policy = self.app.policy(number) * self.app.pushes
         return self.rar(named.id, *policy, *avps, application=self.app.id, host=host)
 
     def send_single(self, kind, session, *avps, unprocessed=None):

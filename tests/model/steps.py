@@ -171,6 +171,20 @@ def operator_commands(world):
     world.operator.command(world.choose(APNS), terminates=world.chance(2))
 
 
+def operator_refreshes(world):
+    world.operator.refresh(world.choose(APNS))
+
+
+def operator_overrides(world):
+    cap = world.choose([0, 10, 30, 1000])
+    rules = ["block", "divert"][: world.choose([0, 1, 2] if cap else [1, 2])]
+    world.operator.override(world.choose(APNS + RATS), cap, rules, world.choose([0, 0, 2]))
+
+
+def operator_restores(world):
+    world.operator.restore()
+
+
 def operator_deletes(world):
     world.operator.delete(world.choose(APNS + RATS))
 
@@ -289,6 +303,7 @@ BY_TRAIT = {
     Trait.REUSED_IDS: [restart_client, open_session],
     Trait.CLOCK_STATE: [change_origin_state],
     Trait.OPERATOR: [operator_commands, operator_commands, operator_deletes, operator_regroups],
+    Trait.OVERRIDES: [operator_overrides] * 2 + [operator_restores, operator_refreshes],
     Trait.ACCOUNTING: [account, account_for_group],
     Trait.STOPS: [stop],
     Trait.STORE_FAILS: [break_store, break_store, mend_store],

@@ -26,6 +26,7 @@ class Trait(Enum):
     REUSED_IDS = "clients restart, and use their Session-Ids again"
     CLOCK_STATE = "Origin-State-Ids change without a restart"
     OPERATOR = "the operator gives commands"
+    OVERRIDES = "the operator adds overrides, and refreshes groups"
     ACCOUNTING = "clients send accounting"
     STOPS = "the proxy is stopped in good order"
     STORE_FAILS = "the store fails"
@@ -45,13 +46,15 @@ _CLASHES = [
     {Trait.BY_NUMBER, Trait.REUSED_IDS},
     {Trait.LATE_ENDS, Trait.REUSED_IDS},
 ]
+_DRAWN = [trait for trait in Trait if trait is not Trait.OVERRIDES]  # it combines with any three
 
 
 def draw(random):
     while True:
-        traits = frozenset(random.sample(list(Trait), random.choice([0, 1, 1, 2, 2, 3])))
+        traits = frozenset(random.sample(_DRAWN, random.choice([0, 1, 1, 2, 2, 3])))
         if not any(clash <= traits for clash in _CLASHES):
-            return traits
+            overrides = Trait.ACCOUNTING not in traits and random.randrange(8) == 0
+            return traits | {Trait.OVERRIDES} if overrides else traits
 
 
 def settings(traits, servers, window):

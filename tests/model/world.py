@@ -62,6 +62,8 @@ class World:
         self.app = self.choose([apps.GX, apps.GX, apps.NASREQ, apps.NASREQ, apps.GY])
         if Trait.ACCOUNTING in chosen:
             self.app = apps.NASREQ
+        elif Trait.OVERRIDES in chosen:
+            self.app = apps.GX
         self.translation = TRANSLATION if self.chance(4) else ""
         rules = self.choose(["APN", "APN and RAT"])
         self.clients = [

@@ -80,6 +80,7 @@ class Profile:
         self.reauthorizes = True  # a client follows a RAR with a request of its own
         self.merges_reauthorization = True
         self.proxy_may_update = False  # an update needs nothing that only the client has
+        self.takes_overrides = False
         self.termination_command = codes.SESSION_TERMINATION
         self.release_command = codes.ABORT_SESSION
         self.release_avps = b""

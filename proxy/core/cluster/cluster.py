@@ -12,7 +12,9 @@ from proxy.core.cluster.deletions import ClusterDeletions
 from proxy.core.cluster.links import Links
 from proxy.core.cluster.lookups import Lookups
 from proxy.core.cluster.moves import Moves
+from proxy.core.cluster.overrides import ClusterOverrides
 from proxy.core.groups.operations import Operations
+from proxy.core.groups.override_command import OverrideCommands
 from proxy.core.loading import Loader
 from proxy.core.peers import PeerTable
 from proxy.core.persistence import Persistence
@@ -31,6 +33,7 @@ class Cluster:
         self,
         peers: PeerTable,
         operations: Operations,
+        overrides: OverrideCommands,
         persistence: Persistence,
         loader: Loader,
         restarts: Restarts,
@@ -44,6 +47,7 @@ class Cluster:
         self.claims = Claims(tracker, bus, self.commands, self.deletions, loader)
         self.lookups = Lookups(tracker, bus, links, self.claims, peers, dispatch)
         self.moves = Moves(tracker, bus, links, self.claims, loader, restarts)
+        self.overrides = ClusterOverrides(tracker, bus, overrides)
         self.commands.is_moving_from = self.moves.is_under_way
         self._persistence = persistence
         tracker.jobs.keep_running(self._work)
@@ -93,6 +97,7 @@ class Cluster:
                 self.moves.offered(sender, note)
             case notes.Linked():
                 self.links.receive(sender, note)
+                self.overrides.compare(note.overrides)
                 if note.first:  # it may have been replaced too quickly to seem dead
                     self.lookups.fail_over(sender)
                     self.commands.replaced(sender)
@@ -104,6 +109,8 @@ class Cluster:
                 self.lookups.relayed(note)
             case notes.Deleted():
                 self.deletions.receive(note)
+            case notes.Overridden():
+                self.overrides.receive(note)
             case notes.Receipt():
                 self.bus.confirmed(sender, note.serial)
 
@@ -115,6 +122,7 @@ class Cluster:
         self.deletions.tick()
         self.claims.tick()
         self.lookups.tick()
+        self.overrides.tick()
 
     def _work(self) -> Job:
         while True:

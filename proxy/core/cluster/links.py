@@ -32,7 +32,7 @@ class Links:
             self._due = self._node.now + _REFRESH
             peers = self._peers.peers.values()
             names = [peer.name for peer in peers if peer.links and not peer.is_server]
-            self._bus.send(Linked(names, first=self._asked < 0))
+            self._bus.send(Linked(names, self._asked < 0, self._tracker.overrides.table.digest))
             self._asked = self._node.now if self._asked < 0 else self._asked
             for instance in self.elsewhere.keys() - self._bus.others:
                 del self.elsewhere[instance]

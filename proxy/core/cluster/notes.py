@@ -7,6 +7,7 @@ added, with a default, and a note of an unknown kind is skipped.
 from msgspec import Struct
 
 from proxy.core.groups.verdict import Details, Report, Verdict
+from proxy.core.overrides.override import Override
 
 Key = tuple[bytes, int]
 """A group command: whose it is, and its End-to-End id."""
@@ -89,6 +90,7 @@ class Linked(Note):
 
     clients: list[bytes]
     first: bool  # the sender has just started, and needs the others' lists
+    overrides: int = 0  # the digest of those that it has in force
 
 
 class Released(Note):
@@ -122,6 +124,12 @@ class Deleted(Note):
     by_host: bool
 
 
+class Overridden(Note):
+    """All the overrides that the sender knows, since its digest is not another's."""
+
+    overrides: list[Override]
+
+
 class Opened(Note):
     """From version 1.0, which needs only its Receipt."""
 
@@ -142,6 +150,7 @@ AnyNote = (
     | Relay
     | Relayed
     | Deleted
+    | Overridden
     | Opened
     | Receipt
 )

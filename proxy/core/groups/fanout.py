@@ -43,6 +43,10 @@ class Lane:
     def has_work(self) -> bool:
         return bool(self.waiting or self.settling or self.whole)
 
+    def note_answer(self, request: OwnRequest, answer: Message | None) -> None:
+        if answer is None and request.target.heard <= request.sent and request.via is not None:
+            self.silent |= not request.via.link.closed
+
 
 class Copy(OwnRequest):
     def __init__(self, fanout: "Fanout", lane: Lane, session: Session) -> None:
@@ -71,8 +75,7 @@ class Copy(OwnRequest):
             self.tracker.lifecycle.keep_termination(self.session, kept)
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
-        if answer is None and self.target.heard <= self.sent and self.via is not None:
-            self._lane.silent |= not self.via.link.closed
+        self._lane.note_answer(self, answer)
         self._fanout.sent_is_over(self._lane)
         self._fanout.member_answered(self.session, hop, answer, self.sent, alone=True)
 
@@ -122,6 +125,7 @@ class Fanout(Backlog):
         self.result = 0
         self.vendor = 0  # of that result
         self.reason = ""
+        self.outcomes: dict[str, int] = {}  # further counts of its own kind
         self.queue = tracker.to_server if to_server else tracker.to_client
         self._by_view: dict[object, Lane] = {}
         self._rotation: Rotation[Lane] = Rotation(tracker.node)  # those that have work
@@ -223,6 +227,12 @@ class Fanout(Backlog):
     def fail(self, session: Session, result: int) -> None:
         self.failed.append(session)
         self.results.append(result)
+
+    def sum_up(self) -> None:
+        """For a command that no peer is owed an answer to."""
+        self.result = codes.SUCCESS
+        if self.failed or self.cancelled:
+            self.result = codes.LIMITED_SUCCESS if self.succeeded else codes.UNABLE_TO_COMPLY
 
     def skip(self, session: Session) -> None:
         if session.state is State.MOVED:  # it lives on at another instance, and was not reached

@@ -3,6 +3,7 @@
 from typing import Final
 
 from proxy.core.apps.base import ENVELOPE, is_same_report, used_units
+from proxy.core.apps.grant import granted_in
 from proxy.core.groups import whole
 from proxy.core.groups.command import PeerCommand
 from proxy.core.groups.fanout import Copy, Lane
@@ -295,7 +296,8 @@ class ClientCommand(PeerCommand):
             tracker.lifecycle.note_server_avps(session, safe)
         if not codes.is_success(answer.result):
             return False
-        if profile.proxy_may_update and (alone or self.passed is None):
+        overridden = tracker.overrides.any_in_force or bool(tracker.overrides.table.ended)
+        if profile.proxy_may_update and (alone or self.passed is None or overridden):
             push_policy(tracker, session, safe)
             return own or profile.is_shareable(answer)
         if answer.session_id == self.request.session_id:  # the client gets all of this one
@@ -303,6 +305,8 @@ class ClientCommand(PeerCommand):
         elif session.classes != classes or not profile.is_shareable(answer):
             return False
         shared = profile.shared(answer, but=profile.not_policy)
+        if profile.takes_overrides:
+            tracker.work.note_grant(session, session.grant.after(granted_in(shared)))
         if self.shared is None:
             self.shared = shared
         return shared == self.shared

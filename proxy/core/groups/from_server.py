@@ -3,6 +3,7 @@
 from typing import Final
 
 from proxy.core.apps.base import Profile
+from proxy.core.apps.grant import granted_in
 from proxy.core.assignment.in_flight import AtServer, PendingOffer, Watcher
 from proxy.core.groups.command import PeerCommand
 from proxy.core.groups.fanout import Copy, Fanout, Lane
@@ -36,6 +37,7 @@ class ServerCommand(PeerCommand):
         self._answered = False  # by any client
         self._outsiders = tracker.node.clustered  # the groups may have members beyond the command's
         self._meters = request.marks & HAS_UNITS != 0
+        self._granted = granted_in(request.body) if profile.takes_overrides else b""
         self._foreign = any(group_avps.owner(group) != tracker.node.owner for group in self.groups)
         self._unanswered: list[AtServer] = []  # any of these answers may add a member
         self._seen: set[Session] = set()  # with an assignment in flight, and accounted for
@@ -127,7 +129,7 @@ class ServerCommand(PeerCommand):
     def pass_whole(self, lane: Lane) -> Job:
         while self.room() <= 0 or self._is_crossed(lane):
             yield False
-        command = self.cover(lane)
+        command = None if self._meets_overrides(lane) else self.cover(lane)
         if command is None:
             return
         if command.named is self.named:
@@ -137,6 +139,8 @@ class ServerCommand(PeerCommand):
         for session in lane.covered:
             self.supersede(session)
             self.queue.overtake(session)
+            if self._granted:
+                self.tracker.work.note_grant(session, session.grant.after(self._granted))
             own_update.supersede_push(self.tracker, session, overtakes=True)
             if merged or self._followups.expected:
                 self._followups.expect(
@@ -145,6 +149,13 @@ class ServerCommand(PeerCommand):
         yield from self.exchange(
             lane, command, PER_SESSION if merged else self.request_groups.action, 0
         )
+
+    def _meets_overrides(self, lane: Lane) -> bool:
+        """Then each member needs a copy of its own."""
+        overrides = self.tracker.overrides
+        if not self._granted or not (overrides.any_in_force or overrides.table.ended):
+            return False
+        return any(s.grant.is_overridden or overrides.is_due(s) for s in lane.waiting)
 
     def compose(self, copy: Copy, hop: Hop) -> bytes:
         session = copy.session
@@ -155,7 +166,10 @@ class ServerCommand(PeerCommand):
             self.tracker.lifecycle.note_metered(session)
         if session is self.named:
             self.tracker.lifecycle.note_server_avps(session, self.request)
-        return self.template.body(session, copy.target, hop, session is self.named, 0, b"")
+        body = self.template.body(session, copy.target, hop, session is self.named, 0, b"")
+        return (
+            self.tracker.overrides.pass_on(session, body, self._granted) if self._granted else body
+        )
 
     def member_answered(
         self, session: Session, hop: Hop | None, answer: Message | None, asked: float, alone: bool

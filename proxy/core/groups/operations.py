@@ -54,6 +54,7 @@ def summary(fanout: Fanout) -> Summary:
         "ended": fanout.releases.ended,  # of the members that agreed to a release
         "still_up": len(fanout.releases.still_up),
         "left_out": fanout.left_out,
+        **fanout.outcomes,
     }
 
 

@@ -3,25 +3,11 @@
 from proxy.core.apps.base import Profile
 from proxy.core.groups.fanout import Copy, Fanout
 from proxy.core.relay import Endpoint, Hop, Job
-from proxy.core.sessions import Groups, Membership, Session, membership
+from proxy.core.sessions import Session, membership
 from proxy.core.transactions import own_request
 from proxy.core.transactions.own_request import result_of
 from proxy.core.transactions.tracker import Tracker
-from proxy.policy.policy import Policy
 from proxy.wire import Message, Refusal, avp, codes, group_avps
-
-
-def is_addressed(m: Membership, groups: Groups, policy: Policy) -> bool:
-    """Not for a group that the policy has taken it out of, which its peers have yet to hear."""
-    if not groups.isdisjoint(m.wanted):
-        return True
-    at_server = m.server & (m.by_server | membership.asked(m, policy))
-    at_client = m.client & (m.by_client | membership.translated(at_server, policy.to_client))
-    return not (groups.isdisjoint(at_server) and groups.isdisjoint(at_client))
-
-
-def is_supported(profile: Profile, terminates: bool) -> bool:
-    return terminates or profile.reauthorizes
 
 
 class OperatorCommand(Fanout):
@@ -39,13 +25,16 @@ class OperatorCommand(Fanout):
         self._named, self._policy = frozenset(groups), tracker.wanted.policy
         for cohort in tracker.table.cohorts_of(groups):
             profile = cohort.ends.profile
-            if not is_addressed(cohort.membership, self._named, self._policy):
+            if not membership.is_addressed(cohort.membership, self._named, self._policy):
                 continue
-            if is_supported(profile, terminates):
+            if self.supports(profile):
                 self.add(cohort)
             else:
                 count = self.unsupported.get(profile.name, 0)
                 self.unsupported[profile.name] = count + len(cohort.sessions)
+
+    def supports(self, profile: Profile) -> bool:
+        return self.terminates or profile.reauthorizes
 
     def is_due(self, session: Session) -> bool:
         """A reload while it runs spares those whom it takes out of the groups."""
@@ -53,7 +42,7 @@ class OperatorCommand(Fanout):
         if policy is self._policy or not session.is_live():
             return session.is_live()
         groups = membership.with_wanted(session.membership, session.groups_under(policy))
-        return is_addressed(groups, self._named, policy)
+        return membership.is_addressed(groups, self._named, policy)
 
     def command_for(self, profile: Profile) -> int:
         return profile.release_command if self.terminates else codes.RE_AUTH
@@ -88,9 +77,7 @@ class OperatorCommand(Fanout):
                 break
             yield progress
         self.skipped += self.releases.moved + len(self.releases.waiting)
-        self.result = codes.SUCCESS
-        if self.failed or self.cancelled:
-            self.result = codes.LIMITED_SUCCESS if self.succeeded else codes.UNABLE_TO_COMPLY
+        self.sum_up()
 
     def _count_releases(self, progress: bool) -> None:
         """A member has succeeded once it has ended, whatever its client has answered."""

@@ -57,5 +57,9 @@ class Pace:
         self.in_flight -= 1
         self.used = now
 
+    def refund(self) -> None:
+        """A place was held for a request that takes its own."""
+        self._bucket.tokens += 1
+
     def too_busy(self, limit: int) -> None:
         self._window, self._congested = max(1.0, min(float(limit), self._window) / 2), True

@@ -5,7 +5,7 @@ and a change to a whole group touches its cohorts, not its million sessions.
 """
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Final
 
 from msgspec import msgpack
@@ -35,6 +35,7 @@ class CohortTable:
         self.by_name: dict[bytes, dict[SessionEnds, None]] = {}  # of either host, or its peer
         self.dirty_cohorts: dict[Cohort, None] = {}
         self.rewrites: deque[tuple[int, Rewrite, list[Cohort]]] = deque()  # under way, by serial
+        self.on_rewritten: Callable[[list[Cohort]], None] | None = None
         self._entries = entries
         self._next_cohort = 1
         self._next_rewrite = 1
@@ -128,6 +129,12 @@ class CohortTable:
         For many cohorts the indexes and the store follow in slices. Meanwhile the store has the
         change itself, so that a crash cannot leave half of it.
         """
+        serial = self._rewrite(cohorts, change, groups)
+        if self.on_rewritten is not None:
+            self.on_rewritten(cohorts)
+        return serial
+
+    def _rewrite(self, cohorts: list[Cohort], change: Change, groups: Groups) -> int:
         if len(cohorts) <= SLICE and not any(cohort._rewrites for cohort in cohorts):
             for cohort in cohorts:
                 self._store(cohort, change(cohort.stored, groups))

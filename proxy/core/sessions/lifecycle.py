@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Final
 
 from proxy.core.apps.base import Kind
+from proxy.core.apps.grant import NOTHING_YET
 from proxy.core.peers import Node
 from proxy.core.relay import Endpoint
 from proxy.core.sessions import bits, numbering, transitions
@@ -53,6 +54,8 @@ class Lifecycle:
         session._bits = bits.METERED if ends.profile.metered else 0
         if kind is Kind.UPDATES:
             session._state = State.ADOPTING
+        elif kind is Kind.OPENS and ends.profile.takes_overrides:
+            session._grant = NOTHING_YET
         table.add(session, suffixed=key is not session_id)
         if self._addresses.enabled:
             self._addresses.add(session)

@@ -80,6 +80,15 @@ def asked(m: Membership, policy: Policy) -> Groups:
     return m.wanted | translated(m.by_client, policy.to_server)
 
 
+def is_addressed(m: Membership, groups: Groups, policy: Policy) -> bool:
+    """By an operator. Not in a group that the policy has taken it out of, unknown to its peers."""
+    if not groups.isdisjoint(m.wanted):
+        return True
+    at_server = m.server & (m.by_server | asked(m, policy))
+    at_client = m.client & (m.by_client | translated(at_server, policy.to_client))
+    return not (groups.isdisjoint(at_server) and groups.isdisjoint(at_client))
+
+
 def _ordered(groups: Groups) -> tuple[bytes, ...]:
     return tuple(sorted(groups))
 

@@ -4,6 +4,7 @@ from typing import Final
 
 from msgspec import msgpack
 
+from proxy.core.apps import grant
 from proxy.core.sessions import bits, numbering
 from proxy.core.sessions.session import SUFFIX, Cohort, Renumbering, Session
 from proxy.core.sessions.states import State
@@ -35,6 +36,10 @@ _RESTORED: Final = [
     (State.DROPPED, 0, State.DROPPED),
 ]
 
+# The shared AVPs end with the grant. Version 1.0 keeps that AVP but clears this bit, so a grant
+# that it has let go out of date is not read.
+_HAS_GRANT: Final = 1 << 19
+
 
 class Batch:
     """Changes that are committed together or not at all. `ended` applies before `sessions`."""
@@ -65,17 +70,17 @@ class Batch:
 
 
 def _encode(session: Session) -> SessionRecord:
-    renumbering = session._renumbering
+    renumbering, granted = session._renumbering, session._grant is not grant.UNKNOWN
     return (
         session.id,
         session._cohort.number,
-        session._bits & bits.STORED | _STORED[session._state],
+        session._bits & bits.STORED | _STORED[session._state] | (_HAS_GRANT if granted else 0),
         numbering.last_request(session),
         0 if renumbering is None else renumbering.shift,
         0 if renumbering is None else renumbering.spent,
         session._seen,
         session._expires,
-        session._shared,
+        session._shared + session._grant.stored if granted else session._shared,
         session._personal,
         session._classes,
         session.repeated,
@@ -99,6 +104,8 @@ def decode(record: SessionRecord, key: bytes, cohort: Cohort, policy: Policy) ->
     if shift or spent:
         session._renumbering = Renumbering(shift, spent)
     session._expires, session._classes = expires, classes
+    if flags & _HAS_GRANT:
+        shared, session._grant = grant.split_off(shared)
     session._shared, session._personal = policy.intern(shared), personal
     if session.is_owed():
         session._termination = owed

@@ -8,6 +8,7 @@ from typing import Final
 from mypy_extensions import mypyc_attr
 
 from proxy.core.apps.base import Profile
+from proxy.core.apps.grant import UNKNOWN, Grant
 from proxy.core.relay import Endpoint
 from proxy.core.sessions import bits
 from proxy.core.sessions.membership import Change, Groups, Membership
@@ -90,7 +91,7 @@ class Session:
     __slots__ = (
         "id", "repeated", "_cohort", "_state", "_bits", "_request_number", "_end_to_end",
         "_renumbering", "_seen", "_expires", "_due", "_to_server", "_to_client", "_shared",
-        "_personal", "_classes", "_termination", "_policy", "_opened",
+        "_personal", "_classes", "_termination", "_policy", "_opened", "_grant",
     )  # fmt: skip
 
     def __init__(self, key: bytes, cohort: Cohort, seen: int, repeated: bytes) -> None:
@@ -113,6 +114,7 @@ class Session:
         self._classes = b""
         self._termination = b""
         self._policy = b""  # that the client has yet to confirm
+        self._grant = UNKNOWN
 
     @property
     def cohort(self) -> Cohort:
@@ -157,6 +159,10 @@ class Session:
     def termination(self) -> bytes:
         """The client's, kept whole for its usage until the server has answered it."""
         return self._termination
+
+    @property
+    def grant(self) -> Grant:
+        return self._grant
 
     def wire_id(self) -> bytes:
         return self.id.partition(SUFFIX)[0] if self._bits & bits.SUFFIXED else self.id
@@ -206,8 +212,13 @@ class Session:
     def needs_push(self) -> bool:
         return self._bits & bits.PUSH != 0 and self.is_live()
 
+    def needs_override(self) -> bool:
+        return self._bits & bits.OVERRIDE != 0 and self._state is State.OPEN
+
     def needs_client(self) -> bool:
-        return self._bits & (bits.AUDIT | bits.RELEASE) != 0 or self.needs_push()
+        if self._bits & (bits.AUDIT | bits.RELEASE):
+            return True
+        return self.needs_push() or self.needs_override()
 
     def has_group_news(self) -> bool:
         """Whether the server has yet to hear, or to answer, something about its groups."""

@@ -1,6 +1,6 @@
 """The session table."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from proxy.core.relay import Endpoint
 from proxy.core.sessions import bits
@@ -17,6 +17,7 @@ class SessionTable(CohortTable):
         self.by_state = dict.fromkeys(State, 0)
         self.suffixed = 0
         self.dirty: list[Session] = []
+        self.on_regrouped: Callable[[Session], None] | None = None
 
     def find(self, session_id: bytes, application: int) -> Session | None:
         session = self.sessions.get(session_id)
@@ -79,6 +80,8 @@ class SessionTable(CohortTable):
             ends.client.hop.sessions += 1
             ends.server.hop.sessions += 1
             self.touch(session)
+            if self.on_regrouped is not None:
+                self.on_regrouped(session)
 
     def rebind(
         self, session: Session, client: Endpoint, server: Endpoint, groups: Membership

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Final
 
+from proxy.core.apps.grant import Grant
 from proxy.core.peers import Node
 from proxy.core.sessions import bits, membership
 from proxy.core.sessions.session import MAX_KEPT_SIZE, Session
@@ -171,6 +172,19 @@ class Work:
 
     def unsent_policy(self, session: Session) -> bytes:
         return session._policy
+
+    # Overrides
+
+    def note_grant(self, session: Session, grant: Grant) -> None:
+        if grant is not session._grant:
+            session._grant = grant
+            self._table.touch(session)
+
+    def set_override_due(self, session: Session, due: bool) -> None:
+        """It is not stored, since it follows from the grant. Other work keeps its time."""
+        session._bits = session._bits & ~bits.OVERRIDE | (bits.OVERRIDE if due else 0)
+        if due and not self._timers.is_set(session):
+            self._timers.add(session, 0.0)
 
     # Telling the server of the session's groups
 

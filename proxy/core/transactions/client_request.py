@@ -6,6 +6,7 @@ update or end it are its subclasses.
 
 from collections.abc import Sequence
 
+from proxy.core.apps.grant import granted_in
 from proxy.core.assignment import offers
 from proxy.core.assignment.in_flight import PendingOffer
 from proxy.core.peers import Link
@@ -16,7 +17,7 @@ from proxy.core.transactions import own_update
 from proxy.core.transactions.subjects import of_session_request
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import NONE, GroupAvps, Refusal, answers, codes, group_avps
-from proxy.wire.message import HAS_GROUP_AVP, HAS_SUB_SESSION, Message, renumber
+from proxy.wire.message import HAS_GROUP_AVP, HAS_RULE_REPORT, HAS_SUB_SESSION, Message, renumber
 
 
 class ClientRequest(Relayed):
@@ -140,6 +141,8 @@ class ClientRequest(Relayed):
         self.asked, self.body = server, request.plain_body()
         if self._number != request.request_number:
             self.body = renumber(self.body, self._number)
+        if request.marks & HAS_RULE_REPORT:
+            self.body = self.tracker.overrides.without_reports(self.session, self.body)
         chosen = server.has_answered and server.name != hop.name and hop.relays  # by an agent
         if self._may_move() and not chosen:
             self.address(hop)
@@ -295,6 +298,15 @@ class ClientRequest(Relayed):
         # Also for a stored answer to a session that is gone, whose numbers nobody remembers.
         if answer.request_number != request.request_number >= 0:
             body = renumber(body, request.request_number)
+        if (
+            session.profile.takes_overrides
+            and session.is_live()
+            and codes.is_success(answer.result)
+        ):
+            if request.request_type == codes.INITIAL_REQUEST:
+                body = tracker.overrides.pass_on_first(session, body, granted_in(body), self.opens)
+            elif granted := granted_in(body):
+                body = tracker.overrides.pass_on(session, body, granted)
         unsure = self.may_be_discarded()
         if self.client.is_aware() and not codes.is_protocol_error(answer.result):
             # An audit that has become due since the request came is for an error that went first.

@@ -3,9 +3,11 @@
 If the client refuses that RAR, another CCR-U tells the server.
 """
 
+from collections.abc import Callable
 from typing import Final
 
 from proxy.core.apps.base import Kind
+from proxy.core.apps.grant import granted_in
 from proxy.core.assignment import offers
 from proxy.core.assignment.in_flight import PendingOffer
 from proxy.core.relay import Hop
@@ -44,7 +46,7 @@ class OwnUpdate(OwnRequest):
             stale = self.flags & codes.RETRANSMITTED != 0
             settle_own_update(tracker, session, hop, answer, self.pending, stale)
             tracker.to_client.promote(session)  # this answer decides, and no later one
-            push_policy(tracker, session, answer, self.round)
+            push_policy(tracker, session, answer, self.round, self.pushing)
         else:
             tracker.offers.unanswered(session, self.pending)
         if self.pending is None and not accepted and session.is_live():
@@ -53,6 +55,9 @@ class OwnUpdate(OwnRequest):
     def late(self, hop: Hop, answer: Message) -> None:
         super().late(hop, answer)
         push_policy(self.tracker, self.session, answer, self.round)
+
+    def pushing(self, push: "Push") -> None:
+        """Its answer has come in time, with this policy."""
 
 
 class Sync(OwnUpdate):
@@ -130,12 +135,20 @@ class Push(OwnRequest):
         super().__init__(tracker, session, tracker.to_client, codes.RE_AUTH)
         self.policy = policy
         self.round = round
+        self.observer: Callable[[Message | None], None] | None = None  # hears its answer
         tracker.work.push_sent(session, policy)
 
     def compose(self, hop: Hop) -> bytes:
-        return envelope(self.session, hop) + AUTHORIZE_ONLY + self.policy
+        policy = self.tracker.overrides.pass_on(self.session, self.policy, granted_in(self.policy))
+        return envelope(self.session, hop) + AUTHORIZE_ONLY + policy
+
+    def skipped(self) -> None:
+        if self.observer is not None:
+            self.observer(None)
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
+        if self.observer is not None:
+            self.observer(answer)
         session, tracker, result = self.session, self.tracker, meaning_of(answer)
         # It may be sent again later, unless newer policy has passed it or waits behind it.
         latest = tracker.work.is_latest_push(session, self.policy)
@@ -160,13 +173,22 @@ class Push(OwnRequest):
             RuleReport(self, reports).submit()
 
 
-def push_policy(tracker: Tracker, session: Session, answer: Message, round: int = 0) -> None:
+def push_policy(
+    tracker: Tracker,
+    session: Session,
+    answer: Message,
+    round: int = 0,
+    made: Callable[[Push], None] | None = None,
+) -> None:
     if session.is_live() and codes.is_success(answer.result):
         tracker.lifecycle.note_server_avps(session, answer)
         policy = session.profile.for_push(answer)
         if policy:
             make_way(tracker, session, answer)
-            Push(tracker, session, policy, round).submit()
+            push = Push(tracker, session, policy, round)
+            if made is not None:
+                made(push)
+            push.submit()
 
 
 def _forget_push(tracker: Tracker, session: Session, policy: bytes) -> None:

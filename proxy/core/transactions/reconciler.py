@@ -5,6 +5,7 @@ from typing import Final
 
 from proxy.core.relay import SLICE, Endpoint, Hop, Job
 from proxy.core.sessions import Event, Session, State, membership, numbering
+from proxy.core.transactions.override_push import OverridePush
 from proxy.core.transactions.own_to_client import Audit, Release
 from proxy.core.transactions.own_update import Sync, resume_push
 from proxy.core.transactions.termination import OwnTermination
@@ -112,6 +113,9 @@ class Reconciler:
         elif session.needs_push():
             resume_push(tracker, session)
             tracker.timers.add(session, _BUSY_DELAY)  # for whatever else is due
+        elif session.needs_override():
+            tracker.timers.add(session, _BUSY_DELAY)
+            OverridePush(tracker, session).submit()
         else:
             Audit(tracker, session, audits=session.needs_audit()).submit()
 

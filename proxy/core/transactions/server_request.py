@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from proxy.core.apps.grant import granted_in
 from proxy.core.peers import Link
 from proxy.core.relay import Endpoint, Hop, Relayed, addressing
 from proxy.core.relay.failures import Subject
@@ -10,7 +11,7 @@ from proxy.core.transactions import own_update
 from proxy.core.transactions.subjects import of_session_request
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import NONE, GroupAvps, Message, Refusal, answers, codes, group_avps
-from proxy.wire.message import HAS_SUB_SESSION
+from proxy.wire.message import HAS_RULE_REPORT, HAS_SUB_SESSION
 
 
 class ServerRequest(Relayed):
@@ -78,6 +79,8 @@ class ServerRequest(Relayed):
         body = addressing.readdress(
             self.forwarder, self.request, self.request.plain_body(), session.client, hop
         )
+        if session.profile.takes_overrides and (granted := granted_in(body)):
+            body = tracker.overrides.pass_on(session, body, granted)
         if self._request_groups.has_info() and session.client.is_aware():
             self._untold = session.membership
             deleted = tracker.deletions.shown_to_clients(self._sender, self._request_groups.deleted)
@@ -128,6 +131,8 @@ class ServerRequest(Relayed):
         elif result > codes.UNKNOWN_SESSION_ID and not profile.numbered:
             tracker.work.reconfirm(session)  # RFC 6733 §8.1: either side may have dropped it
         body = answer.plain_body() + group_avps.encode(self._echo)
+        if answer.marks & HAS_RULE_REPORT:
+            body = tracker.overrides.without_reports(session, body)
         self.reply(answer.result, self.restore(hop, answer, body))
         tracker.to_client.advance(session)
 

@@ -147,6 +147,7 @@ class OwnTermination(OwnRequest):
         body, number = request.plain_body(), numbering.note_request(session, request)
         if number != request.request_number:
             body = renumber(body, number)
+        body = tracker.overrides.without_reports(session, body)
         body = addressing.readdress(tracker.forwarder, request, body, self.target, hop)
         return body + session.client.hop.route_record
 

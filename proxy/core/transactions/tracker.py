@@ -7,6 +7,7 @@ from proxy.core.assignment.offers import Offers
 from proxy.core.assignment.reader import GroupReader
 from proxy.core.assignment.server_view import ServerView
 from proxy.core.assignment.wanted import Wanted
+from proxy.core.overrides.overrides import Overrides
 from proxy.core.relay import Endpoint, Endpoints, Forwarder, Rotation
 from proxy.core.sessions import Lifecycle, SendQueue, SessionTable, Work
 from proxy.core.sessions.addresses import Addresses
@@ -46,6 +47,7 @@ class Tracker:
 
         self.wanted = wanted = Wanted(node, table, self.lifecycle, policy)
         self.deletions = deletions = Deletions(table, work, jobs, endpoints, wanted)
+        self.overrides = Overrides(node, table, work, jobs, wanted, self.entries)
         self.reader = GroupReader(node, endpoints, deletions)
         self.client_view = ClientView(table, work, jobs, wanted, deletions)
         self.offers = Offers(table, work, wanted, self.client_view)

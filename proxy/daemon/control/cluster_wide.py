@@ -3,22 +3,18 @@
 import contextlib
 import heapq
 import itertools
-from collections import Counter
-from collections.abc import Iterable
 from functools import partial
-from typing import Any, Final
+from typing import Final
 
 from proxy.config.errors import nearest
 from proxy.daemon.cluster.scatter_gather import ScatterGather
-from proxy.daemon.control import names
+from proxy.daemon.control import merging, names
 from proxy.daemon.control.slices import slices, snapshot
 from proxy.daemon.control.views import MAX_SORTED
 from proxy.daemon.handler import ControlError, Handler, Item, Items, Reply
 from proxy.daemon.running import Running
 from proxy.daemon.store.base import StoreError
-from proxy.wire import codes
 
-_COUNTS: Final = ("sessions", "succeeded", "failed", "skipped", "ended", "still_up")
 _INSTANCE_KEYS: Final = ("sessions", "ready", "problems", "version", "policy")
 
 
@@ -78,7 +74,7 @@ class ClusterWide:
             async for _, items in replies:
                 for row in items:
                     earlier = groups.get(row["id"])
-                    groups[row["id"]] = _sum([earlier, row]) if earlier else row
+                    groups[row["id"]] = merging.total([earlier, row]) if earlier else row
                 yield []
         ids = sorted(groups) if len(groups) <= MAX_SORTED else snapshot(groups)
         for items in slices(map(groups.pop, ids)):
@@ -88,7 +84,7 @@ class ClusterWide:
     async def _about_group(self, command: str, scatter: ScatterGather, name: str) -> Reply:
         [group] = await self._resolve(scatter, [name])
         found = await scatter.ask(command, name=group)
-        yield [*await scatter.left_out(), _sum(found.values())]
+        yield [*await scatter.left_out(), merging.total(found.values())]
 
     async def _sessions(
         self, scatter: ScatterGather, group: str | None = None, **sought: str | None
@@ -137,44 +133,28 @@ class ClusterWide:
 
     # Actions
 
-    async def _preview(self, scatter: ScatterGather, groups: list[str], ends: bool) -> Reply:
-        plans = await scatter.ask(
-            "preview", groups=await self._in_force(scatter, groups), ends=ends
-        )
-        yield [*await scatter.left_out(), _sum(plans.values())]
+    async def _preview(self, scatter: ScatterGather, groups: list[str], **kind: bool) -> Reply:
+        ids = await merging.groups_in_force(self._running.serving().core, scatter, groups)
+        plans = await scatter.ask("preview", groups=ids, **kind)
+        yield [*await scatter.left_out(), merging.total(plans.values())]
 
     async def _command(
-        self, scatter: ScatterGather, groups: list[str], ends: bool, rate: float = 0.0
+        self, scatter: ScatterGather, groups: list[str], rate: float = 0.0, **kind: bool
     ) -> Reply:
-        ids = await self._in_force(scatter, groups)
-        plans = await scatter.ask("preview", groups=ids, ends=ends)
-        whole = _sum(plans.values())
+        ids = await merging.groups_in_force(self._running.serving().core, scatter, groups)
+        plans = await scatter.ask("preview", groups=ids, **kind)
+        whole = merging.total(plans.values())
         if not whole["sessions"]:
             raise ControlError("no session of the group can be sent this command")
         arguments = {
-            name: {"groups": ids, "ends": ends, "rate": rate * plan["sessions"] / whole["sessions"]}
+            name: {"groups": ids, "rate": rate * plan["sessions"] / whole["sessions"], **kind}
             for name, plan in plans.items()
             if plan["sessions"]
         }
-        parts: dict[str, Item] = {}
-        failures: Items = []  # as many as the instances themselves hold
         extra = {"unsupported": whole["unsupported"]}
-        async with contextlib.aclosing(scatter.each("command", arguments)) as replies:
-            async for instance, items in replies:
-                for item in items:
-                    if "session" in item:
-                        failures.append(item)
-                    else:
-                        parts[instance] = item
-                # Not before all have been heard, since Ctrl-C cancels the parts that it knows of.
-                ready = parts and parts.keys() >= arguments.keys() - scatter.unreached.keys()
-                yield [_operation(parts) | extra | {"state": "running"}] if ready else []
-        left_out = await scatter.left_out()
-        if not parts:
-            raise ControlError(*[f"{item['gap']}: {item['reason']}" for item in left_out])
-        yield [*left_out, _operation(parts, whole=not left_out) | extra]
-        for items in slices(failures):
-            yield items
+        async with contextlib.aclosing(merging.operation(scatter, "command", arguments)) as reply:
+            async for items in reply:
+                yield [item | extra if "state" in item else item for item in items]
 
     async def _cancel(self, scatter: ScatterGather, id: int, instance: str | None = None) -> Reply:
         name = _narrow(scatter, instance)
@@ -186,7 +166,7 @@ class ClusterWide:
     async def _drain(self, scatter: ScatterGather, name: str, draining: bool) -> Reply:
         found = list((await scatter.ask("drain", name=name, draining=draining)).values())
         alone = any(item["irreplaceable"] for item in found)
-        whole = _sum(found) | {"draining": draining, "irreplaceable": alone}
+        whole = merging.total(found) | {"draining": draining, "irreplaceable": alone}
         yield [*await scatter.left_out(), whole]
 
     async def _forget(self, instance: str) -> Reply:
@@ -215,27 +195,8 @@ class ClusterWide:
         core = self._running.serving().core
         yield [{"ids": [group for group in ids if names.has_sessions(core, group)]}]
 
-    async def _in_force(self, scatter: ScatterGather, groups: list[str]) -> list[bytes]:
-        """A preview first applies each instance's policy, which may give a group its sessions."""
-        await scatter.ask("preview", groups=[], ends=True)
-        return await self._resolve(scatter, groups)
-
     async def _resolve(self, scatter: ScatterGather, groups: list[str]) -> list[bytes]:
-        """Raises ControlError unless each has a session at some instance."""
-        core = self._running.serving().core
-        candidates = {name: names.group_ids(core, name) for name in groups}
-        found = await scatter.ask("known", ids=[g for ids in candidates.values() for g in ids])
-        known = {group for reply in found.values() for group in reply["ids"]}
-        try:
-            return [
-                next((g for g in ids if g in known), None) or names.group(core, name)
-                for name, ids in candidates.items()
-            ]
-        except ControlError as error:
-            left_out = [
-                f"{item['gap']} is left out: {item['reason']}" for item in await scatter.left_out()
-            ]
-            raise ControlError(*error.problems, *left_out) from None
+        return await merging.resolve(self._running.serving().core, scatter, groups)
 
 
 def _narrow(scatter: ScatterGather, instance: str | None) -> str:
@@ -255,35 +216,3 @@ def _sendable(sought: dict[str, str | None]) -> dict[str, str | None]:
 
 def _shown(name: str) -> str:
     return names.text(name.encode(errors="replace"))
-
-
-def _sum(items: Iterable[Item]) -> Item:
-    """Counts and tallies add up, and the rest is the first item's."""
-    total: dict[str, Any] = {}
-    for item in items:
-        for key, value in item.items():
-            if isinstance(value, int):
-                total[key] = total.get(key, 0) + value
-            elif isinstance(value, dict):
-                total[key] = Counter(total.get(key)) + Counter(value)
-            else:
-                total.setdefault(key, value)
-    return total
-
-
-def _operation(parts: dict[str, Item], *, whole: bool = True) -> Item:
-    """The instances' parts as one. It has the id that the first of them has."""
-    instance, first = next(iter(parts.items()))
-    counts = {key: sum(part.get(key, 0) for part in parts.values()) for key in _COUNTS}
-    states = {part["state"] for part in parts.values()}
-    result = codes.SUCCESS
-    if not whole or any(part["result"] != codes.SUCCESS for part in parts.values()):
-        result = codes.LIMITED_SUCCESS if counts["succeeded"] else codes.UNABLE_TO_COMPLY
-    return first | {
-        **counts,
-        "state": "cancelled" if "cancelled" in states else "done",
-        "result": result,
-        "seconds": max(part["seconds"] for part in parts.values()),
-        "instance": instance,
-        "parts": {name: part["id"] for name, part in parts.items()},
-    }

@@ -7,6 +7,7 @@ from proxy.daemon.control.export import export
 from proxy.daemon.control.failures import Failures
 from proxy.daemon.control.maintenance import Maintenance
 from proxy.daemon.control.operations import Operations
+from proxy.daemon.control.overrides import Overrides
 from proxy.daemon.control.reloading import Reloading
 from proxy.daemon.control.trace import Tracer
 from proxy.daemon.control.views import Views
@@ -19,6 +20,7 @@ class Commands:
         self.reloading = reloading = Reloading(running)
         views, operations = Views(running, reloading.regrouping), Operations(running)
         failures, maintenance = Failures(running), Maintenance(running)
+        overrides = Overrides(running)
         self.handlers: dict[str, Handler] = {
             "status": views.status,
             "peers": views.peers,
@@ -36,7 +38,11 @@ class Commands:
             "cancel": operations.cancel,
             "enable": maintenance.enable,
             "drain": maintenance.drain,
+            "overrides": overrides.overrides,
+            "add_override": overrides.add,
+            "remove_override": overrides.remove,
             "trace": Tracer(running).trace,
             "export": partial(export, running),
         }
         self.handlers |= ClusterWide(running, self.handlers).handlers
+        running.rpc_handlers |= overrides.parts

@@ -10,6 +10,7 @@ from proxy.config.errors import nearest
 from proxy.core.entrance import Core
 from proxy.core.peers import Peer
 from proxy.daemon.handler import ControlError
+from proxy.policy.rules import group_id
 from proxy.policy.templates import can_give
 from proxy.wire import dictionary, printable
 
@@ -55,6 +56,10 @@ def _named(core: Core, forms: list[bytes]) -> list[bytes]:
     endings = tuple(b";" + form for form in forms)
     ending = [known for known in core.tracker.table.listed if known.endswith(endings)]
     return [known for known in ending if known.partition(b";")[2] in forms]
+
+
+def own_group(core: Core, name: str) -> bytes:
+    return group_id(group_owner(core.node.config), name)
 
 
 def has_sessions(core: Core, group: bytes) -> bool:

@@ -7,9 +7,13 @@ from typing import Final
 import trio
 
 from proxy.core.entrance import Core
+from proxy.core.groups.fanout import Fanout
 from proxy.core.groups.operations import summary
-from proxy.core.groups.operator import OperatorCommand, delete_group, is_addressed, is_supported
+from proxy.core.groups.operator import OperatorCommand, delete_group
+from proxy.core.groups.override_command import OverrideCommand
+from proxy.core.groups.refresh import RefreshCommand
 from proxy.core.sessions import Cohort
+from proxy.core.sessions.membership import is_addressed
 from proxy.daemon.control import names, regroup
 from proxy.daemon.control.names import text
 from proxy.daemon.control.slices import slices, snapshot
@@ -23,16 +27,18 @@ class Operations:
     def __init__(self, running: Running) -> None:
         self._running = running
 
-    async def preview(self, groups: list[str | bytes], ends: bool) -> Reply:
+    async def preview(self, groups: list[str | bytes], ends: bool, refresh: bool = False) -> Reply:
         """Whom `command` would reach."""
         async for nothing in regroup.catch_up(self._running):
             yield nothing
         core = self._running.serving().core
-        for items in slices(_preview(core, _ids(core, groups), ends)):
+        for items in slices(_preview(core, _ids(core, groups), reaches_gx=ends or refresh)):
             yield items
 
-    async def command(self, groups: list[str | bytes], ends: bool, rate: float = 0.0) -> Reply:
-        """Its summary until it is over, and then each failure. It goes on without its caller."""
+    async def command(
+        self, groups: list[str | bytes], ends: bool, rate: float = 0.0, refresh: bool = False
+    ) -> Reply:
+        """As `follow` gives it. It goes on without its caller."""
         async for nothing in regroup.catch_up(self._running):
             yield nothing
         shell = self._running.serving()
@@ -43,7 +49,12 @@ class Operations:
         def start(core: Core) -> OperatorCommand:
             if refusal := core.operations.no_room():
                 raise refusal
-            command = OperatorCommand(core.tracker, ids, ends, rate)
+            tracker = core.tracker
+            command = (
+                RefreshCommand(tracker, ids, rate)
+                if refresh
+                else OperatorCommand(tracker, ids, ends, rate)
+            )
             if command.size:
                 core.operations.start(command)
             return command
@@ -51,19 +62,7 @@ class Operations:
         command = self._running.change(start)
         if not command.size:
             raise ControlError("no session of the group can be sent this command")
-        extra = {"unsupported": command.unsupported}
-        while command.finished < 0:
-            yield [summary(command) | extra]
-            await trio.sleep(_PROGRESS_INTERVAL)
-            if self._running.shell is not shell:
-                raise ControlError("the proxy stopped serving before the command was through")
-        yield [summary(command) | extra]
-        failures = (
-            {"session": text(session.wire_id()), "result": result}
-            | ({"vendor": command.vendors[session]} if session in command.vendors else {})
-            for session, result in zip(command.failed, command.results, strict=True)
-        )
-        for items in slices(failures):
+        async for items in follow(self._running, command, unsupported=command.unsupported):
             yield items
 
     async def delete(self, name: str | bytes) -> Reply:
@@ -86,16 +85,37 @@ class Operations:
         if fanout is None:
             over = any(line["id"] == id for line in operations.recent)
             raise ControlError(f"operation {id} is over" if over else f"there is no operation {id}")
+        if isinstance(fanout, OverrideCommand):
+            advice = f"`dgproxy overrides remove {fanout.override.id}` undoes one that is in force"
+            raise ControlError(f"an override cannot be left half done; {advice}")
         self._running.change(lambda core: setattr(fanout, "cancelled", True))
         self._running.logger.log("audit", "group command cancelled", id=id)
         yield [summary(fanout)]
+
+
+async def follow(running: Running, command: Fanout, **extra: object) -> Reply:
+    """Its summary until it is over, and then each failure."""
+    shell = running.serving()
+    while command.finished < 0:
+        yield [summary(command) | extra]
+        await trio.sleep(_PROGRESS_INTERVAL)
+        if running.shell is not shell:
+            raise ControlError("the proxy stopped serving before the command was through")
+    yield [summary(command) | extra]
+    failures = (
+        {"session": text(session.wire_id()), "result": result}
+        | ({"vendor": command.vendors[session]} if session in command.vendors else {})
+        for session, result in zip(command.failed, command.results, strict=True)
+    )
+    for items in slices(failures):
+        yield items
 
 
 def _ids(core: Core, groups: list[str | bytes]) -> tuple[bytes, ...]:
     return tuple(dict.fromkeys([names.group(core, name) for name in groups]))
 
 
-def _preview(core: Core, groups: tuple[bytes, ...], ends: bool) -> Iterator[Item | None]:
+def _preview(core: Core, groups: tuple[bytes, ...], reaches_gx: bool) -> Iterator[Item | None]:
     clients: Counter[str] = Counter()
     unsupported: Counter[str] = Counter()
     unreachable, policy = 0, core.tracker.wanted.policy
@@ -106,7 +126,7 @@ def _preview(core: Core, groups: tuple[bytes, ...], ends: bool) -> Iterator[Item
             addressed = is_addressed(cohort.membership, frozenset((group,)), policy)
             if size and addressed and cohort not in seen:
                 seen.add(cohort)
-                if is_supported(profile, ends):
+                if reaches_gx or profile.reauthorizes:
                     clients[text(client.host)] += size
                     unreachable += size * (core.tracker.endpoints.route(client) is None)
                 else:

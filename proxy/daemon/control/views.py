@@ -13,7 +13,7 @@ from proxy.core.peers import Peer
 from proxy.core.relay import SLICE, Capability, Endpoint
 from proxy.core.sessions import Session, membership, numbering, states
 from proxy.core.sessions.session import SessionEnds
-from proxy.daemon.control import names
+from proxy.daemon.control import names, overrides
 from proxy.daemon.control.names import text
 from proxy.daemon.control.slices import slices, snapshot
 from proxy.daemon.handler import ControlError, Item, Reply
@@ -104,7 +104,7 @@ class Views:
                 return None
             if within is not None and within not in membership.current(session.cohort.membership):
                 return None
-            return _session(session)
+            return _session(session) | {"overrides": overrides.of_session(core, session)}
 
         for items in slices(map(row, candidates)):
             yield items

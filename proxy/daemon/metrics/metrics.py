@@ -58,6 +58,7 @@ COUNTERS: Final = {
     "failovers": ("request_failovers", "Requests sent again to another peer."),
     "merged_follow_ups": ("merged_follow_ups", "Follow-ups that a group request stood in for."),
     "messages_saved": ("messages_saved", "Messages that senders of group commands were spared."),
+    "override_rule_failures": ("override_rule_failures", "Reports that an override's rule failed."),
     "peer_restarts": ("peer_restarts", "Peers that returned with another Origin-State-Id."),
     "releases_ignored": ("releases_ignored", "Sessions that a client agreed to end, and kept."),
     "sessions_taken": ("cluster_sessions_taken", "Sessions that came here from another instance."),
@@ -66,6 +67,7 @@ COUNTERS: Final = {
 }
 OWN_REQUESTS: Final = {
     "audits": "audit",
+    "override_requests": "override",
     "prompts": "prompt",
     "releases": "release",
     "own_terminations": "termination",
@@ -237,6 +239,8 @@ def _work(shell: Shell | None) -> Iterator[Metric]:
     operations, committer = shell.core.operations, shell.committer
     backlog = sum(fanout.backlog() for fanout in operations.running.values())
     yield _gauge("group_commands_running", "Group commands under way.", len(operations.running))
+    in_force = shell.core.tracker.overrides.table.in_force
+    yield _gauge("overrides", "Overrides in force.", len(in_force))
     yield _gauge("fanout_backlog", "Members that wait for their copy.", backlog)
     yield _histogram("fanout_size", "Members of a group command.", operations.sizes)
     yield _histogram("fanout_duration_seconds", "Time for a group command.", operations.durations)

@@ -1,0 +1,152 @@
+"""Keeps each Gx session's client under the overrides of its groups.
+
+A session's grant says what its client has. Where that is not what the overrides call for, a RAR is
+due. The server's policy passes through here as it leaves, so the two never undo each other.
+"""
+
+from fnmatch import fnmatchcase
+from typing import Final
+
+from proxy.core.apps.grant import NO_CAP, UNSURE, Grant
+from proxy.core.assignment.wanted import Wanted
+from proxy.core.overrides import avps, plans
+from proxy.core.overrides.override import Override
+from proxy.core.overrides.plans import Plan
+from proxy.core.overrides.table import OverrideTable
+from proxy.core.peers import Node
+from proxy.core.relay import Jobs
+from proxy.core.sessions import Cohort, Membership, Session, SessionTable, Work, membership
+from proxy.policy import facts
+from proxy.policy.fields import SHORTHANDS
+from proxy.wire import avp, codes
+
+_MAX_CACHED: Final = 16384
+
+
+class Overrides:
+    def __init__(
+        self,
+        node: Node,
+        sessions: SessionTable,
+        work: Work,
+        jobs: Jobs,
+        wanted: Wanted,
+        entries: dict[bytes, bytes | None],
+    ) -> None:
+        self.table = OverrideTable(entries)
+        self.any_in_force = False
+        self._node = node
+        self._sessions = sessions
+        self._work = work
+        self._jobs = jobs
+        self._wanted = wanted
+        self._plans: dict[tuple[Membership, Grant, bytes], Plan] = {}
+
+    def put(self, override: Override) -> None:
+        """The caller sees to the group's sessions."""
+        self.table.put(override, self._node.epoch + self._node.now)
+        self.any_in_force = bool(self.table.in_force)
+        self._sessions.on_regrouped = self.check if self.any_in_force else None
+        self._sessions.on_rewritten = self._check_cohorts if self.any_in_force else None
+        self.forget_plans()
+
+    def forget_plans(self) -> None:
+        self._plans = {}
+
+    def covering(self, session: Session) -> list[Override]:
+        """Those of its groups, whether or not it must be left out."""
+        groups, policy = session.membership, self._wanted.policy
+        return [
+            override
+            for override in self.table.in_force.values()
+            if session.profile.takes_overrides
+            and membership.is_addressed(groups, frozenset((override.group,)), policy)
+        ]
+
+    def objection(self, override: Override, grant: Grant, shared: bytes) -> str:
+        """Why a session with this grant and these shared AVPs must be left out, if so."""
+        if self._may_be_emergency(shared):
+            return "it is, or may be, an emergency session"
+        return plans.objection(override, grant)
+
+    def plan(self, session: Session) -> Plan:
+        """For a Gx session."""
+        key = session.membership, session.grant, session.facts[0]
+        plan = self._plans.get(key)
+        if plan is None:
+            if len(self._plans) >= _MAX_CACHED:
+                self.forget_plans()
+            covering = [] if self._may_be_emergency(key[2]) else self.covering(session)
+            plan = self._plans[key] = Plan(covering, session.grant)
+        return plan
+
+    def is_due(self, session: Session) -> bool:
+        concerned = self.any_in_force or session.grant.is_overridden
+        if not (concerned and session.profile.takes_overrides and session.is_live()):
+            return False
+        return self.plan(session).is_due
+
+    def check(self, session: Session) -> None:
+        self._work.set_override_due(session, self.is_due(session))
+
+    def _check_cohorts(self, cohorts: list[Cohort]) -> None:
+        self._jobs.begin([session for cohort in cohorts for session in cohort.sessions], self.check)
+
+    def _may_be_emergency(self, shared: bytes) -> bool:
+        apns = avp.values(shared, codes.CALLED_STATION_ID)
+        if not apns:
+            return facts.is_adopted(shared)
+        apn = SHORTHANDS["apn"].normal(apns[0]).decode("utf-8", "replace")
+        return any(fnmatchcase(apn, each.lower()) for each in self._node.config.emergency_apns)
+
+    # The server's messages, and the client's
+
+    def pass_on(self, session: Session, body: bytes, granted: bytes) -> bytes:
+        """A message is leaving for the client. `granted` is `granted_in` it."""
+        self._work.note_grant(session, session.grant.after(granted))
+        grant = session.grant
+        if not (self.any_in_force or grant.is_overridden):
+            return body
+        cap = self.plan(session).cap
+        if avp.values(granted, codes.QOS_INFORMATION):
+            body = body if cap == NO_CAP else avps.with_cap(body, cap)
+            if cap != grant.cap:
+                unsure = grant.overridden((UNSURE, UNSURE), grant.own_rules, grant.refused)
+                self._work.note_grant(session, unsure)
+        if grant.own_rules and avp.values(granted, codes.CHARGING_RULE_REMOVE):
+            body = avps.without_rules(body, codes.CHARGING_RULE_REMOVE, dict(grant.own_rules))
+        self.check(session)
+        return body
+
+    def pass_on_first(self, session: Session, body: bytes, granted: bytes, opens: bool) -> bytes:
+        """A CCA-I has all the overrides. Unless it `opens`, the client may discard it."""
+        early = session.grant.ambr
+        body = self.pass_on(session, body, granted)
+        if not self.any_in_force:
+            return body
+        plan = self.plan(session)
+        self._work.note_grant(session, plan.done if opens and not early else plan.under_way)
+        self.check(session)
+        return body + plan.all_rules
+
+    def without_reports(self, session: Session, body: bytes) -> bytes:
+        """The server hears nothing of a rule that it has not installed."""
+        grant = session.grant
+        if not self.table.rule_names or not session.profile.takes_overrides:
+            return body
+        self.note_reports(session, body)
+        own = self.table.rule_names - grant.rules if grant.rules is not None else frozenset()
+        return avps.without_rules(
+            body, codes.CHARGING_RULE_REPORT, own.union(dict(grant.own_rules))
+        )
+
+    def note_reports(self, session: Session, body: bytes) -> None:
+        grant = session.grant
+        failed = [name for name in avps.failed_rules(body) if name in dict(grant.own_rules)]
+        if failed:
+            self._work.note_grant(
+                session, grant.overridden(grant.cap, grant.own_rules, refused=True)
+            )
+            self._node.count("override_rule_failures")
+            name, rule = avp.printable(session.wire_id()), avp.printable(failed[0])
+            self._node.log("warning", "override not applied", rule=rule, session=name)
