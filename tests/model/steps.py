@@ -176,7 +176,7 @@ def operator_refreshes(world):
 
 
 def operator_overrides(world):
-    cap = world.choose([0, 10, 30, 1000])
+    cap = world.choose([0, 1, 3, 20])
     rules = ["block", "divert"][: world.choose([0, 1, 2] if cap else [1, 2])]
     world.operator.override(world.choose(APNS + RATS), cap, rules, world.choose([0, 0, 2]))
 

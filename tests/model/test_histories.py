@@ -85,6 +85,7 @@ def test_plain_histories_pass_and_reach_what_they_are_meant_to():
         "failovers",
         "peer_restarts",
         "releases_ignored",
+        "override_requests",
     }
 
 
@@ -99,6 +100,7 @@ def test_the_runner_counts_and_replays():
 
 # fmt: off
 RARE = [
+    -15561, -16222, -19444,
     -92819, -275912, -281812, -283849, -285697, -285780, -285988, -287563, -293262, -293667,
     -298979, -299649, -495043, -694649, -698848, -790271, -795220, -797305, -868767, -871888,
     -877755, -942016, -959494, -962399, -968009, -976158, -976332, -979805, -995317, -997396,

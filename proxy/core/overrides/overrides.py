@@ -101,9 +101,10 @@ class Overrides:
 
     # The server's messages, and the client's
 
-    def pass_on(self, session: Session, body: bytes, granted: bytes) -> bytes:
+    def pass_on(self, session: Session, body: bytes, granted: bytes, is_news: bool = True) -> bytes:
         """A message is leaving for the client. `granted` is `granted_in` it."""
-        self._work.note_grant(session, session.grant.after(granted))
+        if is_news:
+            self._work.note_grant(session, session.grant.after(granted))
         grant = session.grant
         if not (self.any_in_force or grant.is_overridden):
             return body
@@ -118,16 +119,12 @@ class Overrides:
         self.check(session)
         return body
 
-    def pass_on_first(self, session: Session, body: bytes, granted: bytes, opens: bool) -> bytes:
-        """A CCA-I has all the overrides. Unless it `opens`, the client may discard it."""
-        early = session.grant.ambr
-        body = self.pass_on(session, body, granted)
-        if not self.any_in_force:
-            return body
+    def first_rules(self, session: Session, certain: bool) -> bytes:
+        """For a CCA-I. A RAR may follow, unless it is `certain` to be all that the client has."""
         plan = self.plan(session)
-        self._work.note_grant(session, plan.done if opens and not early else plan.under_way)
+        self._work.note_grant(session, plan.done if certain else plan.under_way)
         self.check(session)
-        return body + plan.all_rules
+        return plan.all_rules
 
     def without_reports(self, session: Session, body: bytes) -> bytes:
         """The server hears nothing of a rule that it has not installed."""

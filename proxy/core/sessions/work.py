@@ -180,6 +180,15 @@ class Work:
             session._grant = grant
             self._table.touch(session)
 
+    def is_first_answer(self, session: Session, repeat: bool) -> bool:
+        """Whether an answer is news. A server repeats its stored one, though it has said more."""
+        known = repeat and session._bits & bits.GRANTED != 0
+        session._bits |= bits.GRANTED
+        return not known
+
+    def await_first_answer(self, session: Session) -> None:
+        session._bits &= ~bits.GRANTED
+
     def set_override_due(self, session: Session, due: bool) -> None:
         """It is not stored, since it follows from the grant. Other work keeps its time."""
         session._bits = session._bits & ~bits.OVERRIDE | (bits.OVERRIDE if due else 0)

@@ -132,6 +132,8 @@ class ClientRequest(Relayed):
     def take_number(self) -> None:
         self.repeat = numbering.is_repeat(self.session, self.request)
         self._number = numbering.note_request(self.session, self.request)
+        if not self.repeat:
+            self.tracker.work.await_first_answer(self.session)
 
     def compose(self, hop: Hop) -> None:
         deletions, server, request = self.tracker.deletions, self.session.server, self.request
@@ -303,10 +305,7 @@ class ClientRequest(Relayed):
             and session.is_live()
             and codes.is_success(answer.result)
         ):
-            if request.request_type == codes.INITIAL_REQUEST:
-                body = tracker.overrides.pass_on_first(session, body, granted_in(body), self.opens)
-            elif granted := granted_in(body):
-                body = tracker.overrides.pass_on(session, body, granted)
+            body = self._with_overrides(body)
         unsure = self.may_be_discarded()
         if self.client.is_aware() and not codes.is_protocol_error(answer.result):
             # An audit that has become due since the request came is for an error that went first.
@@ -320,6 +319,18 @@ class ClientRequest(Relayed):
         if self._deleted:
             tracker.offers.stop_withholding(self._deleted)
         self.reply(answer.result, self.restore(hop, answer, body))
+
+    def _with_overrides(self, body: bytes) -> bytes:
+        tracker, session, granted = self.tracker, self.session, granted_in(body)
+        is_initial = self.request.request_type == codes.INITIAL_REQUEST
+        if not (granted or is_initial):
+            return body
+        early = session.grant.ambr
+        is_news = tracker.work.is_first_answer(session, self.repeat) or self.opens
+        body = tracker.overrides.pass_on(session, body, granted, is_news)
+        if is_initial and tracker.overrides.any_in_force:
+            body += tracker.overrides.first_rules(session, certain=self.opens and not early)
+        return body
 
     def _tell_client(self, answer_groups: GroupAvps) -> GroupAvps:
         tracker, session = self.tracker, self.session

@@ -32,6 +32,8 @@ class OverridePush(OwnRequest):
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
         tracker, session, plan, result = self.tracker, self.session, self._plan, meaning_of(answer)
         tracker.lifecycle.client_answered(session, result, self.sent)
+        if not session.is_live():
+            return
         # A client that names the rules which have failed has taken the rest, and would again.
         reports = answer is not None and answer.marks & HAS_RULE_REPORT != 0
         if not (codes.is_success(result) or reports):

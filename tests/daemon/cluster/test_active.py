@@ -86,6 +86,17 @@ def test_a_drain_and_a_new_policy_count_at_every_instance(pair):
     assert first.json("groups", "terminate", "new", "--dry-run")["sessions"] == 3
 
 
+def test_an_override_and_a_refresh_cover_the_cluster(pair):
+    first, second = pair.instances
+    pgws = [pair.gateway(instance, 2) for instance in pair.instances]
+    made = first.json("overrides", "add", "internet", "--install", "block", "--yes")
+    assert (made["sessions"], made["operation"]["succeeded"]) == (4, 4)
+    assert [override["id"] for override in second.json("overrides")] == [made["id"]]
+    second.run("overrides", "remove", made["id"], "--yes")
+    assert first.json("overrides") == [] and [len(pgw.requests) for pgw in pgws] == [4, 4]
+    assert first.json("groups", "refresh", "internet", "--yes")["without_policy"] == 4
+
+
 def test_one_rar_reaches_30000_sessions_once_and_a_killed_instances_are_listed(site):
     for instance in site.instances * 2:
         site.gateway(instance, 5000)
