@@ -25,6 +25,7 @@ from proxy.sim import traffic
 from proxy.sim.node import Node
 from proxy.sim.pcef import Pcef
 from proxy.sim.pcrf import Pcrf
+from proxy.sim.playground import REGULAR, STRANGER, Playground
 from proxy.sim.story import Failure, Story
 
 LOOPBACK: Final = "127.0.0.1"
@@ -48,6 +49,11 @@ identity = "pcrf.example.net"
 realm = "example.net"
 connect = "{server}"
 """
+_SECOND_SERVER: Final = """
+[[server]]
+identity = "pcrf2.example.net"
+realm = "example.net"
+"""
 _POLICY: Final = """\
 [[group]]
 name = "apn-{apn}"
@@ -56,12 +62,14 @@ name = "apn-{apn}"
 name = "rat-{rat}"
 """
 _HINTS: Final = """
-Still running, with light traffic. Ctrl-C stops it. In another terminal, try:
+Still running, with a second PCRF and light traffic. Ctrl-C stops it.
+In another terminal, try:
 
   export DGPROXY_CONFIG={config}
   dgproxy status
   dgproxy groups
-  dgproxy sessions
+  dgproxy trace --imsi {regular}
+  dgproxy failures --imsi {stranger}
   curl http://{metrics}/metrics"""
 _FILES: Final = ("dgproxy.toml", "policy.toml", "dgproxy.log", "state")
 
@@ -107,7 +115,8 @@ async def _with_own_proxy(
         metrics = Address(LOOPBACK, _free_port())
     config, log = folder / "dgproxy.toml", folder / "dgproxy.log"
     control = folder / "control.sock"
-    config.write_text(_CONFIG.format(metrics=metrics, listen=listen, server=server))
+    settings = _CONFIG.format(metrics=metrics, listen=listen, server=server)
+    config.write_text(settings + _SECOND_SERVER if stay else settings)
     (folder / "policy.toml").write_text(_POLICY)
     with log.open("wb") as output:
         command = [sys.executable, "-m", "proxy", "run", "--config", str(config)]
@@ -115,6 +124,12 @@ async def _with_own_proxy(
             command, stdin=subprocess.DEVNULL, stdout=output, stderr=output
         )
 
+    hints = _HINTS.format(
+        config=shlex.quote(str(config)),
+        metrics=_reachable(metrics),
+        regular=REGULAR.imsi.decode(),
+        stranger=STRANGER.imsi.decode(),
+    )
     told = False
 
     async def play() -> None:
@@ -130,8 +145,20 @@ async def _with_own_proxy(
         await Story(pcef, pcrf, lambda command: list(client.call(control, command))).tell(count)
         told = True
         if stay:
-            click.echo(_HINTS.format(config=shlex.quote(str(config)), metrics=_reachable(metrics)))
-            await traffic.light(pcef, pcrf, len(pcef.sessions), first=count)
+            await linger()
+
+    async def linger() -> None:
+        second = Pcrf(b"pcrf2.example.net")
+        playground = Playground(pcef, [pcrf, second])
+        await playground.settle_in()
+        simulators.start_soon(second.dial, *listen)
+        async with trio.open_nursery() as nursery:
+            with trio.move_on_after(START_TIMEOUT) as starting:
+                await second.wait_open()
+                await nursery.start(playground.run)
+            if starting.cancelled_caught:
+                _fail_with_log(f"the second PCRF was not in use within {START_TIMEOUT:.0f} s", log)
+            click.echo(hints)
 
     async def watch() -> None:
         status = await process.wait()
@@ -241,7 +268,9 @@ def _address(context: click.Context, option: click.Parameter, text: str | None) 
     metavar="N",
     help="How many sessions to open, from 10 to 1,000,000.",
 )
-@click.option("--keep-running", is_flag=True, help="Stay up afterwards, with light traffic.")
+@click.option(
+    "--keep-running", is_flag=True, help="Stay up afterwards, with a second PCRF and light traffic."
+)
 @click.option(
     "--dir",
     "folder",

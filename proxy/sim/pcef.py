@@ -19,6 +19,7 @@ class Session:
     server: bytes = b""
     request_number: int = 0
     ending: bool = False
+    imsi: bytes = b""
 
 
 class Pcef(Node):
@@ -47,11 +48,14 @@ class Pcef(Node):
         """The new Session-Id, or None if the session was not granted."""
         session_id = self._prefix + b"%d" % next(self._serials)
         # Held from now on, since a RAR may follow the CCA before this task wakes.
-        session = self.sessions[session_id] = Session()
+        session = self.sessions[session_id] = Session(imsi=who.imsi)
         if await self._ask(session_id, session, codes.INITIAL_REQUEST, gx.attach(who)):
             return session_id
         self.sessions.pop(session_id, None)
         return None
+
+    def session_of(self, imsi: bytes) -> bytes | None:
+        return next((key for key, each in self.sessions.items() if each.imsi == imsi), None)
 
     async def update(self, session_id: bytes) -> None:
         session = self.sessions.get(session_id)

@@ -38,6 +38,7 @@ class Pcrf(Node):
         super().__init__(identity)
         self.sessions: dict[bytes, Session] = {}
         self.groups: dict[bytes, set[bytes]] = {}
+        self.strangers: set[bytes] = set()  # the IMSIs that it rejects
         self._assign = assign
 
     async def set_bitrate(self, groups: Iterable[bytes], bitrate: int) -> Outcome:
@@ -118,6 +119,9 @@ class Pcrf(Node):
         session_id = request.session_id
         policy = b""
         if request.request_type == codes.INITIAL_REQUEST:
+            if self.strangers and gx.imsi_in(request) in self.strangers:
+                unknown = Refusal(codes.USER_UNKNOWN, "no such subscriber")
+                return answers.error(request, self.origin, unknown)
             session = Session(gx.destination(request.origin_realm, request.origin_host))
             policy = gx.initial_policy(self.sessions.setdefault(session_id, session).bitrate)
             if groups_sent.invites:

@@ -15,7 +15,7 @@ TICK: Final = 0.1
 COMMAND_INTERVAL: Final = 10.0
 
 _APNS: Final = (b"internet",) * 7 + (b"ims",) * 2 + (b"iot",)
-_BITRATES: Final = (20_000_000, 50_000_000, 100_000_000)
+BITRATES: Final = (20_000_000, 50_000_000, 100_000_000)
 _OPENED_PER_TICK: Final = 50
 _SAMPLE: Final = 1000
 
@@ -30,12 +30,9 @@ def tariff(imsi: bytes) -> list[bytes]:
     return [b"gold"] if imsi.endswith(b"0") else []
 
 
-async def light(pcef: Pcef, pcrf: Pcrf, population: int, first: int = 0) -> None:
-    """Until cancelled, subscribers come, move and go, and now and then a group's QoS changes.
-
-    `first` is the number of the next subscriber to arrive.
-    """
-    indexes = itertools.count(first)
+async def light(pcef: Pcef, pcrf: Pcrf, population: int) -> None:
+    """Until cancelled, subscribers come, move and go, and now and then a group's QoS changes."""
+    indexes = itertools.count()
 
     def pick() -> bytes:
         return random.choice(list(itertools.islice(pcef.sessions, _SAMPLE)))
@@ -44,7 +41,7 @@ async def light(pcef: Pcef, pcrf: Pcrf, population: int, first: int = 0) -> None
         while True:
             await trio.sleep(COMMAND_INTERVAL)
             if pcrf.groups and pcrf.is_open:
-                await pcrf.set_bitrate([random.choice(list(pcrf.groups))], random.choice(_BITRATES))
+                await pcrf.set_bitrate([random.choice(list(pcrf.groups))], random.choice(BITRATES))
 
     async with trio.open_nursery() as nursery:
         nursery.start_soon(command)
