@@ -106,6 +106,12 @@ def test_keeps_running_until_stopped(stop):
         def held():
             return {session["id"] for session in call(folder / "control.sock", "sessions")}
 
+        # Even the smallest demo has the subscribers that its hints name.
+        traced, rejected = re.findall(r"--imsi (\d+)", output)
+        [session] = call(folder / "control.sock", "sessions", imsi=traced)
+        assert session["server"] == "pcrf.example.net"
+        failures = call(folder / "control.sock", "failures", imsi=rejected)
+        assert {failure["result"] for failure in failures} == {5030}
         before = held()
         until(lambda: held() - before)
         stop(process.pid)

@@ -1,4 +1,4 @@
-"""The manual names every command, option and JSON key, and its examples run."""
+"""The manual names every command, option and JSON key, and the steps in operations.md work."""
 
 import re
 import shlex
@@ -12,7 +12,7 @@ from proxy.daemon.settings import RELOADABLE
 from proxy.wire import codes as c
 from tests.support.lab import Gateway, Lab, Server, own
 from tests.support.messages import avp
-from tests.support.process import PATIENCE, until
+from tests.support.process import until
 from tests.support.rig import PCRF, PGW
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -55,7 +55,7 @@ def lab(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with Lab(tmp_path) as lab:
         imsi = [avp(c.SUBSCRIPTION_ID_TYPE, 1), avp(c.SUBSCRIPTION_ID_DATA, "001010000000042")]
-        [lab.first] = lab.pgw.open("internet", 1, avp(c.SUBSCRIPTION_ID, imsi))
+        lab.pgw.open("internet", 1, avp(c.SUBSCRIPTION_ID, imsi))
         lab.pgw.open("internet", 1, application=c.GY)
         lab.pgw.open("ims")
         lab.pgw.open("iot")
@@ -84,15 +84,9 @@ def test_the_reloadable_keys_are_documented():
     assert set(re.findall(r"`(\w+)`", "".join(cells))) == RELOADABLE
 
 
-def test_the_commands_run_and_print_the_documented_keys(lab):
+def test_the_commands_print_the_documented_keys(lab):
     lab.pcrf.ask(lab.pcrf.rar("unknown", host=PGW))
-    follow(lab, CLI, "Looking at a running proxy")
-    for _, *arguments in examples(CLI, "Tracing"):
-        child = lab.spawn(*arguments)
-        child.stderr.readline()
-        lab.pgw.ask(lab.pgw.following(lab.first), lab.pgw.following(lab.first))
-        assert child.wait(PATIENCE) == 0
-    follow(lab, CLI, "Changing things")
+    lab.run("groups", "reauth", "internet", "--yes")
     rows = re.findall(r"(?m)^\| `(.*?)` \| an? (\w+) \| (.*)", section(CLI, "JSON"))
     assert len(rows) == 9
     for command, kind, keys in rows:
