@@ -1,4 +1,4 @@
-"""The README's configuration loads, and every link between the pages leads somewhere."""
+"""The README's configuration loads, the links lead somewhere, and quoted results are real."""
 
 import re
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from proxy.config import reader
+from proxy.wire import results
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -16,6 +17,22 @@ def test_the_readmes_files_load(tmp_path):
         (tmp_path / re.match(r"# (\w+\.toml)", text)[1]).write_text(text)
     config, policy = reader.load(tmp_path / "dgproxy.toml")
     assert (len(config.client), len(config.server), len(policy.rules)) == (1, 1, 1)
+
+
+def test_the_readme_lists_every_page():
+    table = PAGES[0].read_text().split("## Documentation")[1]
+    assert {ROOT / name for name in re.findall(r"\]\((.*?)\)", table)} == set(PAGES[1:])
+
+
+def test_troubleshooting_quotes_real_results_and_reasons():
+    page = (ROOT / "docs/troubleshooting.md").read_text().split("## Result codes")[1]
+    named = re.findall(r"(\d{4}) ([A-Z_]{4,})", page)
+    cells = re.findall(r"(?m)^\|[^|]*\| (`[^|]*`) \|", page)
+    assert named and cells
+    for code, name in named:
+        assert results.name(int(code)) == f"DIAMETER_{name}"
+    source = "".join(path.read_text() for path in (ROOT / "proxy").rglob("*.py"))
+    assert [text for text in re.findall("`(.*?)`", "".join(cells)) if text not in source] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
