@@ -1,5 +1,7 @@
 """`dgproxy failures`: the requests that were lately rejected, refused or not answered."""
 
+import fnmatch
+from collections.abc import Iterator
 from typing import Final
 
 import click
@@ -8,7 +10,9 @@ from proxy.cli import output
 from proxy.cli.records import Record, phrases, print_records
 from proxy.cli.remote import Remote, cluster_command, complete_peer
 from proxy.cli.results import result_option, result_text
+from proxy.config.errors import nearest, shown
 from proxy.daemon.handler import Item
+from proxy.policy import identifiers
 
 _SHOWN: Final = 20
 _TITLES: Final = ("when", "subscriber", "request", "result")
@@ -50,10 +54,23 @@ def failures(remote: Remote, limit: int | None, **sought: str | None) -> None:
     if not found:
         is_search = any(value is not None for value in sought.values())
         click.echo(f"No recent failure{' matches' if is_search else 's'}.", err=True)
+        for doubt in filter(None, _doubts(remote, sought)):
+            output.warn(doubt)
         return
     print_records(_TITLES, [_record(item) for item in reversed(found[: limit or _SHOWN])])
     if limit is None and len(found) > _SHOWN:
         click.echo(f"These are the last {_SHOWN}; --limit N shows more.", err=True)
+
+
+def _doubts(remote: Remote, sought: dict[str, str | None]) -> Iterator[str]:
+    """So that a mistyped filter does not read as good news."""
+    for key, kind in ("imsi", identifiers.IMSI), ("msisdn", identifiers.MSISDN):
+        if number := sought[key]:
+            yield kind.doubt(kind.forms(number)[0])
+    if peer := sought["peer"]:
+        known = [each["identity"] for each in Remote(remote.config_path).call("peers")]
+        if not fnmatch.filter(map(str.lower, known), peer.lower()):
+            yield f"no peer has the name {shown(peer)}{nearest(peer, known)}"
 
 
 def subscriber_text(item: Item) -> str | None:

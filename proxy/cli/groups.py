@@ -112,7 +112,7 @@ def show(remote: Remote, group: str) -> None:
 def delete(remote: Remote, group: str, yes: bool) -> None:
     """Delete a GROUP of the proxy's own. Its sessions go on.
 
-    The servers are told. Take its rule out of the policy too, or the group comes back.
+    The servers are told. Take its rule out of the policy too, or new sessions bring it back.
 
     \b
     Example:

@@ -17,7 +17,6 @@ _MAX_LINE: Final = 1 << 16
 _HEAD: Final = 50  # lines, among which the header and the first entry are sought
 _SEPARATORS: Final = "\t;,| "
 _DATE: Final = r"\s*(\d{4}[-/.]\d\d[-/.]\d\d|\d\d[-/.]\d\d[-/.]\d{4})( [\d:]+)?\s*$"
-_NUMBER: Final = re.compile(rf"(?!{_DATE})(?=.*\d)[^a-z]*(e\+?[0-9]+)?", re.IGNORECASE)
 _TITLES: Final = {
     "imsi": "imsis?|supi",
     "msisdn": "msisdns?|phone|mobile|e164|gpsi",
@@ -83,7 +82,7 @@ def _entries(lines: Iterator[str], column: Column, warn: Callable[[str], None]) 
             continue
         if line - begun > _HEAD or (line > begun and row[-1].endswith("\n")):
             raise ValueError(f'line {begun}: a " has no partner')
-        cell = row[position].strip() if position < len(row) else ""
+        cell = _cell(row, position)
         try:
             yield from column.parse(cell) if cell else ()
         except ValueError as error:
@@ -93,6 +92,17 @@ def _entries(lines: Iterator[str], column: Column, warn: Callable[[str], None]) 
         warn(f"column {position + 1} is empty in {blank:,} of its rows")
     elif not found:
         warn("it has no entries")
+
+
+def _cell(row: Row, position: int) -> str:
+    """A dash stands for no value."""
+    return row[position].strip().strip("-") if position < len(row) else ""
+
+
+def _is_numeric(cell: str) -> bool:
+    """An entry, or one with a fault, and so no title."""
+    digits, letters = sum(map(str.isdigit, cell)), sum(map(str.isalpha, cell))
+    return digits > 3 * letters and not re.match(_DATE, cell)
 
 
 def _is_blank(row: Row) -> bool:
@@ -111,11 +121,12 @@ def _layout(head: list[str], column: Column) -> _Layout:
                 return _Layout(sign, *found)
     rows = tables[0][1]
     if isinstance(column.chosen, str):
-        hint = nearest(column.chosen, [cell for row in rows[:3] for cell in row if cell])
+        headers = itertools.takewhile(lambda row: not any(map(_is_numeric, row)), rows)
+        hint = nearest(column.chosen, [cell for row in headers for cell in row if cell])
         raise ValueError(f"no column has the title {shown(column.chosen)}{escaped(hint)}")
     for index, row in enumerate(rows):  # so that the entry's own fault is reported
         for position, cell in enumerate(row):
-            if _NUMBER.fullmatch(cell) and len(cell) > 4:
+            if _is_numeric(cell) and len(cell) > 4:
                 return _Layout(signs[0], index, (column.chosen or position + 1) - 1)
     raise ValueError(f"no {column.kind.upper()} is in its first {_HEAD} lines")
 
@@ -127,7 +138,7 @@ def _by_title(rows: list[Row], column: Column) -> tuple[int, int] | None:
     for index, row in enumerate(rows):
         below = next((other for other in rows[index + 1 :] if not _is_blank(other)), [])
         named = [at for at, cell in enumerate(row) if _is_title(cell, column)]
-        cells = {at: "".join(below[at : at + 1]).strip() for at in named}
+        cells = {at: _cell(below, at) for at in named}
         named = [at for at, cell in cells.items() if _may_follow_title(cell, row, below, column)]
         if named and not any(_has_entry(earlier, named[0], column) for earlier in rows[1:index]):
             return index + 1, _only(named)
@@ -137,7 +148,8 @@ def _by_title(rows: list[Row], column: Column) -> tuple[int, int] | None:
 def _may_follow_title(cell: str, header: Row, below: Row, column: Column) -> bool:
     if len(header) < len(below) and len(header) == 1:
         return False
-    return not cell or _is_entry(cell, column) or _NUMBER.fullmatch(cell) is not None
+    is_chosen = column.chosen is not None
+    return not cell or is_chosen or _is_entry(cell, column) or _is_numeric(cell)
 
 
 def _by_values(rows: list[Row], column: Column) -> tuple[int, int] | None:
@@ -149,8 +161,8 @@ def _by_values(rows: list[Row], column: Column) -> tuple[int, int] | None:
         if fitting:
             position = _only(fitting)
             for earlier, above in enumerate(rows[:index]):
-                title = "".join(above[position : position + 1]).strip()
-                if _NUMBER.fullmatch(title) and not _is_blank(above):
+                title = _cell(above, position)
+                if _is_numeric(title) and not _is_blank(above):
                     return earlier, position  # an entry with a fault, and no title
                 others = [kind for kind in _TITLES if _names(title, kind)]
                 if others and column.kind not in others and column.chosen is None:

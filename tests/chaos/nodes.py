@@ -144,11 +144,13 @@ class Node(Host):
         """RFC 6733 §3: a duplicate gets the same answer, and changes nothing."""
         key = request.text(c.ORIGIN_HOST), request.end_to_end
         if key not in self._answers:
-            self._answers[key] = self.now, self.serve(request)
+            self._answers[key] = self.now, self.serve(request), request.flags
             return self._answers[key][1]
-        answer = self._answers[key][1]
+        _, answer, first_flags = self._answers[key]
         self.ledger.counts["duplicates"] += 1
-        if answer.session != request.session or not request.flags & c.RETRANSMITTED:
+        if answer.session != request.session:
+            self.ledger.wrongs.append(f"{self.identity} got the id {key} for two sessions")
+        elif not (request.flags | first_flags) & c.RETRANSMITTED:  # on two links, either is first
             self.ledger.wrongs.append(f"{self.identity} got the End-to-End id {key} twice")
         return answer
 

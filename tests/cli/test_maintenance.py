@@ -33,6 +33,9 @@ def test_a_drained_server_gets_no_new_sessions_also_after_a_restart(lab):
     assert {session["id"] for session in lab.json("sessions", "--server", PCRF)} == before
     assert len(lab.json("sessions", "--client", PGW.upper())) == 10
     assert "there is no peer" in lab.run("sessions", "--server", "nobody", status=1).stderr
+    assert "is a client" in lab.run("sessions", "--server", PGW, status=1).stderr
+    assert f'did you mean "{PCRF2}"' in lab.run("failures", "--peer", "pcrf2.example").stderr
+    assert "has 5 digits" in lab.run("failures", "--imsi", "00101").stderr
 
     assert lab.stop() == 0
     lab.start()

@@ -60,6 +60,7 @@ def test_it_is_read(tmp_path, content):
         ("Name;IMSI\na;1,01E+12", "line 2: a spreadsheet has rounded"),
         ("1.01E+12\n1.01E+12", "line 1: a spreadsheet has rounded"),
         (f"00101\n{A}", "line 1: "),
+        (f"00101O123456789\n{A}", "line 1: an IMSI has only digits"),
         (f"{A}\n\n00101", 'line 3: "00101" has 5 digits'),
         (f"{A}\nTotal", "line 2: an IMSI has only digits"),
         (f"{A},{B}\n", "columns 1 and 2 may be meant"),
@@ -85,11 +86,20 @@ def test_a_column_can_be_chosen(tmp_path, column):
 
 @pytest.mark.parametrize(
     ("content", "found", "warning"),
-    [("Name,IMSI\n", [], "has no entries"), (f"Name,IMSI\na,\nb,{B}", [B], "empty in 1 of")],
+    [("Name,IMSI\n", [], "has no entries"), (f"Name,IMSI\na,-\nb,{B}", [B], "empty in 1 of")],
 )
 def test_missing_entries_are_warned_of(tmp_path, content, found, warning):
     policy = load(tmp_path, content)
     assert members(policy) == found and warning in policy.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("column", "cause"),
+    [("Van", "line 2: an IMSI has only digits"), ("B", "use one of IMSI, Van$")],
+)
+def test_a_wrong_column_is_named(tmp_path, column, cause):
+    with pytest.raises(ConfigError, match=cause):
+        load(tmp_path, f"IMSI,Van\n{A},blue\n", options=f', column = "{column}"')
 
 
 def test_msisdns_are_told_from_imsis_by_their_title(tmp_path):

@@ -113,14 +113,18 @@ class Views:
 def _between(core: Core, client: str | None, server: str | None) -> Callable[[SessionEnds], bool]:
     """Each is a host, or the peer that hosts are behind."""
 
-    def known(name: str | None) -> bytes | None:
+    def known(name: str | None, is_server: bool) -> bytes | None:
         if name is None:
             return None
         hosts = [host for form in names.spellings(name) if (host := form.lower()) in by_name]
-        return hosts[0] if hosts else names.peer(core, name).name
+        found = hosts[0] if hosts else names.peer(core, name).name
+        peer = core.peers.peers.get(found)
+        if peer is not None and peer.is_server != is_server:
+            raise ControlError(f"{peer.label} is a {'server' if peer.is_server else 'client'}")
+        return found
 
     by_name = core.tracker.table.by_name
-    at_client, at_server = known(client), known(server)
+    at_client, at_server = known(client, is_server=False), known(server, is_server=True)
     return lambda ends: (
         at_client in (None, ends.client.name, ends.client.hop.name)
         and at_server in (None, ends.server.name, ends.server.hop.name)
