@@ -31,6 +31,7 @@ from proxy.sim.story import Failure, Story
 LOOPBACK: Final = "127.0.0.1"
 START_TIMEOUT: Final = 30.0
 STOP_TIMEOUT: Final = 15.0
+_CAPPED_SESSIONS: Final = 1000
 
 _CONFIG: Final = """\
 identity = "proxy.example.net"
@@ -101,10 +102,16 @@ def _fail_with_log(problem: str, log: Path) -> NoReturn:
 
 
 async def _with_own_proxy(
-    folder: Path, count: int, port: int | None, metrics: Address | None, stay: bool, stopped: Task
+    folder: Path,
+    count: int,
+    port: int | None = None,
+    metrics: Address | None = None,
+    stay: bool = False,
+    stopped: Task = trio.sleep_forever,
+    groups: bool = True,
 ) -> bool:
-    """False if a signal cut the story short."""
-    pcef, pcrf = Pcef(), Pcrf(assign=traffic.tariff)
+    """False if a signal cut the story short. Without `groups`, the PCRF knows of none."""
+    pcef, pcrf = Pcef(), Pcrf(assign=traffic.tariff, knows_groups=groups)
     try:
         listeners = await trio.open_tcp_listeners(port + 1 if port else 0, host=LOOPBACK)
     except OSError as error:
@@ -142,7 +149,13 @@ async def _with_own_proxy(
             await pcef.wait_open()
         if starting.cancelled_caught:
             _fail_with_log(f"the proxy was not ready within {START_TIMEOUT:.0f} s", log)
-        await Story(pcef, pcrf, lambda command: list(client.call(control, command))).tell(count)
+        story = Story(pcef, pcrf, lambda *name, **given: list(client.call(control, *name, **given)))
+        if groups:
+            await story.tell(count)
+            with _workspace(None) as other:
+                await _with_own_proxy(other, min(count, _CAPPED_SESSIONS), groups=False)
+        else:
+            await story.tell_of_a_cap(count)
         told = True
         if stay:
             await linger()
@@ -308,7 +321,8 @@ def demo(
     """Show group commands at work, between a simulated PCEF and PCRF.
 
     Opens Gx sessions through a real proxy, changes a group's QoS with one RAR, shows a partial
-    failure and ends a group. Exits with 1 if the three nodes then disagree.
+    failure and ends a group. It then caps a group and undoes that, with a PCRF that knows no
+    groups. Exits with 1 if the three nodes disagree.
 
     \b
     Example:

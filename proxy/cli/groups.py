@@ -192,7 +192,7 @@ def _command(
     plan = remote.one("preview", groups=names, **kind)
     unsupported = [
         f"{name.capitalize()} has no re-authorization, so {counted(count, 'session')} cannot be"
-        " reached; `dgproxy groups refresh` brings them their server's policy"
+        " reached; use groups refresh"
         for name, count in plan["unsupported"].items()
     ]
     if not plan["sessions"]:

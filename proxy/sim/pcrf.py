@@ -34,12 +34,14 @@ class Pcrf(Node):
         self,
         identity: bytes = b"pcrf.example.net",
         assign: Callable[[bytes], Iterable[bytes]] = lambda imsi: (),
+        knows_groups: bool = True,
     ) -> None:
         super().__init__(identity)
         self.sessions: dict[bytes, Session] = {}
         self.groups: dict[bytes, set[bytes]] = {}
         self.strangers: set[bytes] = set()  # the IMSIs that it rejects
         self._assign = assign
+        self._knows_groups = knows_groups
 
     async def set_bitrate(self, groups: Iterable[bytes], bitrate: int) -> Outcome:
         return await self._command(tuple(groups), gx.qos(bitrate), bitrate)
@@ -110,7 +112,7 @@ class Pcrf(Node):
         if request.command != codes.CREDIT_CONTROL:
             return super().serve(request)
         groups_sent = group_avps.NONE
-        if request.marks & HAS_GROUP_AVP:
+        if request.marks & HAS_GROUP_AVP and self._knows_groups:
             try:
                 groups_sent = group_avps.decode(request.only(group_avps.KEYS))
             except Refusal as refusal:

@@ -1,5 +1,6 @@
 """What the demo shows, step by step, and what it checks."""
 
+import functools
 import time
 from collections.abc import Awaitable, Callable
 from typing import Any, Final
@@ -16,6 +17,7 @@ from proxy.wire import codes
 
 SETTLE_TIMEOUT: Final = 15.0  # with no session ending, before a difference counts
 
+_CAP: Final = 1_000_000
 _ROW: Final = "{:<42}{:>10}{:>10}{:>8}  {}"
 
 
@@ -26,7 +28,7 @@ class Failure(Exception):
 class Story:
     """The demo's steps. After each, the three nodes must agree."""
 
-    def __init__(self, pcef: Pcef, pcrf: Pcrf, ask: Callable[[str], list[dict[str, Any]]]) -> None:
+    def __init__(self, pcef: Pcef, pcrf: Pcrf, ask: Callable[..., list[dict[str, Any]]]) -> None:
         """`ask` sends a command to the proxy's control socket. It may block."""
         self.pcef = pcef
         self.pcrf = pcrf
@@ -50,6 +52,30 @@ class Story:
             f"\nPCEF, proxy and PCRF hold the same {len(pcrf.sessions):,} sessions, and agree on "
             f"their QoS\nand their {len(pcrf.groups)} groups. The PCEF never saw a group AVP."
         )
+
+    async def tell_of_a_cap(self, count: int) -> None:
+        """For a PCRF that knows no groups."""
+        pcef, pcrf = self.pcef, self.pcrf
+        _say("\nPCEF <-> dgproxy <-> a PCRF that knows no groups either\n")
+        await for_each(map(traffic.subscriber, range(count)), pcef.open)
+
+        async def change(title: str, command: str, **arguments: object) -> tuple[str, int]:
+            seen, started = pcef.received[codes.RE_AUTH], time.monotonic()
+            override, *_ = await self._ask(command, **arguments)
+            seen, seconds = pcef.received[codes.RE_AUTH] - seen, time.monotonic() - started
+            _expect("RARs at the PCEF", seen, override["sessions"])
+            capped = sum(session.bitrate == _CAP for session in pcef.sessions.values())
+            row = title, pcrf.sent[codes.RE_AUTH], f"{seen:,}", f"{seconds:.2f} s"
+            _say(_ROW.format(*row, f"{capped:,} capped"))
+            return override["id"], seen - capped
+
+        cap = {"group": "apn-internet", "max_down": f"{_CAP}bps"}
+        name, missed = await change("Cap apn-internet at 1 Mbps", "add_override", **cap)
+        _expect("members that are not capped", missed, 0)
+        await change("Remove the cap", "remove_override", id=name)
+        _expect("differences", await self._settle(), [])
+        _expect("requests at the PCRF", pcrf.received[codes.CREDIT_CONTROL], count)
+        _say("\nEach session has the PCRF's own rate again, and the PCRF heard nothing of it.")
 
     async def _command(self, verb: str, name: str, bitrate: int | None, failing: int = 0) -> None:
         """A group RAR that sets this bitrate, or without one ends the sessions."""
@@ -132,8 +158,9 @@ class Story:
                     return differences
             await trio.sleep(0.05)
 
-    async def _ask(self, command: str) -> list[dict[str, Any]]:
-        return await trio.to_thread.run_sync(self._ask_blocking, command)
+    async def _ask(self, command: str, **arguments: object) -> list[dict[str, Any]]:
+        ask = functools.partial(self._ask_blocking, command, **arguments)
+        return await trio.to_thread.run_sync(ask)
 
 
 def _say(text: str) -> None:

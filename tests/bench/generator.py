@@ -153,7 +153,7 @@ class Pcef(End):
             or rar.marks & HAS_GROUP_AVP
             or rar.destination_host != self.identity
             or rar.session_id != rar.data[SESSION_AT:SESSION_STOP]
-            or rar.only(frozenset({codes.QOS_INFORMATION})) != load.NEW_QOS
+            or rar.only(frozenset({codes.QOS_INFORMATION})) not in (load.NEW_QOS, load.FIRST_QOS)
         ):
             raise Failure(f"a RAR arrived damaged: {describe(rar)}")
 

@@ -19,7 +19,7 @@ SERVER_ORIGIN = answers.origin(SERVER, REALM)
 APN = b"internet"  # any other APN must be as long
 NOBODY = 9_999_999_999  # the index of a session that is never opened
 SUCCESS = avp.unsigned(codes.RESULT_CODE, codes.SUCCESS)
-NEW_QOS = gx.qos(20_000_000)
+NEW_QOS, FIRST_QOS = gx.qos(20_000_000), gx.qos(50_000_000)
 REQUEST = codes.REQUEST | codes.PROXIABLE
 INITIAL, UPDATE, TERMINATION = (
     codes.INITIAL_REQUEST,

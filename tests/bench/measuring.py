@@ -4,6 +4,7 @@ import itertools
 import math
 import statistics
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -74,6 +75,7 @@ class Rig:
         self.generator = generator
         self.gateway = generator.pcef.gateway
         self.sizes = sizes
+        self._commands = 0
         self.held = 0  # sessions 0 to held - 1 stay open
         self._fresh = sizes.many  # sessions that come and go are numbered from here
         self._request_numbers = itertools.count(1)
@@ -143,10 +145,29 @@ class Rig:
     def group_rars(self, apns=(load.APN,)):
         """One group RAR for each APN, which between them reach every held session."""
         rars = [self.gateway.group_rar(index, apn) for index, apn in enumerate(apns)]
+        self._commands += 1
+        if self._commands % 2 == 0:  # a rate that does not change need not be stored
+            rars = [rar.replace(load.NEW_QOS, load.FIRST_QOS) for rar in rars]
         generator = self.generator
         measured = self._measure(self.held, lambda: generator.run_while(generator.command(rars)))
         generator.verify_changed(range(self.held))
         return measured
+
+    def operator_command(self, command, **arguments):
+        """One that reaches every held session. Also returns its reply's first item."""
+        generator = self.generator
+
+        def run():
+            return generator.run_while(lambda: len(generator.pcef.changed) < self.held)
+
+        with ThreadPoolExecutor(1) as operator:
+            reply = operator.submit(self.agent.call, command, **arguments)
+            measured = self._measure(self.held, run)
+            generator.flush()
+            while not reply.done():
+                generator.step(0.05)
+        generator.verify_changed(range(self.held))
+        return measured, reply.result()[0]
 
     def repeat(self, measure):
         return [measure() for _ in range(min(self.sizes.rounds, 3))]

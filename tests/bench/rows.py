@@ -127,6 +127,21 @@ class Bench(contextlib.ExitStack):
             ratio = min(peer.value for peer in peers) / own.value
             yield Figure("faster than the better peer", ratio, "x", 4, 10)
 
+    def override(self):
+        """Time to cap every session in a group, in turns with a server's group RAR"""
+        cap = {"group": f"apn-{load.APN.decode()}", "max_up": "5Mbps", "max_down": "20Mbps"}
+        rars, caps = [], []
+        with self._proxy() as rig:
+            rig.hold(self.sizes.held)
+            for _ in range(min(self.sizes.rounds, 3)):
+                rars += rig.group_rars(), rig.group_rars()
+                added, override = rig.operator_command("add_override", **cap)
+                caps += added, rig.operator_command("remove_override", id=override["id"])[0]
+        own = median(f"an override of {self.sizes.held:,}", (each.seconds for each in caps), "s")
+        other = median("a group RAR", (each.seconds for each in rars), "s")
+        yield from (own, other)
+        yield Figure("against the group RAR", own.value / other.value, "x", 1.5, None, True)
+
     def latency(self):
         """Median round trip with one request in flight"""
         with self._proxy() as rig:
@@ -340,6 +355,7 @@ ROWS = (
     "generator",
     "throughput",
     "fanout",
+    "override",
     "latency",
     "tls",
     "clients",

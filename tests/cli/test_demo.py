@@ -64,6 +64,10 @@ def test_counts_each_step_and_leaves_nothing_behind(tmp_path):
         ("End apn-iot (50)", "1", "50"),
     ]
     assert "50 CCR-T from the PCEF reached the PCRF as 1\n" in result.output
+    assert re.findall(r"^(.+?) +0 +350 +[\d.]+ s  (\d+) capped$", result.output, re.M) == [
+        ("Cap apn-internet at 1 Mbps", "350"),
+        ("Remove the cap", "0"),
+    ]
     assert "the same 450 sessions" in result.output
     assert "\x1b" not in result.output
     assert list(tmp_path.iterdir()) == []

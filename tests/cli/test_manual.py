@@ -17,11 +17,12 @@ from pathlib import Path
 from tests.support.process import PATIENCE, until
 
 DOCS = Path(__file__).parents[2] / "docs"
-PAGES = "tutorial.md", "guides.md", "troubleshooting.md", "cli.md"
+PAGES = "tutorial.md", "guides.md", "overrides.md", "troubleshooting.md", "cli.md"
 
 VARYING = [
     r"\b(\d+[hms])+\b|[\d.]+ s\b|[\d:.]+Z",  # times
     r";\d+;\d+|0x\w+|(?<=Operation )\d+|(?<=CC-Request-Number )\d+",  # ids
+    r"\b[0-9a-f]{8}\b",  # an override's
     r"^\d+(?= 4141)",  # a member that the PCEF was to refuse
     r"(?<=decided by )pcrf2?|(?<=from pcef.example.net to )pcrf2?",
     # The IoT devices come and go, so these counts vary. Those that are 0 must stay 0.

@@ -5,10 +5,13 @@ peer has rejected a message.
 """
 
 import contextlib
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
+from proxy.config import pcc_rules
 from proxy.wire import codes as c
 from tests.interop import erlang
 from tests.interop.erlang import Strict
@@ -158,6 +161,27 @@ def test_an_own_update_with_the_policy_push_and_the_release_that_follow_it(netwo
         assert update.number(c.CC_REQUEST_TYPE) == c.UPDATE_REQUEST
         reply(pcrf, update, result, *avps)
         assert expected in obey(pgw, [c.SUCCESS])[0].avps
+
+
+@pytest.mark.parametrize("features", [0, 1, 3])
+def test_an_override_its_removal_and_a_refresh(tmp_path, code, features):
+    agreed = [avp(c.VENDOR_ID, c.VENDOR_3GPP), avp(c.FEATURE_LIST_ID, 1, 0)]
+    agreed = avp(c.SUPPORTED_FEATURES, [*agreed, avp(c.FEATURE_LIST, features, 0)], 0)
+    rate = avp(c.QOS_INFORMATION, [avp(c.APN_AGGREGATE_MAX_BITRATE_DL, 9_000_000, 0)])
+    files = ["block-video", "slow-lane"] if features else ["block-video"]
+    rules = [t for name in files for t in pcc_rules.tables_of(Path(f"policies/rules/{name}.toml"))]
+    with running(tmp_path, code) as (proxy, pgw, pcrf), ThreadPoolExecutor(1) as operator:
+        pgw.send(request(pgw, c.GX, SESSIONS[0], c.INITIAL_REQUEST, 0))
+        reply(pcrf, pcrf.one(), c.SUCCESS, agreed, rate)
+        pgw.one()
+        effect = {"max_down": "1Mbps", "install": ["block"], "rules": rules}
+        added = operator.submit(proxy.call, "add_override", group="internet", **effect)
+        assert obey(pgw, [c.SUCCESS])[0].get(c.CHARGING_RULE_INSTALL)
+        operator.submit(proxy.call, "remove_override", id=added.result()[0]["id"])
+        assert rate in obey(pgw, [c.SUCCESS])[0].avps
+        operator.submit(proxy.call, "command", groups=["internet"], ends=False, refresh=True)
+        reply(pcrf, pcrf.one(), c.SUCCESS, rule("new"))
+        assert rule("new") in obey(pgw, [c.SUCCESS])[0].avps
 
 
 @pytest.mark.parametrize(

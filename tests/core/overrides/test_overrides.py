@@ -11,6 +11,7 @@ from proxy.core.overrides.override import Override
 from proxy.wire import codes as c
 from tests.core.groups.scene import SLOW, Scene, answer_each, clients, ids
 from tests.daemon.cluster import fleet
+from tests.support.faults import connect
 from tests.support.messages import JOIN, avp, info, parse, rule
 from tests.support.rig import INTERNET, PCRF, PGW
 
@@ -69,6 +70,12 @@ def remove(rig, name="a"):
 def pushed(scene, seconds=0.3):
     scene.rig.advance(seconds)
     return scene.client.answer_all()
+
+
+def rates_within(scene, seconds):
+    return [
+        rates(request) for _ in range(seconds) for request in pushed(scene, 1) if rates(request)
+    ]
 
 
 def test_a_cap_reaches_present_and_later_members_and_is_undone():
@@ -220,14 +227,12 @@ def test_it_expires_by_itself_also_across_a_crash():
     add(scene.rig, seconds=100, max_down=M)
     scene.client.one()
     scene.rig.restart()
-    scene.connect()
-    capped = pushed(scene, 20) + pushed(scene, 1)
-    assert [rates(r) for r in capped if rates(r)] == [(50 * M, M)] * 2
+    scene.client = connect(scene.rig, PGW)
+    assert rates_within(scene, 30) == [(50 * M, M)] * 2
     scene.rig.restart()
     scene.rig.advance(100, step=1)
-    scene.connect()
-    restored = pushed(scene, 40) + pushed(scene, 1)
-    assert [rates(r) for r in restored if rates(r)] == [(50 * M, 100 * M)] * 2
+    scene.client = connect(scene.rig, PGW)
+    assert rates_within(scene, 30) == [(50 * M, 100 * M)] * 2
 
 
 def test_a_gateway_that_was_away_or_busy_gets_it_later():
@@ -236,10 +241,10 @@ def test_a_gateway_that_was_away_or_busy_gets_it_later():
     command = add(scene.rig, max_down=M)
     scene.rig.advance(30, step=1)
     assert command.results == [c.UNABLE_TO_DELIVER]
-    scene.client = scene.rig.connect(PGW)
+    scene.client = connect(scene.rig, PGW)
     scene.rig.advance(1)
     assert rates(answer_each(scene.client, s0=c.UNABLE_TO_COMPLY)[0]) == (50 * M, M)
-    assert (50 * M, M) in map(rates, pushed(scene, 4)) and scene.is_quiet()
+    assert rates_within(scene, 60) == [(50 * M, M)]
 
 
 def test_it_is_paced():
