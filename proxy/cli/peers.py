@@ -83,9 +83,10 @@ def disable(remote: Remote, peer: str, dry_run: bool) -> None:
     Example:
       dgproxy peers disable pcrf1.example.net
     """
-    result = remote.one("enable", name=peer, enabled=False, dry_run=dry_run)
-    name, stranded = result["identity"], counted(result["stranded"], "session")
-    done = f"{name} is disabled, which strands {stranded}."
+    # A proxy of version 1.0 knows no dry run, and counts nothing.
+    result = remote.one("enable", name=peer, enabled=False, **{"dry_run": True} if dry_run else {})
+    name, stranded = result["identity"], counted(result.get("stranded", 0), "session")
+    done = f"{name} is disabled" + (f", which strands {stranded}." if "stranded" in result else ".")
     remote.report(result, f"Disabling {name} would strand {stranded}." if dry_run else done)
 
 
@@ -99,7 +100,8 @@ def enable(remote: Remote, peer: str) -> None:
     Example:
       dgproxy peers enable pcrf1.example.net
     """
-    remote.one("drain", name=peer, draining=False)
+    if not remote.status["version"].startswith("1.0."):  # which cannot drain
+        remote.one("drain", name=peer, draining=False)
     remote.local = False  # which only the commands that can cover a cluster take
     result = remote.one("enable", name=peer, enabled=True)
     remote.report(result, f"{result['identity']} is enabled.")

@@ -135,7 +135,8 @@ def test_each_command_leaves_one_audit_line_and_no_subscriber(tmp_path, form):
         partly_failing_command(pgw, pcrf, sessions)
         assert pcrf.ask(pcrf.rar(sessions[0], *command_for(hostile))).result == 5003
         until(lambda: proxy.log.read_text().count("group command") >= 2, "the audit lines")
-        counted = [line for line in proxy.get("/metrics")[1].splitlines() if '"refused"' in line]
+        refused = 'dgproxy_group_commands_total{outcome="refused"}'
+        counted = [line for line in proxy.get("/metrics")[1].splitlines() if refused in line]
         assert [float(line.split()[-1]) for line in counted] == [1]
     text = proxy.log.read_text()
     assert len(text.splitlines()) == 2 and "\x1b" not in text

@@ -8,7 +8,6 @@ as soon as they fit into the space that a reserve has kept.
 
 import contextlib
 import fcntl
-import itertools
 import math
 import os
 import shutil
@@ -131,13 +130,13 @@ class SqliteStore(Store):
 
     async def maintain(self, live: Callable[[], int], rewrite: Rewrite) -> None:
         self._patience, self._live = _PATIENCE, live
-        for turn in itertools.count():
-            if turn % 120 == 0:
-                await trio.to_thread.run_sync(self._keep_reserve)
-            await trio.sleep(0.5)
-            if self._records > _RECORDS_PER_SESSION * live() + _SLACK:
-                with contextlib.suppress(StoreError):  # the commits report it
-                    await self.compact(rewrite)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._top_up_reserve)
+            while True:
+                await trio.sleep(0.5)
+                if self._records > _RECORDS_PER_SESSION * live() + _SLACK:
+                    with contextlib.suppress(StoreError):  # the commits report it
+                        await self.compact(rewrite)
 
     async def compact(self, rewrite: Rewrite) -> None:
         db, last, outdated = await self._call(lambda: (self._db, self._last_row(), self._records))
@@ -183,6 +182,11 @@ class SqliteStore(Store):
             leftover.unlink()
 
     # A full disk
+
+    async def _top_up_reserve(self) -> None:
+        while True:
+            await trio.to_thread.run_sync(self._keep_reserve)
+            await trio.sleep(60)
 
     def _keep_reserve(self, at_least: int = 0) -> None:
         with contextlib.suppress(OSError), self._reserve.open("ab") as file:
