@@ -12,6 +12,7 @@ from proxy.cli.output import counted
 from proxy.config import checks
 from proxy.config.errors import ConfigError
 from proxy.config.schema import Client, Config
+from proxy.daemon import credentials
 from proxy.daemon.net import certificates, sctp
 from proxy.daemon.store import opening, usage_log
 from proxy.policy.policy import Policy
@@ -49,6 +50,10 @@ def _report(path: Path, config: Config, policy: Policy) -> dict[str, Any]:
     problems = certificates.problems(config) + opening.problems(config) + usage_log.problems(config)
     problems += sctp.problems([*config.listen, *config.client, *config.server])
     warnings = checks.warnings(config) + ([] if problems else certificates.warnings(config))
+    try:
+        warnings += credentials.load(config.api).warnings if config.api else []
+    except ConfigError as error:
+        problems += error.problems
     counts = {
         "group_rules": len(policy.rules),
         "translations": policy.translations,

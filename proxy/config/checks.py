@@ -10,7 +10,7 @@ from msgspec import Struct
 from proxy.config import redis_url, values
 from proxy.config.document import Document, Key
 from proxy.config.errors import nearest, shown
-from proxy.config.schema import Address, Config, Listen, PeerSettings, Redis
+from proxy.config.schema import Address, Api, Config, Listen, PeerSettings, Redis
 
 REDIS_SCHEMES: Final = tuple(
     base + kind for kind in ("", "+sentinel", "+cluster") for base in ("redis", "rediss")
@@ -54,6 +54,8 @@ class Checker:
         self._unique("identity", [(peer, peer.identity.lower()) for peer in peers])
         self._unique("id", [(application, application.id) for application in config.application])
         self._listeners()
+        if config.api is not None:
+            self._api(config.api)
         for listen in config.listen:
             self._link(listen, "address", listen.address)
         for peer in peers:
@@ -126,6 +128,21 @@ class Checker:
                     break
             if metrics and listen.transport == "tcp" and _clash(metrics, listen.address):
                 self._report(listen, "address", f"{listen.address} is taken by metrics")
+
+    def _api(self, api: Api) -> None:
+        if api.certificate and not api.key:
+            self._report(api, "certificate", "needs key")
+        elif api.key and not api.certificate:
+            self._report(api, "key", "needs certificate")
+        elif not api.certificate and not is_loopback(api.listen.host):
+            cause = f"{api.listen.host} is not loopback, and tokens would travel unencrypted"
+            self._report(api, "listen", f"{cause}; set certificate and key")
+        if self._config.metrics and _clash(self._config.metrics, api.listen):
+            self._report(api, "listen", f"{api.listen} is taken by metrics")
+        for listen in self._config.listen:
+            if listen.transport == "tcp" and _clash(listen.address, api.listen):
+                line = self._document.line(self._key(listen))
+                self._report(api, "listen", f"{api.listen} is taken by the listener on line {line}")
 
     def _link(self, link: Listen | PeerSettings, name: str, address: Address | None) -> None:
         if link.tls and link.transport == "sctp":

@@ -77,6 +77,14 @@ class Redis(Section, frozen=True, kw_only=True):
     lease: Annotated[float, Meta(ge=0.5, title="duration")] = 2.0
 
 
+class Api(Section, frozen=True, kw_only=True):
+    listen: Address
+    token_file: Path
+    read_token_file: Path | None = None
+    certificate: Path | None = None  # none: plain HTTP, on loopback only
+    key: Path | None = None
+
+
 class Listen(Section, frozen=True, kw_only=True):
     address: Address
     transport: Transport = "tcp"
@@ -154,6 +162,7 @@ class Config(Section, frozen=True, kw_only=True):
     limits: Limits = Limits()
     tls: Tls | None = None
     redis: Redis = Redis()
+    api: Api | None = None
     hide: Hide = Hide()
     log: Log = Log()
     listen: tuple[Listen, ...] = ()

@@ -10,7 +10,7 @@ from typing import Final
 import trio
 
 from proxy.config.errors import ConfigError
-from proxy.daemon import settings, systemd
+from proxy.daemon import credentials, settings, systemd
 from proxy.daemon.handler import ControlError, Item
 from proxy.daemon.running import Running
 
@@ -41,6 +41,7 @@ class Reloader:
                     report = self.report(new)
                     new.policy.inherit(running.policy)
                     running.configure(new.config, new.policy, new.contexts)
+                    running.credentials = new.credentials or running.credentials
             except ControlError as error:
                 running.reload_succeeded, running.reload_problems = False, error.problems
                 running.logger.log("error", "reload failed", problems=error.problems)
@@ -73,10 +74,11 @@ class Reloader:
 
     def report(self, new: settings.Settings) -> Item:
         running = self._running
+        changes = settings.changes(running.config, running.policy, running.certificates, new)
         return {
             "config": running.config_name,
             "policy": new.policy.digest,
-            "changes": settings.changes(running.config, running.policy, running.certificates, new),
+            "changes": changes + credentials.changes(running.credentials, new.credentials),
             "needs_restart": new.needs_restart,
             "new_sessions_only": new.policy.new_sessions_only(running.policy),
             "warnings": new.warnings,

@@ -1,4 +1,4 @@
-"""What the control socket, the metrics and the health checks see of the running proxy."""
+"""What the control socket, the API, the metrics and the health checks see of the running proxy."""
 
 import os
 import time
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Final, TypeVar
 from proxy.config.schema import Config
 from proxy.core.entrance import Core
 from proxy.core.peers.peer import Peer, State
+from proxy.daemon.credentials import Credentials
 from proxy.daemon.handler import ControlError, Handler
 from proxy.daemon.logs import Logger
 from proxy.daemon.net.shell import Shell
@@ -34,6 +35,7 @@ class Running:
         self.config = config
         self.policy = policy
         self.contexts = contexts
+        self.credentials: Credentials | None = None  # the API's
         self.logger = Logger(config.log)
         self.certificates = fingerprint(config.tls)
         self.phase = "starting"  # then "standby", "serving" or "stopping"

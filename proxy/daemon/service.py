@@ -11,6 +11,8 @@ import trio
 
 from proxy.config.errors import ConfigError
 from proxy.config.schema import Config, Listen
+from proxy.daemon import credentials
+from proxy.daemon.api import server as api_server
 from proxy.daemon.control import server
 from proxy.daemon.control.commands import Commands
 from proxy.daemon.metrics import http, metrics
@@ -27,13 +29,15 @@ async def run(config_path: Path, config: Config, policy: Policy) -> None:
     _check_transports(config)
     _raise_file_limit()
     running = Running(config_path, config, policy, tls.load(config.tls) if config.tls else None)
-    for warning in policy.warnings:
+    running.credentials = credentials.load(config.api) if config.api else None
+    for warning in policy.warnings + (running.credentials.warnings if running.credentials else []):
         running.logger.log("warning", "doubtful setting", reason=warning)
     async with contextlib.AsyncExitStack() as held:
         signals = held.enter_context(trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT))
         supervisor = Supervisor(running)
         held.push_async_callback(supervisor.aclose)
         web = config.metrics and sockets.listen(held, Listen(address=config.metrics), "metrics")
+        api = config.api and sockets.listen(held, Listen(address=config.api.listen), "api.listen")
         try:
             operator = held.enter_context(server.bound(config.control))
         except OSError as error:
@@ -45,6 +49,8 @@ async def run(config_path: Path, config: Config, policy: Policy) -> None:
             nursery.start_soon(server.serve, operator, commands.handlers, running.logger)
             if web:
                 nursery.start_soon(http.serve, web, metrics.routes(running))
+            if api:
+                nursery.start_soon(api_server.serve, api, commands.handlers, running)
             nursery.start_soon(_stop_on, signals, supervisor)
             await supervisor.run()
 

@@ -8,13 +8,14 @@ from msgspec import Struct, structs
 from proxy.config import checks, policy_file, reader
 from proxy.config.errors import ConfigError
 from proxy.config.schema import Config, PeerSettings
+from proxy.daemon import credentials
 from proxy.daemon.net import certificates, sctp, tls
 from proxy.policy.policy import Policy
 
 RELOADABLE: Final = frozenset(
     {"policy", "timeouts", "limits", "tls", "hide", "log", "client", "server"}
 )
-"""Every other key of the file keeps its value until a restart."""
+"""Every other key of the file keeps its value until a restart, but for the files of [api]."""
 
 
 class Settings(NamedTuple):
@@ -24,12 +25,15 @@ class Settings(NamedTuple):
     certificates: bytes  # their fingerprint
     needs_restart: list[str]
     warnings: list[str]
+    credentials: credentials.Credentials | None  # none: those in force stay
 
 
 def read(path: Path, old: Config, old_certificates: bytes) -> Settings:
     """It blocks, and changes nothing. Raises ConfigError."""
     written, policy = reader.load(path)
     kept = {key: getattr(old, key) for key in _differing(old, written) if key not in RELOADABLE}
+    if old.api and written.api and old.api.listen == written.api.listen:
+        kept.pop("api", None)
     config = structs.replace(written, **kept)
     owner = checks.group_owner(config)
     if owner != policy.identity:  # it is part of each group's id
@@ -45,10 +49,18 @@ def read(path: Path, old: Config, old_certificates: bytes) -> Settings:
         (warnings if digest == old_certificates else problems).extend(faults)
     else:
         warnings += certificates.warnings(config)
+    api = None
+    try:
+        if config.api is not None:
+            api = credentials.load(config.api)
+            warnings += api.warnings
+    except ConfigError as error:
+        # The files of a table that has been moved or taken out may be gone.
+        (warnings if "api" in kept else problems).extend(error.problems)
     if problems:
         raise ConfigError(*(f"{path}: {problem}" for problem in problems))
     contexts = tls.load(config.tls) if config.tls else None
-    return Settings(config, policy, contexts, digest, list(kept), warnings)
+    return Settings(config, policy, contexts, digest, list(kept), warnings, api)
 
 
 def changes(old: Config, old_policy: Policy, old_certificates: bytes, new: Settings) -> list[str]:

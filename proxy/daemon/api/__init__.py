@@ -1,0 +1,1 @@
+"""The HTTP API: the commands of the control socket, for an OSS."""
