@@ -100,7 +100,7 @@ def enable(remote: Remote, peer: str) -> None:
     Example:
       dgproxy peers enable pcrf1.example.net
     """
-    if not remote.status["version"].startswith("1.0."):  # which cannot drain
+    if "rules" in remote.status:  # a proxy of version 1.0 has no such key, and cannot drain
         remote.one("drain", name=peer, draining=False)
     remote.local = False  # which only the commands that can cover a cluster take
     result = remote.one("enable", name=peer, enabled=True)

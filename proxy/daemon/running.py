@@ -129,6 +129,13 @@ class Running:
         return [problem for problem in found if problem]
 
 
+def is_anothers(core: Core, peer: Peer) -> bool:
+    """A client that this instance knows only from reading another's store."""
+    named = peer.settings.identity.lower().encode() == peer.name
+    seen = peer.links or peer.last_error or b"peer:" + peer.name in core.persistence.lasting
+    return core.node.clustered and not (named or seen or peer.is_server)
+
+
 def peer_state(peer: Peer) -> str:
     """The peer machine (RFC 6733 §5.6) and the watchdog (RFC 3539 §3.4.1) in one word."""
     if not peer.configured:

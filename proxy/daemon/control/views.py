@@ -17,7 +17,7 @@ from proxy.daemon.control import names, overrides
 from proxy.daemon.control.names import text
 from proxy.daemon.control.slices import slices, snapshot
 from proxy.daemon.handler import ControlError, Item, Reply
-from proxy.daemon.running import Running, peer_state
+from proxy.daemon.running import Running, is_anothers, peer_state
 from proxy.policy import subscriber
 from proxy.wire import group_avps
 
@@ -169,16 +169,9 @@ def _peers(core: Core) -> Iterator[Item | None]:
         learnt[endpoint.hop.name].setdefault(application, set()).add(_capability(endpoint))
         yield None
     for peer in sorted(core.peers.peers.values(), key=lambda p: (not p.is_server, p.name)):
-        if (peer.configured and not _is_anothers(core, peer)) or sessions[peer.name]:
+        if (peer.configured and not is_anothers(core, peer)) or sessions[peer.name]:
             capability = {app: _overall(found) for app, found in sorted(learnt[peer.name].items())}
             yield _peer(core, peer) | {"sessions": sessions[peer.name], "capability": capability}
-
-
-def _is_anothers(core: Core, peer: Peer) -> bool:
-    """A client that this instance knows only from reading another's store."""
-    named = peer.settings.identity.lower().encode() == peer.name
-    seen = peer.links or peer.last_error or b"peer:" + peer.name in core.persistence.lasting
-    return core.node.clustered and not (named or seen or peer.is_server)
 
 
 def _overall(capabilities: set[str]) -> str:

@@ -24,7 +24,7 @@ from proxy.daemon.metrics.http import Response, Routes
 from proxy.daemon.net import certificates
 from proxy.daemon.net.shell import Shell
 from proxy.daemon.net.tls import Contexts
-from proxy.daemon.running import Running, peer_state
+from proxy.daemon.running import Running, is_anothers, peer_state
 from proxy.wire import codes
 
 _CONTENT_TYPE: Final = "text/plain; version=0.0.4; charset=utf-8"
@@ -119,7 +119,10 @@ class Collector:
         parts = self._node(), self._cluster(), _sessions(shell), _counters(shell), _work(shell)
         yield from list(itertools.chain(*parts))
         if shell is not None:
-            yield from _peers(list(shell.core.forwarder.router.hops.values()))
+            hops = shell.core.forwarder.router.hops.values()
+            yield from _peers(
+                [h for h in hops if h.sessions or not is_anothers(shell.core, h.peer)]
+            )
         yield from self._process.collect()
 
     def _node(self) -> Iterator[Metric]:
