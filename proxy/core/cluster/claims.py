@@ -10,6 +10,7 @@ that has seen the client's later request keeps it. No note makes both let go.
 from collections.abc import Callable
 from functools import partial
 from itertools import islice
+from math import inf
 from typing import NamedTuple
 
 from msgspec import msgpack
@@ -42,6 +43,7 @@ class _Claim:
         self.session = session  # it may have ended since
         self.stored_id = stored_id  # of the other's copy, if that has been read
         self.number = number  # of the client's latest request, which may still be parked
+        self.made = -inf  # if the other was alive then
 
     def latest(self) -> int:
         last = -1 if self.session is None else numbering.last_request(self.session)
@@ -180,6 +182,15 @@ class Claims:
         if released and from_here:
             self._bus.send(Released(released), instance)
 
+    def let_go_by(self, instance: bytes, keys: list[SessionKey]) -> None:
+        """If it was away or slow, it may have told the server its old copy's groups."""
+        claims, work = self.open.get(instance, {}), self._tracker.work
+        for claim in [claims[key] for key in keys if key in claims]:
+            session, is_late = claim.session, self._node.now - claim.made > REPEAT
+            if is_late and session is not None and session.server.is_aware():
+                work.sync(session, work.grace)
+        self.released(instance, keys)
+
     def released(self, instance: bytes, keys: list[SessionKey]) -> None:
         for key in keys:
             if self._drop(instance, key):
@@ -218,6 +229,7 @@ class Claims:
         self.on_lost(key)
 
     def _claim(self, instance: bytes, key: SessionKey, claim: _Claim) -> None:
+        claim.made = self._node.now if instance in self._bus.alive else -inf
         self.open.setdefault(instance, {})[key] = claim
         self._untold.setdefault(instance, []).append(key)
         self._store(instance, key, claim)

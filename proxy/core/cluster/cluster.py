@@ -102,7 +102,7 @@ class Cluster:
                     self.lookups.fail_over(sender)
                     self.commands.replaced(sender)
             case notes.Released():
-                self.claims.released(sender, note.sessions)
+                self.claims.let_go_by(sender, note.sessions)
             case notes.Relay():
                 self.lookups.relay(sender, note)
             case notes.Relayed():

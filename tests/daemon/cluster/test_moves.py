@@ -279,6 +279,18 @@ def test_members_that_failed_at_a_dead_instance_rejoin_when_their_client_returns
     assert [m.infos for m in scene.pcrfs[2].take()] == [{INTERNET: JOIN}] * 2
 
 
+def test_the_server_is_told_again_if_an_old_copy_may_have_spoken_to_it():
+    scene = Scene()
+    scene.fleet.advance(8)
+    scene.fleet.lost = lambda sent: isinstance(sent.note, notes.Taken)
+    leave(scene, dead=False)
+    scene.fleet.advance(2)
+    scene.fleet.lost = lambda sent: False
+    scene.fleet.advance(18)
+    told = scene.pcrfs[2].take()
+    assert {m.session: m.infos for m in told} == {s: {INTERNET: JOIN} for s in ("1.0", "1.1")}
+
+
 def test_a_session_that_ended_after_its_move_stays_ended_across_a_crash():
     scene = Scene()
     old, new = scene.rigs[1:]
