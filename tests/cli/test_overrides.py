@@ -38,8 +38,19 @@ def test_an_override_is_planned_added_shown_and_removed(lab):
     removed = lab.json("overrides", "remove", listed["id"], "--yes")
     assert (removed["id"], removed["operation"]["succeeded"]) == (listed["id"], 2)
     assert list(map(rates, lab.pgw.requests[2:])) == [(5 * M, 9 * M)] * 2
-    assert "has ended" in lab.run("overrides", "remove", listed["id"], status=1).stderr
+    assert lab.json("overrides", "remove", listed["id"], "--yes")["operation"]["sessions"] == 0
     until(lambda: "override added" in (log := lab.log.read_text()) and "override removed" in log)
+
+
+def test_a_refused_restore_shows_and_can_be_repeated(lab):
+    [session] = lab.pgw.open("internet")
+    made = lab.json("overrides", "add", "internet", "--max-down", "1Mbps", "--yes")
+    lab.pgw.refuses[session] = c.UNABLE_TO_COMPLY
+    lab.run("overrides", "remove", made["id"], "--yes", status=1)
+    assert "(not restored)" in lab.run("sessions", "--id", session).stdout
+    lab.pgw.refuses.clear()
+    lab.run("overrides", "remove", made["id"], "--yes")
+    until(lambda: lab.json("sessions")[0]["overrides"] == [])
 
 
 def test_it_survives_an_export_and_expires(lab, tmp_path):

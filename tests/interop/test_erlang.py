@@ -168,7 +168,7 @@ def test_an_override_its_removal_and_a_refresh(tmp_path, code, features):
     agreed = [avp(c.VENDOR_ID, c.VENDOR_3GPP), avp(c.FEATURE_LIST_ID, 1, 0)]
     agreed = avp(c.SUPPORTED_FEATURES, [*agreed, avp(c.FEATURE_LIST, features, 0)], 0)
     rate = avp(c.QOS_INFORMATION, [avp(c.APN_AGGREGATE_MAX_BITRATE_DL, 9_000_000, 0)])
-    files = ["block-video", "slow-lane"] if features else ["block-video"]
+    files = "block-video", "slow-lane"
     rules = [t for name in files for t in pcc_rules.tables_of(Path(f"policies/rules/{name}.toml"))]
     with running(tmp_path, code) as (proxy, pgw, pcrf), ThreadPoolExecutor(1) as operator:
         pgw.send(request(pgw, c.GX, SESSIONS[0], c.INITIAL_REQUEST, 0))

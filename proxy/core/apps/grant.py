@@ -55,6 +55,10 @@ class Grant:
     def overridden(self, cap: Cap, own_rules: OwnRules, refused: bool = False) -> "Grant":
         return _shared(self.ambr, self.rules, self.features, cap, own_rules, refused)
 
+    def without(self, inactive: list[bytes]) -> "Grant":
+        rules = None if self.rules is None else self.rules.difference(inactive)
+        return _shared(self.ambr, rules, self.features, self.cap, self.own_rules, self.refused)
+
     def after(self, granted: bytes) -> "Grant":
         """With these AVPs of a server's message."""
         if len(granted) > _MAX_CACHED_SIZE:

@@ -54,6 +54,7 @@ class Copy(OwnRequest):
         super().__init__(fanout.tracker, session, fanout.queue, command)
         self._fanout = fanout
         self._lane = lane
+        self._grant = session.grant  # before it left
 
     def is_wanted(self) -> bool:
         return self._fanout.is_due(self.session)
@@ -66,6 +67,7 @@ class Copy(OwnRequest):
 
     def compose(self, hop: Hop) -> bytes:
         self._fanout.copies += 1
+        self._grant = self.session.grant
         return self._fanout.compose(self, hop)
 
     def leaving(self) -> None:
@@ -76,6 +78,8 @@ class Copy(OwnRequest):
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
         self._lane.note_answer(self, answer)
+        if answer is not None and (granted := self._fanout.granted):
+            self.tracker.overrides.refused(self.session, self._grant, granted, answer)
         self._fanout.sent_is_over(self._lane)
         self._fanout.member_answered(self.session, hop, answer, self.sent, alone=True)
 
@@ -117,6 +121,7 @@ class Fanout(Backlog):
         self.vendors: dict[Session, int] = {}  # of those whose result is a vendor's
         self.releases = Releases(tracker.node, tracker.work)
         self.copy_size = 1
+        self.granted = b""  # what a server's Gx command changes of each member's grant
         self.job: Job | None = None
         self.is_moving: Callable[[Endpoint], bool] = _never  # its sessions, to another instance
         self.cancelled = False

@@ -37,7 +37,7 @@ class ServerCommand(PeerCommand):
         self._answered = False  # by any client
         self._outsiders = tracker.node.clustered  # the groups may have members beyond the command's
         self._meters = request.marks & HAS_UNITS != 0
-        self._granted = granted_in(request.body) if profile.takes_overrides else b""
+        self.granted = granted_in(request.body) if profile.takes_overrides else b""
         self._foreign = any(group_avps.owner(group) != tracker.node.owner for group in self.groups)
         self._unanswered: list[AtServer] = []  # any of these answers may add a member
         self._seen: set[Session] = set()  # with an assignment in flight, and accounted for
@@ -139,8 +139,8 @@ class ServerCommand(PeerCommand):
         for session in lane.covered:
             self.supersede(session)
             self.queue.overtake(session)
-            if self._granted:
-                self.tracker.work.note_grant(session, session.grant.after(self._granted))
+            if self.granted:
+                self.tracker.work.note_grant(session, session.grant.after(self.granted))
             own_update.supersede_push(self.tracker, session, overtakes=True)
             if merged or self._followups.expected:
                 self._followups.expect(
@@ -153,9 +153,11 @@ class ServerCommand(PeerCommand):
     def _meets_overrides(self, lane: Lane) -> bool:
         """Then each member needs a copy of its own."""
         overrides = self.tracker.overrides
-        if not self._granted or not (overrides.any_in_force or overrides.table.ended):
+        if not self.granted or not (overrides.any_in_force or overrides.table.ended):
             return False
-        return any(s.grant.is_overridden or overrides.is_due(s) for s in lane.waiting)
+        cohorts = {session.cohort for session in lane.waiting}
+        covered = any(overrides.covering(c, overrides.table.in_force.values()) for c in cohorts)
+        return covered or any(session.grant.is_overridden for session in lane.waiting)
 
     def compose(self, copy: Copy, hop: Hop) -> bytes:
         session = copy.session
@@ -167,9 +169,7 @@ class ServerCommand(PeerCommand):
         if session is self.named:
             self.tracker.lifecycle.note_server_avps(session, self.request)
         body = self.template.body(session, copy.target, hop, session is self.named, 0, b"")
-        return (
-            self.tracker.overrides.pass_on(session, body, self._granted) if self._granted else body
-        )
+        return self.tracker.overrides.pass_on(session, body, self.granted) if self.granted else body
 
     def member_answered(
         self, session: Session, hop: Hop | None, answer: Message | None, asked: float, alone: bool

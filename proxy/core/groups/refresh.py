@@ -48,6 +48,8 @@ class _Request(Sync):
         self._give_place_back()
         super().finished(hop, answer)
         self._command.copies += 1
+        if answer is None and self.sent >= 0 and self.target.heard <= self.sent:
+            self._command.silent.add(self.target)
         if not self._pushed:
             self._command.sent_is_over(self._lane)
             self._command.count(self.session, answer, with_policy=False)
@@ -63,6 +65,7 @@ class _Request(Sync):
 
 class RefreshCommand(OperatorCommand):
     def __init__(self, tracker: Tracker, groups: tuple[bytes, ...], rate: float) -> None:
+        self.silent: set[Endpoint] = set()  # servers, whose other members then fail at once
         self._servers: dict[Endpoint, None] = {}
         super().__init__(tracker, groups, terminates=False, rate=rate)
         self.description = "refresh"
@@ -82,7 +85,9 @@ class RefreshCommand(OperatorCommand):
         return min([super().room(), *map(endpoints.room, reachable)])
 
     def send(self, lane: Lane, session: Session) -> None:
-        if session.profile.proxy_may_update:
+        if session.server in self.silent:
+            self.count(session, None, with_policy=False)
+        elif session.profile.proxy_may_update:
             self.outstanding += 1
             _Request(self, lane, session).submit()
         else:
@@ -90,11 +95,11 @@ class RefreshCommand(OperatorCommand):
 
     def count(self, session: Session, answer: Message | None, with_policy: bool) -> None:
         """By the client's answer if the server has sent policy, and else by the server's."""
-        if codes.is_success(result_of(answer)):
+        if session.was_terminated():
+            self.skip(session)
+        elif codes.is_success(result_of(answer)):
             self.succeeded += 1
             self.outcomes["with_policy" if with_policy else "without_policy"] += 1
-        elif session.was_terminated():
-            self.skip(session)
         else:
             self.note_vendor(session, answer)
             self.fail(session, result_of(answer))

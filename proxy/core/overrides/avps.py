@@ -6,6 +6,7 @@ from typing import Final
 from proxy.core.apps.grant import DOWNLINK, UPLINK, Cap, rule_names
 from proxy.wire import avp, codes, scan
 
+_INACTIVE: Final = 1  # PCC-Rule-Status
 _MOST: Final = 0xFFFFFFFF  # bit/s. Above that, an Extended AVP has the rate in kbit/s (§4.5.30).
 
 
@@ -70,3 +71,9 @@ def failed_rules(body: bytes) -> list[bytes]:
     reports = avp.values(body, codes.CHARGING_RULE_REPORT)
     failures = [run for run in reports if avp.number(run, codes.RULE_FAILURE_CODE) >= 0]
     return [name for run in failures for name in rule_names(run)]
+
+
+def inactive_rules(body: bytes) -> list[bytes]:
+    reports = avp.values(body, codes.CHARGING_RULE_REPORT)
+    inactive = [run for run in reports if avp.number(run, codes.PCC_RULE_STATUS) == _INACTIVE]
+    return [name for run in inactive for name in rule_names(run)]

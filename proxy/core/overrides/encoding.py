@@ -39,9 +39,11 @@ def _definition(rule: PccRule, release: int) -> bytes:
 def _flow(flow: Flow, direction: str, release: int) -> bytes:
     """From Rel9 on, a filter always reads as downlink, and Flow-Direction says which it is."""
     remote = f"{flow.remote or 'any'} {','.join(flow.ports)}".strip()
-    text = f"permit out {_PROTOCOLS[flow.protocol]} from {remote} to any"
+    is_ipv6 = flow.remote is not None and flow.remote.version == 6
+    protocol = "58" if flow.protocol == "icmp" and is_ipv6 else _PROTOCOLS[flow.protocol]
+    text = f"permit out {protocol} from {remote} to any"
     if direction == "up" and release < _REL9:
-        text = f"permit in {_PROTOCOLS[flow.protocol]} from any to {remote}"
+        text = f"permit in {protocol} from any to {remote}"
     members = avp.encode(TGPP | 507, text.encode())  # Flow-Description
     if release >= _REL9:
         members += avp.unsigned(TGPP | 1080, 2 if direction == "up" else 1, 0)  # Flow-Direction

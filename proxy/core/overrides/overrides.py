@@ -4,6 +4,7 @@ A session's grant says what its client has. Where that is not what the overrides
 due. The server's policy passes through here as it leaves, so the two never undo each other.
 """
 
+from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from typing import Final
 
@@ -18,7 +19,8 @@ from proxy.core.relay import Jobs
 from proxy.core.sessions import Cohort, Membership, Session, SessionTable, Work, membership
 from proxy.policy import facts
 from proxy.policy.fields import SHORTHANDS
-from proxy.wire import avp, codes
+from proxy.wire import Message, avp, codes
+from proxy.wire.message import HAS_RULE_REPORT
 
 _MAX_CACHED: Final = 16384
 
@@ -53,21 +55,21 @@ class Overrides:
     def forget_plans(self) -> None:
         self._plans = {}
 
-    def covering(self, session: Session) -> list[Override]:
-        """Those of its groups, whether or not it must be left out."""
-        groups, policy = session.membership, self._wanted.policy
+    def covering(self, cohort: Cohort, among: Iterable[Override]) -> list[Override]:
+        """Those of its groups, whether or not its sessions must be left out."""
+        groups, policy = cohort.membership, self._wanted.policy
         return [
             override
-            for override in self.table.in_force.values()
-            if session.profile.takes_overrides
+            for override in among
+            if cohort.ends.profile.takes_overrides
             and membership.is_addressed(groups, frozenset((override.group,)), policy)
         ]
 
-    def objection(self, override: Override, grant: Grant, shared: bytes) -> str:
-        """Why a session with this grant and these shared AVPs must be left out, if so."""
+    def judge(self, override: Override, grant: Grant, shared: bytes) -> tuple[bool, str]:
+        """Whether any of it applies to a session with these, and why some does not, if so."""
         if self._may_be_emergency(shared):
-            return "it is, or may be, an emergency session"
-        return plans.objection(override, grant)
+            return False, "it is, or may be, an emergency session"
+        return plans.has_effect(override, grant), plans.objection(override, grant)
 
     def plan(self, session: Session) -> Plan:
         """For a Gx session."""
@@ -76,7 +78,8 @@ class Overrides:
         if plan is None:
             if len(self._plans) >= _MAX_CACHED:
                 self.forget_plans()
-            covering = [] if self._may_be_emergency(key[2]) else self.covering(session)
+            among = () if self._may_be_emergency(key[2]) else self.table.in_force.values()
+            covering = self.covering(session.cohort, among)
             plan = self._plans[key] = Plan(covering, session.grant)
         return plan
 
@@ -119,6 +122,16 @@ class Overrides:
         self.check(session)
         return body
 
+    def refused(self, session: Session, before: Grant, granted: bytes, answer: Message) -> None:
+        """An error that names no rule means that nothing in the server's RAR has been applied."""
+        if codes.is_success(answer.result) or answer.marks & HAS_RULE_REPORT:
+            return
+        grant, sent = session.grant, before.after(granted)
+        if (grant.ambr, grant.rules) == (sent.ambr, sent.rules):  # or later ones count
+            own = dict.fromkeys(dict(before.own_rules), UNSURE) | dict(grant.own_rules)
+            self._work.note_grant(session, before.overridden(grant.cap, tuple(sorted(own.items()))))
+            self.check(session)
+
     def first_rules(self, session: Session, certain: bool) -> bytes:
         """For a CCA-I. A RAR may follow, unless it is `certain` to be all that the client has."""
         plan = self.plan(session)
@@ -127,15 +140,16 @@ class Overrides:
         return plan.all_rules
 
     def without_reports(self, session: Session, body: bytes) -> bytes:
-        """The server hears nothing of a rule that it has not installed."""
-        grant = session.grant
-        if not self.table.rule_names or not session.profile.takes_overrides:
+        """From a client. The server hears nothing of a rule that it has not installed."""
+        if not session.profile.takes_overrides:
             return body
         self.note_reports(session, body)
-        own = self.table.rule_names - grant.rules if grant.rules is not None else frozenset()
-        return avps.without_rules(
-            body, codes.CHARGING_RULE_REPORT, own.union(dict(grant.own_rules))
-        )
+        grant = session.grant
+        own = frozenset() if grant.rules is None else self.table.rule_names - grant.rules
+        self._work.note_grant(session, grant.without(avps.inactive_rules(body)))
+        self.check(session)
+        names = own.union(dict(grant.own_rules))
+        return avps.without_rules(body, codes.CHARGING_RULE_REPORT, names) if names else body
 
     def note_reports(self, session: Session, body: bytes) -> None:
         grant = session.grant

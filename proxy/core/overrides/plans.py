@@ -2,22 +2,40 @@
 
 import zlib
 
-from proxy.core.apps.grant import DOWNLINK, UNSURE, UPLINK, Grant
+from proxy.core.apps.grant import DOWNLINK, UNSURE, UPLINK, Cap, Grant
 from proxy.core.overrides import avps
 from proxy.core.overrides.override import Override
 from proxy.wire import avp, codes
 
 
 def objection(override: Override, grant: Grant) -> str:
-    """Why a session must be left out, if so."""
-    for limit, direction in (override.max_up, UPLINK), (override.max_down, DOWNLINK):
-        if limit and avps.rate_in(grant.ambr, direction) < 0:
-            return "its APN-AMBR is not known, and could not be put back"
-    if override.rules and grant.rules is None:
+    """Why a session must be left out of it, or of a part, if so."""
+    if _cap(override, grant) != (override.max_up, override.max_down):
+        return "its APN-AMBR is not known, and could not be put back"
+    if len(_rules(override, grant)) == len(override.rules):
+        return ""
+    if grant.rules is None:
         return "the server's rules for it are not known"
-    if not all(rule.forms[_release(grant)] for rule in override.rules):
-        return "its Supported-Features do not allow a rule"
-    return ""
+    return "it has not agreed on the Rel8 feature, which a rule's priority needs"
+
+
+def has_effect(override: Override, grant: Grant) -> bool:
+    return any(_cap(override, grant)) or bool(_rules(override, grant))
+
+
+def _cap(override: Override, grant: Grant) -> Cap:
+    up, down = (avps.rate_in(grant.ambr, direction) >= 0 for direction in (UPLINK, DOWNLINK))
+    return override.max_up if up else 0, override.max_down if down else 0
+
+
+def _rules(override: Override, grant: Grant) -> dict[bytes, bytes]:
+    """One that is installed stays, also when the server's rules have become too many to know."""
+    return {
+        rule.name: rule.forms[_release(grant)]
+        for rule in override.rules
+        if rule.forms[_release(grant)]
+        and (grant.rules is not None or rule.name in dict(grant.own_rules))
+    }
 
 
 def _release(grant: Grant) -> int:
@@ -27,15 +45,15 @@ def _release(grant: Grant) -> int:
 
 class Plan:
     def __init__(self, overrides: list[Override], grant: Grant) -> None:
-        fitting = [override for override in overrides if not objection(override, grant)]
-        up = min([each.max_up for each in fitting if each.max_up], default=0)
-        down = min([each.max_down for each in fitting if each.max_down], default=0)
+        caps = [_cap(override, grant) for override in overrides]
+        up = min([cap[0] for cap in caps if cap[0]], default=0)
+        down = min([cap[1] for cap in caps if cap[1]], default=0)
         # The server's own rule of that name stands, since its definition could not be put back.
         forms = {
-            rule.name: rule.forms[_release(grant)]
-            for override in fitting
-            for rule in override.rules
-            if rule.name not in (grant.rules or ())
+            name: form
+            for override in overrides
+            for name, form in _rules(override, grant).items()
+            if name not in (grant.rules or ())
         }
         had, wanted = dict(grant.own_rules), {n: zlib.crc32(forms[n]) for n in sorted(forms)}
         changed = [name for name in sorted(had | wanted) if had.get(name) != wanted.get(name)]

@@ -300,12 +300,8 @@ class ClientRequest(Relayed):
         # Also for a stored answer to a session that is gone, whose numbers nobody remembers.
         if answer.request_number != request.request_number >= 0:
             body = renumber(body, request.request_number)
-        if (
-            session.profile.takes_overrides
-            and session.is_live()
-            and codes.is_success(answer.result)
-        ):
-            body = self._with_overrides(body)
+        if session.profile.takes_overrides and session.is_live():
+            body = self._with_overrides(body, codes.is_success(answer.result))
         unsure = self.may_be_discarded()
         if self.client.is_aware() and not codes.is_protocol_error(answer.result):
             # An audit that has become due since the request came is for an error that went first.
@@ -320,13 +316,13 @@ class ClientRequest(Relayed):
             tracker.offers.stop_withholding(self._deleted)
         self.reply(answer.result, self.restore(hop, answer, body))
 
-    def _with_overrides(self, body: bytes) -> bytes:
+    def _with_overrides(self, body: bytes, accepted: bool) -> bytes:
         tracker, session, granted = self.tracker, self.session, granted_in(body)
-        is_initial = self.request.request_type == codes.INITIAL_REQUEST
+        is_initial = accepted and self.request.request_type == codes.INITIAL_REQUEST
         if not (granted or is_initial):
             return body
         early = session.grant.ambr
-        is_news = tracker.work.is_first_answer(session, self.repeat) or self.opens
+        is_news = accepted and (tracker.work.is_first_answer(session, self.repeat) or self.opens)
         body = tracker.overrides.pass_on(session, body, granted, is_news)
         if is_initial and tracker.overrides.any_in_force:
             body += tracker.overrides.first_rules(session, certain=self.opens and not early)

@@ -1,5 +1,6 @@
 """The RAR that brings a session's client what its overrides call for, or takes that away."""
 
+from proxy.core.overrides import avps
 from proxy.core.overrides.plans import Plan
 from proxy.core.relay import Hop
 from proxy.core.sessions import Session
@@ -35,7 +36,9 @@ class OverridePush(OwnRequest):
         if not session.is_live():
             return
         # A client that names the rules which have failed has taken the rest, and would again.
-        reports = answer is not None and answer.marks & HAS_RULE_REPORT != 0
+        named = answer is not None and answer.marks & HAS_RULE_REPORT != 0
+        failed = avps.failed_rules(answer.body) if answer is not None and named else []
+        reports = any(name in dict(session.grant.own_rules) for name in failed)
         if not (codes.is_success(result) or reports):
             again = tracker.work.retry(session, refused=answer is not None)
             tracker.work.set_override_due(session, again and self.is_wanted())

@@ -135,10 +135,12 @@ class Push(OwnRequest):
         super().__init__(tracker, session, tracker.to_client, codes.RE_AUTH)
         self.policy = policy
         self.round = round
+        self._grant = session.grant  # before it left
         self.observer: Callable[[Message | None], None] | None = None  # hears its answer
         tracker.work.push_sent(session, policy)
 
     def compose(self, hop: Hop) -> bytes:
+        self._grant = self.session.grant
         policy = self.tracker.overrides.pass_on(self.session, self.policy, granted_in(self.policy))
         return envelope(self.session, hop) + AUTHORIZE_ONLY + policy
 
@@ -159,6 +161,9 @@ class Push(OwnRequest):
             return
         profile = session.profile
         reports = b"" if answer is None else answer.only(profile.rule_reports)
+        if answer is not None:
+            tracker.overrides.refused(session, self._grant, granted_in(self.policy), answer)
+        reports = reports and tracker.overrides.without_reports(session, reports)
         again = latest and not reports and codes.is_transient(result)
         if again and tracker.work.retry_push(session, self.policy, refused=answer is not None):
             return

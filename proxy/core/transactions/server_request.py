@@ -33,6 +33,7 @@ class ServerRequest(Relayed):
         self._echo = NONE if request_groups is NONE else GroupAvps(capable=True)
         self._arrived = tracker.node.now
         self._was_open = False
+        self._grant = session.grant  # before it left
         self._counted = False
         self._told: frozenset[bytes] = frozenset()
         self._deleted_for: Sequence[Session] = ()  # whose view a deletion in it changes
@@ -80,6 +81,7 @@ class ServerRequest(Relayed):
             self.forwarder, self.request, self.request.plain_body(), session.client, hop
         )
         if session.profile.takes_overrides and (granted := granted_in(body)):
+            self._grant = session.grant
             body = tracker.overrides.pass_on(session, body, granted)
         if self._request_groups.has_info() and session.client.is_aware():
             self._untold = session.membership
@@ -113,6 +115,8 @@ class ServerRequest(Relayed):
         self._learn(result, profile.releases(self.request))
         if not codes.is_success(result):
             self._doubt_deletion()
+            if profile.takes_overrides and (granted := granted_in(self.request.body)):
+                tracker.overrides.refused(session, self._grant, granted, answer)
         elif session.membership.failed and not profile.reauthorizes:  # or its follow-up does it
             tracker.work.offer_again(session)
         if self._untold is not None and self.flags & codes.RETRANSMITTED:

@@ -71,16 +71,14 @@ class Overrides:
             yield items
 
     async def remove(self, id: str, rate: float = 0.0, dry_run: bool = False) -> Reply:
+        """For one that has ended, it tries the sessions again that are not restored."""
         core = self._running.serving().core
         table = core.tracker.overrides.table
-        override = table.in_force.get(id)
+        override = table.in_force.get(id) or table.ended.get(id)
         if override is None:
-            cause = (
-                "has ended" if id in table.ended else f"does not exist{nearest(id, table.in_force)}"
-            )
-            raise ControlError(f"override {shown(id)} {cause}")
+            raise ControlError(f"override {shown(id)} does not exist{nearest(id, table.in_force)}")
         # A second early, so that it is over also where the clock is a little behind.
-        ended = structs.replace(override, until=_now(core) - 1)
+        ended = override if id in table.ended else structs.replace(override, until=_now(core) - 1)
         async for items in self._carry_out(override, ended, rate or override.rate, dry_run):
             yield items
 
@@ -152,11 +150,14 @@ def described(override: Override) -> Item:
 def of_session(core: Core, session: Session) -> list[Item]:
     """Each override of its groups, and what has become of it."""
     overrides, found = core.tracker.overrides, []
-    for override in overrides.covering(session) if overrides.any_in_force else ():
-        reason = overrides.objection(override, session.grant, session.facts[0])
+    for override in overrides.covering(session.cohort, overrides.table.in_force.values()):
+        applies, reason = overrides.judge(override, session.grant, session.facts[0])
         failed = "refused" if session.grant.refused and override.rules else "in force"
-        state = "left out" if reason else "pending" if overrides.is_due(session) else failed
+        state = "left out" if not applies else "pending" if overrides.is_due(session) else failed
         found.append(described(override) | {"state": state, "reason": reason or None})
+    if session.grant.is_overridden and not found:
+        ended = overrides.covering(session.cohort, overrides.table.ended.values())[-1:]
+        found += [described(each) | {"state": "not restored", "reason": None} for each in ended]
     return found
 
 
@@ -169,16 +170,16 @@ def _plan(core: Core, override: Override) -> Iterator[Item | None]:
         if not cohort.ends.profile.takes_overrides:
             left_out["it is no Gx session"] += len(cohort.sessions)
             continue
-        reasons, members = Counter[str](), list(cohort.sessions)
+        reached, members = 0, list(cohort.sessions)
         for start in range(0, len(members), 1024):
             live = filter(Session.is_live, members[start : start + 1024])
             for (grant, shared), count in Counter((s.grant, s.facts[0]) for s in live).items():
-                reasons[tracker.overrides.objection(override, grant, shared)] += count
+                applies, reason = tracker.overrides.judge(override, grant, shared)
+                reached += count * applies
+                left_out[reason] += count * bool(reason)
             yield None
-        reached = reasons.pop("", 0)
         clients[text(cohort.ends.client.host)] += reached
         unreachable += reached * (tracker.endpoints.route(cohort.ends.client) is None)
-        left_out += reasons
     yield {
         "sessions": clients.total(),
         "clients": +clients,

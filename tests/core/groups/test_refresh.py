@@ -47,6 +47,14 @@ def test_a_server_that_is_away_fails_its_members():
     assert refresh(scene).results == [c.UNABLE_TO_DELIVER] * 2
 
 
+def test_a_silent_server_costs_one_timeout():
+    scene = Scene(20, aware_server=False, client=clients(window=2))
+    scene.rig.advance(1)
+    command = refresh(scene)
+    scene.rig.advance(scene.rig.config.timeouts.request + 1)
+    assert (len(command.failed), command.result) == (20, c.UNABLE_TO_COMPLY)
+
+
 def test_in_another_application_the_client_is_told_to_ask():
     scene = Scene(2, c.GY, aware_server=False)
     command = refresh(scene)

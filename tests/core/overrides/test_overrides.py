@@ -1,7 +1,5 @@
 """Overrides between a gateway and a server that knows no groups."""
 
-from pathlib import Path
-
 import pytest
 from msgspec import structs
 
@@ -18,8 +16,8 @@ from tests.support.rig import INTERNET, PCRF, PGW
 M = 1_000_000
 UL, DL = c.APN_AGGREGATE_MAX_BITRATE_UL, c.APN_AGGREGATE_MAX_BITRATE_DL
 BLOCK = encoding.predefined("block")
-[LANE] = map(
-    encoding.defined, pcc_rules.parse(pcc_rules.tables_of(Path("policies/rules/slow-lane.toml")))
+LANE = encoding.defined(
+    pcc_rules.parse({"name": "r", "precedence": 1, "qci": 8, "priority": 9, "flow": {}})[0]
 )
 
 
@@ -119,6 +117,51 @@ def test_a_group_aware_gateway_gets_copies_while_its_members_are_capped():
     assert list(map(rates, pushed(scene))) == [(8 * M, M)] * 2
     copies, _ = scene.fan_out(scene.group_rar(ambr(7 * M, 7 * M)))
     assert list(map(rates, copies)) == [(7 * M, M)] * 2
+
+
+def test_a_group_command_that_brings_a_first_rate_is_capped_too():
+    scene = Scene(2, asks=[info(None, JOIN)])
+    add(scene.rig, max_down=M)
+    copies, _ = scene.fan_out(scene.group_rar(ambr(7 * M, 7 * M)))
+    assert list(map(rates, copies)) == [(7 * M, M)] * 2
+
+
+@pytest.mark.parametrize("way", ["rar", "group"])
+def test_what_the_gateway_refuses_of_the_server_does_not_count(way):
+    scene = Scene(1, assigns=[ambr(50 * M, 100 * M)])
+    add(scene.rig, max_down=M, rules=(BLOCK,))
+    pushed(scene)
+    policy = rule("block"), ambr(5 * M, 5 * M)
+    if way == "rar":
+        scene.push(scene.rar("s0", *policy), result=c.UNABLE_TO_COMPLY)
+    else:
+        scene.fan_out(scene.group_rar(*policy), s0=c.UNABLE_TO_COMPLY)
+    pushed(scene)
+    remove(scene.rig)
+    [request] = pushed(scene)
+    assert rates(request) == (50 * M, 100 * M) and removal("block") in request.avps
+
+
+def test_each_part_applies_where_it_can():
+    scene = scene_of(1, avp(c.QOS_INFORMATION, [avp(DL, 9 * M, 0)]))
+    add(scene.rig, max_up=M, max_down=M, rules=(BLOCK,))
+    assert list(map(rates, pushed(scene))) == [(M,)]
+    scene.push(scene.rar("s0", *[rule(f"{n:100}") for n in range(30)]))
+    assert scene.is_quiet()
+
+
+def test_a_rule_of_the_server_that_has_failed_gives_way():
+    scene = scene_of(1, rule("block"))
+    assert report("block") in scene.trip(scene.update("s0", report("block")))[0].avps
+    add(scene.rig, rules=(BLOCK,))
+    assert rule("block") in pushed(scene)[0].avps
+
+
+def test_a_refusal_that_names_only_another_rule_is_tried_again():
+    scene = scene_of()
+    add(scene.rig, max_down=M)
+    scene.client.send(scene.client.answer(scene.client.one(), c.UNABLE_TO_COMPLY, report("slow")))
+    assert rates_within(scene, 5) == [(50 * M, M)]
 
 
 def test_of_several_caps_the_lowest_holds():
