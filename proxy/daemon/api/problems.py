@@ -12,7 +12,7 @@ CONTENT_TYPE: Final = "application/problem+json"
 # A handler gives only a cause in words. Each pattern matches how one begins.
 _STATUSES: Final = {
     404: r"no session is in a group|there is no (peer|operation)|operation \d+ is too old"
-    r'|override ".*" (does not exist|has ended)|no instance "|the cluster has no instance',
+    r'|override ".*" does not exist|no instance "|the cluster has no instance',
     409: r"operation \d+ is over|an override cannot be left|no session of the group"
     r"|\d+ overrides are in force|\S+ is alive;|the proxy is in no cluster|only its owner",
     500: r"internal error",

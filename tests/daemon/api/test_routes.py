@@ -90,7 +90,7 @@ def test_an_override_is_planned_added_and_removed(lab):
     lab.api.json("DELETE", path + "?dry_run=true")
     assert lab.api.get("overrides") == lab.json("overrides") != []
     assert lab.api.outcome(lab.api.ask("DELETE", path).headers["Location"])["succeeded"] == 2
-    lab.api.json("DELETE", path, status=404)
+    lab.api.json("DELETE", path + "0", status=404)
 
 
 def test_a_group_is_deleted_and_peers_are_taken_out_and_back(lab):

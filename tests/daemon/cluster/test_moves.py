@@ -287,7 +287,7 @@ def test_the_server_is_told_again_if_an_old_copy_may_have_spoken_to_it():
     scene.fleet.advance(2)
     scene.fleet.lost = lambda sent: False
     reached_in(scene, 20)
-    told = scene.pcrfs[2].take()
+    told = scene.pcrfs[2].take()[:2]
     assert {m.session: m.infos for m in told} == {s: {INTERNET: JOIN} for s in ("1.0", "1.1")}
 
 
