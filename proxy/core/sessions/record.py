@@ -70,7 +70,10 @@ class Batch:
 
 
 def _encode(session: Session) -> SessionRecord:
-    renumbering, granted = session._renumbering, session._grant is not grant.UNKNOWN
+    renumbering = session._renumbering
+    implied = grant.NOTHING_YET if session._state is State.OPENING else grant.UNKNOWN
+    granted = session._grant is not implied and session.profile.takes_overrides
+    granted = granted and not session.is_owed()
     return (
         session.id,
         session._cohort.number,
@@ -106,6 +109,8 @@ def decode(record: SessionRecord, key: bytes, cohort: Cohort, policy: Policy) ->
     session._expires, session._classes = expires, classes
     if flags & _HAS_GRANT:
         shared, session._grant = grant.split_off(shared)
+    elif session._state is State.OPENING:
+        session._grant = grant.NOTHING_YET
     session._shared, session._personal = policy.intern(shared), personal
     if session.is_owed():
         session._termination = owed
