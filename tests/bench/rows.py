@@ -273,7 +273,7 @@ class Bench(contextlib.ExitStack):
                 rig.generator.__exit__()
                 started = time.perf_counter()
                 os.kill(old.pid, how)
-                if self.sizes.patient:  # whose lease is too long to wait for
+                if self.sizes.patient and how == signal.SIGKILL:  # its lease is too long
                     old.stop(how)
                     server.call("HDEL", keys.of(agents.IDENTITY).meta, "holder")
                 new.await_port()
