@@ -10,7 +10,7 @@ from proxy.wire import Message, Refusal, codes, results, scan
 MAX_BYTES: Final = 4 << 20  # in each of the two tables
 OUTCOMES: Final = ("accepted", "rejected", "timed_out", "undelivered", "refused")
 
-_OVERHEAD: Final = 700  # bytes that a failure takes beside its text
+_OVERHEAD: Final = 860  # bytes that a failure takes beside its text, when compiled
 _MAX_ID: Final = 1024
 _MAX_TEXT: Final = 257  # one more than is shown, so that the cut shows
 _MAX_FACTS: Final = 512
