@@ -55,7 +55,8 @@ def check_at_rest(world):
 
 def _touch_lost_sessions(world):
     """Nobody can know of a silent loss until the side that still has the session uses it."""
-    lost = world.ledger.lost
+    served = {session for server in world.servers for session in server.sessions}
+    lost = world.ledger.lost | (world.ledger.ignored - served)  # such a client has been told
     for client in world.clients:
         for session in client.idle():
             if session.id in lost:
@@ -137,6 +138,7 @@ def _check_policy(world):
                 policy >= session.policy
                 or excuses.policy_was_lost(world.ledger, session)
                 or excuses.policy_was_repeated(session, policy)
+                or excuses.unheard_changes(world.ledger, session).intersection(session.pushed_to)
                 or excuses.command_overtook_assignment(world.ledger, session, policy)
             )
             require(fine, "latest policy", detail)

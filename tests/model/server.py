@@ -25,6 +25,7 @@ class Session:
     policy: int = 0  # the last that was sent. Numbers only rise.
     carrier: object = None  # the request in whose answer it went, if any
     repeated: set = field(default_factory=set)  # older policies, retransmitted since
+    pushed_to: tuple = ()  # the groups that it went to, if it was in a group command
     owed: set = field(default_factory=set)  # commands that failed, to send again
     released: bool = False
     released_in: set = field(default_factory=set)  # the groups that such commands named
@@ -154,6 +155,7 @@ class Server(Node):
         number = self.world.number()
         for session in sessions:
             session.policy, session.carrier, session.repeated = number, carrier, set()
+            session.pushed_to = ()
         return number
 
     def repeating(self, message):
@@ -275,6 +277,8 @@ class Server(Node):
             session.released_in.update(groups)
         avps = command_for(*groups, action=action)
         request = self._build(kind, named, members, *avps, host=host, is_group=True)
+        for session in members if kind == PUSH else ():
+            session.pushed_to = groups
 
         def answered(_answer, left_over):
             for session in left_over:

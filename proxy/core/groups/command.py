@@ -158,6 +158,8 @@ class PeerCommand(Fanout):
         if lane is None:
             return
         if session in lane.waiting or session in lane.settling:
+            if not supersedes and self._is_away(lane):
+                return  # its copy would only fail, and the client may yet return or move
             del (lane.waiting if session in lane.waiting else lane.settling)[session]
             if self.permitted:
                 self.send(lane, session)
@@ -165,6 +167,9 @@ class PeerCommand(Fanout):
                 self.fail(session, codes.UNABLE_TO_COMPLY)
         elif supersedes and session in lane.covered:
             lane.overtaken[session] = None
+
+    def _is_away(self, lane: Lane) -> bool:
+        return not self.to_server and self.tracker.endpoints.route(lane.endpoint) is None
 
     def await_answer(self, session: Session, pending: PendingOffer) -> None:
         """It counts if its answer confirms it. The command may have overtaken that answer."""
@@ -271,15 +276,18 @@ class PeerCommand(Fanout):
             self._fall_back(lane, command)
         else:
             yield from self.tracker.jobs.each(
-                list(lane.covered), lambda s: self._covered(s, command)
+                list(lane.covered), lambda s: self._covered(lane, s, command)
             )
         lane.covered, lane.overtaken = {}, {}
 
-    def _covered(self, session: Session, command: WholeCommand) -> None:
+    def _covered(self, lane: Lane, session: Session, command: WholeCommand) -> None:
+        ends = self.to_server and session.state is State.HELD
         if session.wire_id() in command.failed_ids:
             self.member_refused(session, None)
         elif command.answer is not None and not codes.is_success(command.answer.result):
             self.member_refused(session, command.answer)
+        elif ends and session is not command.named and command.has_missed(session):
+            lane.waiting[session] = None
         else:
             self.member_answered(session, command.hop, command.answer, command.sent, alone=False)
 

@@ -110,7 +110,8 @@ class Merge:
         yield from command.exchange(hop, named.client.ids.next(), body)
 
         def settle(session: Session) -> None:
-            if command.succeeded_for(session) and session.state is State.HELD:
+            ended = command.succeeded_for(session) and not command.has_missed(session)
+            if ended and session.state is State.HELD:
                 tracker.lifecycle.report(session, Event.TERMINATION_ANSWERED)
                 tracker.node.count("merged_follow_ups")
 

@@ -29,6 +29,7 @@ class WholeCommand(Transaction):
         self.understood = False  # else the peer has handled the named session only (§4.4.4)
         self.failed_ids: set[bytes] = set()
         self.overtaken: Members = {}  # the members that have had newer policy since
+        self._reached: set[Cohort] = set()  # at a server
         self._tracker = tracker
         self._target = target
         self._over: Callable[[], None] | None = None
@@ -53,11 +54,18 @@ class WholeCommand(Transaction):
         accepted = self.answer is not None and codes.is_success(self.answer.result)
         return accepted and session.wire_id() not in self.failed_ids
 
+    def has_missed(self, session: Session) -> bool:
+        """A server has deleted the session's groups before it has read the command."""
+        return self.understood and session.cohort not in self._reached
+
     def answered(self, hop: Hop, answer: Message) -> None:
         self.hop, self.answer = hop, answer
         self._finish()
         self._target.heard = self._tracker.node.now
         self._tracker.usage.note(hop, answer, codes.UNABLE_TO_DELIVER)  # no server gets a client's
+        if hop.is_server:
+            cohorts = self._tracker.table.cohorts_at(self._target, self.groups)
+            self._reached = {c for c in cohorts if not self.groups.isdisjoint(c.membership.server)}
         answer_groups = self._tracker.reader.take_answer(self._target, answer)
         self.understood = answer_groups.names_a_group()
         if not self.understood:

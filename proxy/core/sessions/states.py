@@ -36,6 +36,7 @@ class Event(Enum):
     RELEASE_ACCEPTED = auto()
     AUDITED = auto()  # it has not denied the session
     CLIENT_LOST = auto()  # it has answered 5002, or has restarted
+    ID_REUSED = auto()  # it has begun another session with this Session-Id
     DOUBTFUL_5002 = auto()  # just after the session opened, or about a sub-session
     # From the server
     ACCEPTED = auto()

@@ -92,6 +92,11 @@ TRANSITIONS: Final[dict[Event, list[Row]]] = {
         Row(LIVE,                None,            State.LOST,           Action.TERMINATE),
         Row(DROPPED,             None,            State.GONE),
         Row(PENDING | OWED)],
+    Event.ID_REUSED: [
+        Row(PENDING | LIVE,      None,            State.LOST,           Action.TERMINATE),
+        Row(HELD,                None,            State.ENDED,          Action.TERMINATE),
+        Row(DROPPED,             None,            State.GONE),
+        Row(LOST | ENDED)],
     Event.ACCEPTED: [
         Row(PENDING,             None,            State.OPEN,           Action.ANSWERED),
         Row(DROPPED,             None,            State.OPEN,           Action.CANCEL_RELEASE),

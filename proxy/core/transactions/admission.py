@@ -117,7 +117,8 @@ def _resume(
         if not session.client.accepts_client(client.hop):
             raise tracker.forwarder.forbid(client.hop, "the session belongs to another client")
         if kind is not Kind.OTHER:
-            tracker.to_client.promote(session)  # its copies wait in the old client's lane
+            # Its copies wait in the old client's lane, where no later message would find them.
+            tracker.to_client.promote(session, supersedes=True)
             tracker.to_server.promote(session)
             groups = session.membership
             if client.name != session.client.name:
@@ -132,6 +133,9 @@ def _resume(
         tracker.lifecycle.report(session, Event.INITIAL_REQUEST if opens else Event.UPDATE_REQUEST)
     if session.is_owed() and (opens or not session.profile.numbered):  # an AAR could open it anew
         raise Refusal(codes.UNABLE_TO_COMPLY, "a session with this Session-Id is being ended")
+    # A group's termination has ended it, and its client may not have counted it as a member.
+    if session.was_terminated() and not session.termination and not used_units(request):
+        raise Refusal(codes.UNKNOWN_SESSION_ID, "the client has ended the session")
 
 
 def _repeats_too_late(session: Session, request: Message) -> bool:

@@ -180,7 +180,8 @@ class UpdateRequest(ClientRequest):
             tracker.server_view.stale_answer(
                 session, GroupAvps(assigned=tuple(early.by_server), removed=left)
             )
-        if self.repeat or (self.first and self.request.flags & codes.RETRANSMITTED):
+        failed_over = self.flags & codes.RETRANSMITTED != 0 and bool(groups.by_server)
+        if self.repeat or failed_over or (self.first and self.request.flags & codes.RETRANSMITTED):
             # The answer may be a stored one: the session, or a group, may have ended since.
             tracker.work.sync(session, tracker.work.grace)
         return None

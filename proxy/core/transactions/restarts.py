@@ -141,7 +141,7 @@ class Inquiry:
         sample = [s for s in self._sample if s.is_live() and s.membership.restart & self._mark]
         self._sample = sample = sample or _sample(self._cohorts(), self._denied)
         if not sample or len(self._denied) == 2 * _SAMPLE:
-            self._conclude(restarted=bool(self._denied))
+            self._conclude(restarted=bool(self._denied), asked=bool(self._denied))
         elif tracker.endpoints.room(host) <= 0:
             away = tracker.endpoints.route(host) is None
             tracker.jobs.after(tracker.work.grace / 10 if away else _AWAY_DELAY, self.go_on)
@@ -168,7 +168,7 @@ class Inquiry:
             self._sample, self._rounds = [], self._rounds + 1
             self._tracker.jobs.after(delay, self.go_on)
 
-    def _conclude(self, restarted: bool) -> None:
+    def _conclude(self, restarted: bool, asked: bool = True) -> None:
         tracker, host, cohorts = self._tracker, self._host, self._cohorts()
         del self._restarts.inquiries[host]
         if restarted and host.has_old_session:  # it has lost some, so each is asked about
@@ -178,7 +178,8 @@ class Inquiry:
         elif not host.hop.is_server:
             if any(cohort.membership.invited for cohort in cohorts):
                 tracker.endpoints.learn(host, Capability.AWARE)
-            tracker.table.rewrite(cohorts, membership.client_cleared)
+            if asked:  # or the mark still tells a reused Session-Id from another attempt
+                tracker.table.rewrite(cohorts, membership.client_cleared)
         # A server's mark stays. It may accept any session, so each next request lists its groups.
 
     def _cohorts(self) -> list[Cohort]:

@@ -34,8 +34,7 @@ class Reuse:
             raise Refusal(codes.TOO_BUSY, "too many requests wait for an earlier session's end")
         self.waiting.setdefault(old, []).append((hop, link, request))
         if waiting is None:
-            tracker.lifecycle.report(old, Event.CLIENT_LOST)
-            tracker.lifecycle.report(old, Event.UNMERGED)
+            tracker.lifecycle.report(old, Event.ID_REUSED)
             OwnTermination(tracker, old).submit(lambda _: self._resume(old))
         return True
 
@@ -64,7 +63,8 @@ def _may_have_restarted(old: Session, request: Message) -> bool:
 def _is_new(old: Session, request: Message, kind: Kind) -> bool:
     # The T bit may be on a new session's request too, if its first copy was lost.
     strict = _may_have_restarted(old, request)
-    if old.is_pending() or numbering.is_repeat(old, request, strict):
+    another_attempt = old.is_pending() and not (strict and old.state is State.OPENING)
+    if another_attempt or numbering.is_repeat(old, request, strict):
         return False
     if old.profile.numbered:
         return kind is Kind.OPENS and old.state is not State.DROPPED

@@ -333,3 +333,17 @@ def test_a_command_whose_copies_are_all_lost_with_the_link_changes_nothing():
     scene.rig.advance(1)
     assert_unprocessed(scene, take_answer(scene.server), c.UNABLE_TO_DELIVER)
     assert all(GOLD in scene.rig.groups(session) for session in scene.sessions)
+
+
+def test_an_answer_with_no_policy_does_not_fail_a_member_whose_client_may_yet_return():
+    scene = Scene(1, settle=0.2)
+    scene.rig.advance(1)
+    scene.client.send(scene.update("s0"))
+    update = scene.server.one()
+    scene.client.drop()
+    scene.server.send(scene.group_rar(SLOW))
+    scene.server.send(scene.server.accept(update))
+    client = scene.rig.connect(PGW)
+    scene.rig.advance(1)
+    assert [rar.get(c.CHARGING_RULE_INSTALL) for rar in client.answer_all()] == [SLOW.data]
+    assert scene.server.one().result == c.SUCCESS
