@@ -20,3 +20,19 @@ UNREAD_TIMEOUT: Final = 300.0
 
 class ControlError(OperatorError):
     """Why a command was not carried out."""
+
+
+class NotFound(ControlError):
+    """What it names does not exist."""
+
+
+class Conflict(ControlError):
+    """It does not fit the state that things are in."""
+
+
+class Unavailable(ControlError):
+    """The same command may work later."""
+
+
+class InternalError(ControlError):
+    """A bug, of which the log has the details."""

@@ -11,7 +11,7 @@ import trio
 
 from proxy.config.errors import ConfigError
 from proxy.daemon import credentials, settings, systemd
-from proxy.daemon.handler import ControlError, Item
+from proxy.daemon.handler import ControlError, InternalError, Item, Unavailable
 from proxy.daemon.running import Running
 
 _READ_TIMEOUT: Final = 60.0  # a file may be on a mount that hangs
@@ -34,7 +34,7 @@ class Reloader:
         running = self._running
         async with self._lock:
             if running.phase == "stopping":
-                raise ControlError("the proxy is stopping")
+                raise Unavailable("the proxy is stopping")
             try:
                 with self._announced():
                     new = await self.read()
@@ -45,7 +45,7 @@ class Reloader:
             except ControlError as error:
                 running.reload_succeeded, running.reload_problems = False, error.problems
                 running.logger.log("error", "reload failed", problems=error.problems)
-                raise ControlError(*error.problems, "the old settings stay in force") from None
+                raise type(error)(*error.problems, "the old settings stay in force") from None
             running.reload_succeeded, running.reload_problems = True, []
             running.reloaded = time.time()
             running.certificates, running.needs_restart = new.certificates, new.needs_restart
@@ -70,7 +70,7 @@ class Reloader:
             raise ControlError(f"the files could not be read in {_READ_TIMEOUT:g} s") from None
         except Exception as error:  # whatever a file holds, SIGHUP must not end the proxy
             running.logger.internal_error()
-            raise ControlError(f"internal error: {error!r}") from None
+            raise InternalError(f"internal error: {error!r}") from None
 
     def report(self, new: settings.Settings) -> Item:
         running = self._running

@@ -10,13 +10,19 @@ from proxy.config.schema import Config
 from proxy.core.entrance import Core
 from proxy.core.peers.peer import Peer, State
 from proxy.daemon.credentials import Credentials
-from proxy.daemon.handler import ControlError, Handler
+from proxy.daemon.handler import (
+    Conflict,
+    ControlError,
+    Handler,
+    InternalError,
+    Unavailable,
+)
 from proxy.daemon.logs import Logger
 from proxy.daemon.net.shell import Shell
 from proxy.daemon.net.tls import Contexts, fingerprint
 from proxy.daemon.store.base import Store
 from proxy.policy.policy import Policy
-from proxy.wire import Refusal, printable
+from proxy.wire import Refusal, codes, printable
 
 if TYPE_CHECKING:  # it needs the optional Redis client
     from proxy.daemon.cluster.member import Member
@@ -79,23 +85,24 @@ class Running:
         """Act on the core, then commit and send what follows. Raises ControlError."""
         shell = self.serving()
         results: list[T] = []
-        problem = "internal error; the proxy's log has the details"
+        problem: ControlError = InternalError("internal error; the proxy's log has the details")
 
         def event() -> None:
             nonlocal problem
             try:
                 results.append(action(shell.core))
             except Refusal as refusal:
-                problem = refusal.reason
+                kind = Unavailable if codes.is_transient(refusal.result) else Conflict
+                problem = kind(refusal.reason)
 
         shell.drive(event)
         if not results:
-            raise ControlError(problem)
+            raise problem
         return results[0]
 
     def serving(self) -> Shell:
         if self.shell is None:
-            raise ControlError(f"the proxy is not serving ({self.phase})")
+            raise Unavailable(f"the proxy is not serving ({self.phase})")
         return self.shell
 
     def is_store_failing(self) -> bool:

@@ -7,7 +7,13 @@ from typing import Final, NamedTuple
 import msgspec
 import trio
 
-from proxy.daemon.handler import ControlError, Handler, Item, Items, Reply
+from proxy.daemon.handler import (
+    Handler,
+    Item,
+    Items,
+    Reply,
+    Unavailable,
+)
 
 JSON: Final = "application/json"
 
@@ -48,7 +54,7 @@ async def first(reply: Reply) -> Items:
     async for items in reply:
         if items:
             return items
-    raise ControlError("no instance has answered")
+    raise Unavailable("no instance has answered")
 
 
 async def json_list(

@@ -1,8 +1,6 @@
 """The two answers that are not one JSON value: a state export and a trace."""
 
-import hashlib
 from collections.abc import Iterator
-from typing import Final
 
 import msgspec
 import trio
@@ -11,10 +9,9 @@ from proxy.daemon.api.calls import Answer, Call, Pieces, first
 from proxy.daemon.api.problems import Problem
 from proxy.daemon.control.slices import slices
 from proxy.daemon.handler import Item, Items, Reply
+from proxy.daemon.store.archive import Framing
 from proxy.wire import describe, dictionary
 from proxy.wire.dictionary import Definition, Dictionary
-
-_FIRST_LINE: Final = b"dgproxy state 1\n"
 
 
 async def export(call: Call) -> Answer:
@@ -24,19 +21,11 @@ async def export(call: Call) -> Answer:
 
 
 async def _archive(header: Item, reply: Reply) -> Pieces:
-    """The file that `proxy.daemon.store.archive` describes."""
-    start = _FIRST_LINE + _framed(msgspec.msgpack.encode((header["format"], header["identity"])))
-    digest = hashlib.sha256(start)
-    yield start
+    framing = Framing(header["identity"], header["format"])
+    yield framing.start
     async for items in reply:
-        data = b"".join(_framed(item["batch"]) for item in items)
-        digest.update(data)
-        yield data
-    yield digest.digest()
-
-
-def _framed(frame: bytes) -> bytes:
-    return len(frame).to_bytes(4) + frame
+        yield b"".join(framing.framed(item["batch"]) for item in items)
+    yield framing.end()
 
 
 async def trace(call: Call, count: int | None = None, **sought: str) -> Answer:
@@ -47,9 +36,7 @@ async def trace(call: Call, count: int | None = None, **sought: str) -> Answer:
     reply = call.reply("trace", **sought)
     [head] = await first(reply)
     avps = [Definition(key, name, kind, dict(values)) for key, name, kind, values in head["avps"]]
-    names = await trio.to_thread.run_sync(
-        lambda: dictionary.standard().extended(avps)
-    )  # it is slow
+    names = await trio.to_thread.run_sync(lambda: dictionary.standard().extended(avps))  # slow
     return Answer(_messages(reply, names, count))
 
 

@@ -15,7 +15,16 @@ import msgspec
 import trio
 from msgspec import Struct, msgpack
 
-from proxy.daemon.handler import MAX_CALLERS, UNREAD_TIMEOUT, ControlError, Handler, Items, Reply
+from proxy.daemon.handler import (
+    MAX_CALLERS,
+    UNREAD_TIMEOUT,
+    ControlError,
+    Handler,
+    InternalError,
+    Items,
+    Reply,
+    Unavailable,
+)
 from proxy.daemon.logs import Logger
 from proxy.daemon.store.redis.messaging import Inbox
 
@@ -53,8 +62,10 @@ class Page(Message):
     items: list[dict[str, Any]] = []
     last: bool = False
     errors: list[str] = []
+    kind: str = ""  # the name of their class; version 1.0 does not say
 
 
+_KINDS: Final = {kind.__name__: kind for kind in ControlError.__subclasses__()}
 _decode: Final = msgpack.Decoder(Open | Ask | Close | Page).decode
 
 
@@ -96,8 +107,8 @@ class Rpc:
             message = _decode(data) if data else None
             if isinstance(message, Open) and message.call not in self._served:
                 if len(self._served) >= MAX_CALLERS:
-                    errors = [f"{MAX_CALLERS} other commands are running"]
-                    self._enqueue(message.sender, Page(self._me, message.call, 0, errors=errors))
+                    busy = Unavailable(f"{MAX_CALLERS} other commands are running")
+                    self._refuse(message, 0, busy)
                     return
                 self._served[message.call], asks = trio.open_memory_channel[Ask | Close](_QUEUED)
                 nursery.start_soon(self._serve, message, asks)
@@ -128,9 +139,9 @@ class Rpc:
                     while (reply := await replies.receive()).page != number:
                         pass
                 if waiting.cancelled_caught or reply is None:
-                    raise ControlError("it stopped answering" if number else "it does not answer")
+                    raise Unavailable("it stopped answering" if number else "it does not answer")
                 if reply.errors:
-                    raise ControlError(*reply.errors)
+                    raise _KINDS.get(reply.kind, ControlError)(*reply.errors)
                 if number:
                     yield reply.items, reply.last
                 if reply.last:
@@ -166,13 +177,16 @@ class Rpc:
                 while wanted:
                     wanted = await reply(*await anext(found))
         except ControlError as error:
-            self._enqueue(opened.sender, Page(self._me, opened.call, number, errors=error.problems))
+            self._refuse(opened, number, error)
         except Exception as error:
             self._logger.internal_error()
-            errors = [f"internal error: {error!r}"]
-            self._enqueue(opened.sender, Page(self._me, opened.call, number, errors=errors))
+            self._refuse(opened, number, InternalError(f"internal error: {error!r}"))
         finally:
             del self._served[opened.call]
+
+    def _refuse(self, opened: Open, number: int, error: ControlError) -> None:
+        page = Page(self._me, opened.call, number, errors=error.problems, kind=type(error).__name__)
+        self._enqueue(opened.sender, page)
 
     def _enqueue(self, instance: bytes, message: Message) -> None:
         with contextlib.suppress(trio.WouldBlock):  # the caller times out

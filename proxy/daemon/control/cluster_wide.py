@@ -11,7 +11,16 @@ from proxy.daemon.cluster.scatter_gather import ScatterGather
 from proxy.daemon.control import merging, names
 from proxy.daemon.control.slices import slices, snapshot
 from proxy.daemon.control.views import MAX_SORTED
-from proxy.daemon.handler import ControlError, Handler, Item, Items, Reply
+from proxy.daemon.handler import (
+    Conflict,
+    ControlError,
+    Handler,
+    Item,
+    Items,
+    NotFound,
+    Reply,
+    Unavailable,
+)
 from proxy.daemon.running import Running
 from proxy.daemon.store.base import StoreError
 
@@ -115,7 +124,7 @@ class ClusterWide:
             async for _, items in replies:
                 yield [item if "session" in item else item | {"instance": name} for item in items]
         if name in scatter.unreached:
-            raise ControlError(f"{name}: {scatter.unreached[name]}")
+            raise Unavailable(f"{name}: {scatter.unreached[name]}")
 
     async def _failures(
         self, scatter: ScatterGather, limit: int | None = None, **sought: str | None
@@ -145,7 +154,7 @@ class ClusterWide:
         plans = await scatter.ask("preview", groups=ids, **kind)
         whole = merging.total(plans.values())
         if not whole["sessions"]:
-            raise ControlError("no session of the group can be sent this command")
+            raise Conflict("no session of the group can be sent this command")
         arguments = {
             name: {"groups": ids, "rate": rate * plan["sessions"] / whole["sessions"], **kind}
             for name, plan in plans.items()
@@ -160,7 +169,7 @@ class ClusterWide:
         name = _narrow(scatter, instance)
         found = await scatter.ask("cancel", id=id)
         if not found:
-            raise ControlError(f"{name}: {scatter.unreached[name]}")
+            raise Unavailable(f"{name}: {scatter.unreached[name]}")
         yield [found[name] | {"instance": name}]
 
     async def _drain(self, scatter: ScatterGather, name: str, draining: bool) -> Reply:
@@ -173,17 +182,15 @@ class ClusterWide:
         self._running.serving()
         member = self._running.member
         if member is None:
-            raise ControlError("the proxy is in no cluster")
+            raise Conflict("the proxy is in no cluster")
         name, known = instance.lower(), [name.decode() for name in member.roster.rows]
         if name not in (*known, member.name.decode()):
-            raise ControlError(
-                f'the cluster has no instance "{_shown(name)}"{nearest(name, known)}'
-            )
+            raise NotFound(f'the cluster has no instance "{_shown(name)}"{nearest(name, known)}')
         store = member.store_requests.store(name.encode())
         try:
             sessions = (await store.look()).sessions
             if not await member.roster.forget(name.encode()):
-                raise ControlError(f"{name} is alive; stop it first")
+                raise Conflict(f"{name} is alive; stop it first")
         except StoreError as error:
             raise ControlError(str(error)) from None
         self._running.logger.log("audit", "instance forgotten", instance=name, sessions=sessions)
@@ -204,7 +211,7 @@ def _narrow(scatter: ScatterGather, instance: str | None) -> str:
     name = scatter.me if instance is None else instance.lower()
     if name not in scatter.instances:
         hint = nearest(name, scatter.instances)
-        raise ControlError(f'no instance "{_shown(name)}" is alive{hint}')
+        raise NotFound(f'no instance "{_shown(name)}" is alive{hint}')
     scatter.instances = [name]
     return name
 

@@ -4,7 +4,7 @@ from typing import Final
 
 from proxy.core.persistence import stored_cohort
 from proxy.core.sessions.record import FORMAT, Batch
-from proxy.daemon.handler import ControlError, Reply
+from proxy.daemon.handler import Reply, Unavailable
 from proxy.daemon.running import Running
 from proxy.daemon.store import archive
 
@@ -34,7 +34,7 @@ async def export(running: Running, /) -> Reply:
         cohorts.update(current)
         yield [{"batch": archive.encode(batch)}]
         if running.shell is not shell:
-            raise ControlError("the proxy stopped serving during the export")
+            raise Unavailable("the proxy stopped serving during the export")
     batch = Batch()
     batch.entries.update(core.persistence.lasting)
     yield [{"batch": archive.encode(batch)}]

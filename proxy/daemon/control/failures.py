@@ -11,7 +11,12 @@ from proxy.core.relay.failures import Failure, Subject
 from proxy.daemon.control import names
 from proxy.daemon.control.names import text
 from proxy.daemon.control.slices import slices
-from proxy.daemon.handler import ControlError, Item, Reply
+from proxy.daemon.handler import (
+    ControlError,
+    Item,
+    NotFound,
+    Reply,
+)
 from proxy.daemon.running import Running
 from proxy.policy import subscriber
 from proxy.wire import codes, printable, results
@@ -55,9 +60,9 @@ class Failures:
             kept = operations.failed_members.of(id)
             members, omitted = iter(kept.members.copy()), kept.omitted
         elif 0 < id <= operations.count:
-            raise ControlError(f"operation {id} is too old; only the last {MAX_RECENT} are kept")
+            raise NotFound(f"operation {id} is too old; only the last {MAX_RECENT} are kept")
         else:
-            raise ControlError(f"there is no operation {id}")
+            raise NotFound(f"there is no operation {id}")
         yield [line | {"failures_omitted": omitted}]
         for items in slices(map(_member, members)):
             yield items

@@ -9,7 +9,13 @@ from proxy.core.entrance import Core
 from proxy.daemon.cluster.scatter_gather import ScatterGather
 from proxy.daemon.control import names
 from proxy.daemon.control.slices import slices
-from proxy.daemon.handler import ControlError, Item, Items, Reply
+from proxy.daemon.handler import (
+    ControlError,
+    Item,
+    Items,
+    Reply,
+    Unavailable,
+)
 from proxy.wire import codes
 
 _COUNTS: Final = ("sessions", "succeeded", "failed", "skipped", "ended", "still_up")
@@ -36,7 +42,7 @@ async def resolve(core: Core, scatter: ScatterGather, groups: list[str]) -> list
         left_out = [
             f"{item['gap']} is left out: {item['reason']}" for item in await scatter.left_out()
         ]
-        raise ControlError(*error.problems, *left_out) from None
+        raise type(error)(*error.problems, *left_out) from None
 
 
 async def operation(scatter: ScatterGather, command: str, arguments: Mapping[str, Item]) -> Reply:
@@ -55,7 +61,7 @@ async def operation(scatter: ScatterGather, command: str, arguments: Mapping[str
             yield [_merged(parts) | {"state": "running"}] if ready else []
     left_out = await scatter.left_out()
     if not parts:
-        raise ControlError(*[f"{item['gap']}: {item['reason']}" for item in left_out])
+        raise Unavailable(*[f"{item['gap']}: {item['reason']}" for item in left_out])
     yield [*left_out, _merged(parts, whole=not left_out)]
     for items in slices(failures):
         yield items

@@ -9,7 +9,7 @@ from proxy.config.checks import group_owner
 from proxy.config.errors import nearest
 from proxy.core.entrance import Core
 from proxy.core.peers import Peer
-from proxy.daemon.handler import ControlError
+from proxy.daemon.handler import NotFound
 from proxy.policy.rules import group_id
 from proxy.policy.templates import can_give
 from proxy.wire import dictionary, printable
@@ -81,7 +81,7 @@ def group(core: Core, name: str | bytes) -> bytes:
         f'"{text(each)}"' for each in _named(core, spellings(name)) if has_sessions(core, each)
     ]
     hint = f"; did you mean {' or '.join(alike[:3])}?" if alike else nearest(name, others)
-    raise ControlError(f'no session is in a group "{text(_encoded(name))}"{hint}')
+    raise NotFound(f'no session is in a group "{text(_encoded(name))}"{hint}')
 
 
 def peer(core: Core, name: str) -> Peer:
@@ -91,7 +91,7 @@ def peer(core: Core, name: str) -> Peer:
         if candidate.lower() in peers:
             return peers[candidate.lower()]
     known = [known.label for known in islice(peers.values(), _SUGGESTED)]
-    raise ControlError(f'there is no peer "{text(_encoded(name))}"{nearest(name, known)}')
+    raise NotFound(f'there is no peer "{text(_encoded(name))}"{nearest(name, known)}')
 
 
 def _own_prefix(core: Core) -> bytes:

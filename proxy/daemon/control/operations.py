@@ -17,7 +17,14 @@ from proxy.core.sessions.membership import is_addressed
 from proxy.daemon.control import names, regroup
 from proxy.daemon.control.names import text
 from proxy.daemon.control.slices import slices, snapshot
-from proxy.daemon.handler import ControlError, Item, Reply
+from proxy.daemon.handler import (
+    Conflict,
+    ControlError,
+    Item,
+    NotFound,
+    Reply,
+    Unavailable,
+)
 from proxy.daemon.running import Running
 
 _PROGRESS_INTERVAL: Final = 0.1
@@ -43,7 +50,7 @@ class Operations:
             yield nothing
         shell = self._running.serving()
         if self._running.phase == "stopping":
-            raise ControlError("the proxy is stopping")
+            raise Unavailable("the proxy is stopping")
         ids = _ids(shell.core, groups)
 
         def start(core: Core) -> OperatorCommand:
@@ -61,7 +68,7 @@ class Operations:
 
         command = self._running.change(start)
         if not command.size:
-            raise ControlError("no session of the group can be sent this command")
+            raise Conflict("no session of the group can be sent this command")
         async for items in follow(self._running, command, unsupported=command.unsupported):
             yield items
 
@@ -83,11 +90,12 @@ class Operations:
             raise ControlError(f"only {self._running.config.identity} is asked, and no other")
         fanout = operations.running.get(id)
         if fanout is None:
-            over = any(line["id"] == id for line in operations.recent)
-            raise ControlError(f"operation {id} is over" if over else f"there is no operation {id}")
+            if any(line["id"] == id for line in operations.recent):
+                raise Conflict(f"operation {id} is over")
+            raise NotFound(f"there is no operation {id}")
         if isinstance(fanout, OverrideCommand):
             advice = f"`dgproxy overrides remove {fanout.override.id}` undoes one that is in force"
-            raise ControlError(f"an override cannot be left half done; {advice}")
+            raise Conflict(f"an override cannot be left half done; {advice}")
         self._running.change(lambda core: setattr(fanout, "cancelled", True))
         self._running.logger.log("audit", "group command cancelled", id=id)
         yield [summary(fanout)]
@@ -100,7 +108,7 @@ async def follow(running: Running, command: Fanout, **extra: object) -> Reply:
         yield [summary(command) | extra]
         await trio.sleep(_PROGRESS_INTERVAL)
         if running.shell is not shell:
-            raise ControlError("the proxy stopped serving before the command was through")
+            raise Unavailable("the proxy stopped serving before the command was through")
     yield [summary(command) | extra]
     failures = (
         {"session": text(session.wire_id()), "result": result}

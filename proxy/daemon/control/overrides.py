@@ -20,7 +20,15 @@ from proxy.daemon.control import merging, names, regroup
 from proxy.daemon.control.names import text
 from proxy.daemon.control.operations import follow
 from proxy.daemon.control.slices import slices, snapshot
-from proxy.daemon.handler import ControlError, Handler, Item, Reply
+from proxy.daemon.handler import (
+    Conflict,
+    ControlError,
+    Handler,
+    Item,
+    NotFound,
+    Reply,
+    Unavailable,
+)
 from proxy.daemon.running import Running
 
 _LONGEST: Final = 366 * 86400
@@ -76,7 +84,7 @@ class Overrides:
         table = core.tracker.overrides.table
         override = table.in_force.get(id) or table.ended.get(id)
         if override is None:
-            raise ControlError(f"override {shown(id)} does not exist{nearest(id, table.in_force)}")
+            raise NotFound(f"override {shown(id)} does not exist{nearest(id, table.in_force)}")
         # A second early, so that it is over also where the clock is a little behind.
         ended = override if id in table.ended else structs.replace(override, until=_now(core) - 1)
         async for items in self._carry_out(override, ended, rate or override.rate, dry_run):
@@ -93,13 +101,14 @@ class Overrides:
 
     async def _carry_out(self, was: Override, new: Override, rate: float, dry_run: bool) -> Reply:
         if self._running.phase == "stopping":
-            raise ControlError("the proxy is stopping")
+            raise Unavailable("the proxy is stopping")
         member, stored = self._running.member, msgpack.encode(new)
         head = described(was) | ({"id": None} if dry_run and was is new else {})
         if member is None:
             async for items in self._plan(stored):
                 yield [head | plan for plan in items]
             if not dry_run:
+                self._check_still_room(was, new)
                 async for items in self._apply(stored, rate):
                     yield items
             return
@@ -108,6 +117,7 @@ class Overrides:
         whole = merging.total(plans.values())
         yield [*await scatter.left_out(), head | whole]
         if not dry_run:
+            self._check_still_room(was, new)
             each = rate / max(whole["sessions"], 1)
             arguments = {
                 name: {"stored": stored, "rate": each * max(plan["sessions"], 1)}
@@ -115,6 +125,11 @@ class Overrides:
             }
             async for items in merging.operation(scatter, "override", arguments):
                 yield items
+
+    def _check_still_room(self, was: Override, new: Override) -> None:
+        """Another may have been added while the plan was made."""
+        if was is new and not new.is_over(_now(self._running.serving().core)):
+            _check_room(self._running.serving().core, list(new.rules))
 
     # One instance's part
 
@@ -191,7 +206,7 @@ def _plan(core: Core, override: Override) -> Iterator[Item | None]:
 def _check_room(core: Core, own: list[Rule]) -> None:
     in_force = core.tracker.overrides.table.in_force.values()
     if len(in_force) >= MAX_IN_FORCE:
-        raise ControlError(f"{MAX_IN_FORCE} overrides are in force; remove one first")
+        raise Conflict(f"{MAX_IN_FORCE} overrides are in force; remove one first")
     if len(own) > pcc_rules.MAX_RULES:
         raise ControlError(f"an override has at most {pcc_rules.MAX_RULES} rules")
     known = {rule.name: rule for each in in_force for rule in each.rules}

@@ -13,7 +13,12 @@ from proxy.core.relay import Bucket
 from proxy.core.sessions import Session
 from proxy.daemon.control import slices
 from proxy.daemon.control.names import text
-from proxy.daemon.handler import ControlError, Item, Reply
+from proxy.daemon.handler import (
+    ControlError,
+    Item,
+    Reply,
+    Unavailable,
+)
 from proxy.daemon.running import Running
 from proxy.policy.policy import Policy
 
@@ -57,7 +62,7 @@ async def catch_up(running: Running) -> Reply:
             running.change(refresh)
             yield []
             if running.shell is not shell:
-                raise ControlError("the proxy has stopped serving")
+                raise Unavailable("the proxy has stopped serving")
         if wanted.policy is policy:
             wanted.applied = policy.digest
 
@@ -125,7 +130,7 @@ class Regrouping:
 
     def _check_serving(self) -> None:
         if self._running.shell is not self._shell or self._running.phase != "serving":
-            raise ControlError("the proxy has stopped serving")
+            raise Unavailable("the proxy has stopped serving")
 
     def _examine(self, core: Core) -> bool:
         """One slice. Returns whether the rate cut it short."""

@@ -14,7 +14,15 @@ import msgspec
 import trio
 
 from proxy.daemon.control.client import short_path
-from proxy.daemon.handler import MAX_CALLERS, UNREAD_TIMEOUT, ControlError, Handler, Item, Reply
+from proxy.daemon.handler import (
+    MAX_CALLERS,
+    UNREAD_TIMEOUT,
+    ControlError,
+    Handler,
+    Item,
+    Reply,
+    Unavailable,
+)
 from proxy.daemon.logs import Logger
 
 _MAX_REQUEST: Final = 1 << 16
@@ -68,7 +76,7 @@ def _make_room(callers: set["_Caller"]) -> None:
         return
     slowest = min(callers, key=lambda caller: caller.waiting_since)
     if trio.current_time() - slowest.waiting_since < _STALLED:
-        raise ControlError(f"{MAX_CALLERS} other commands are running")
+        raise Unavailable(f"{MAX_CALLERS} other commands are running")
     slowest.scope.cancel()
     callers.remove(slowest)
 

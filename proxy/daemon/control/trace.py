@@ -13,7 +13,12 @@ from proxy.core.sessions import NO_GROUPS, Groups, membership
 from proxy.daemon.control import names
 from proxy.daemon.control.slices import slices
 from proxy.daemon.control.subscriber_sessions import SubscriberSessions
-from proxy.daemon.handler import ControlError, Item, Reply
+from proxy.daemon.handler import (
+    ControlError,
+    Item,
+    Reply,
+    Unavailable,
+)
 from proxy.daemon.running import Running
 from proxy.policy import subscriber
 from proxy.policy.policy import Context
@@ -210,7 +215,7 @@ class Tracer:
         shell = running.serving()
         core = shell.core
         if len(self._traces) >= MAX_TRACES:
-            raise ControlError(f"{MAX_TRACES} other traces are running")
+            raise Unavailable(f"{MAX_TRACES} other traces are running")
         is_name = peer is not None and not any(character in peer for character in "*?[")
         if peer and is_name and not core.peers.settings_for(names.spellings(peer)[0].lower()):
             names.peer(core, peer)  # raises; a pattern may also match a peer that is refused
@@ -235,7 +240,7 @@ class Tracer:
                 for items in slices(trace.take()):
                     yield items
                 await trio.sleep(_INTERVAL)
-            raise ControlError("the proxy has stopped serving")
+            raise Unavailable("the proxy has stopped serving")
         finally:
             self._traces.remove(trace)
             if not any(other.core is core for other in self._traces):

@@ -38,24 +38,37 @@ def count(frame: bytes) -> int:
     return len(msgspec.msgpack.decode(frame, type=tuple[msgspec.Raw, list[msgspec.Raw]])[1])
 
 
+class Framing:
+    """The bytes of a file: `start`, each frame in turn, and then `end`."""
+
+    def __init__(self, identity: str, version: int) -> None:
+        self._digest = hashlib.sha256(_FIRST_LINE)
+        self.start = _FIRST_LINE + self.framed(msgspec.msgpack.encode((version, identity)))
+
+    def framed(self, frame: bytes) -> bytes:
+        data = len(frame).to_bytes(4) + frame
+        self._digest.update(data)
+        return data
+
+    def end(self) -> bytes:
+        return self._digest.digest()
+
+
 @contextlib.contextmanager
 def writing(
     path: Path | None, identity: str, version: int = FORMAT
 ) -> Iterator[Callable[[bytes], None]]:
     """Gives a function that takes frames. With no path they go to standard output."""
-    digest = hashlib.sha256(_FIRST_LINE)
+    framing = Framing(identity, version)
 
     def write(frame: bytes) -> None:
-        data = len(frame).to_bytes(4) + frame
-        digest.update(data)
-        file.write(data)
+        file.write(framing.framed(frame))
 
     try:
         with _whole(path) if path else contextlib.nullcontext(sys.stdout.buffer) as file:
-            file.write(_FIRST_LINE)
-            write(msgspec.msgpack.encode((version, identity)))
+            file.write(framing.start)
             yield write
-            file.write(digest.digest())
+            file.write(framing.end())
             file.flush()
     except OSError as error:
         raise StoreError(f"cannot write {path or 'the export'}: {error.strerror}") from None

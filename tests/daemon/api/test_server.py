@@ -12,7 +12,7 @@ from proxy.config.schema import Address, Api, Config
 from proxy.daemon import credentials
 from proxy.daemon.api import callers, server
 from proxy.daemon.control.commands import Commands
-from proxy.daemon.handler import ControlError
+from proxy.daemon.handler import Unavailable
 from proxy.daemon.net import certificates
 from proxy.daemon.running import Running
 from proxy.policy.policy import Policy
@@ -160,7 +160,7 @@ async def test_a_change_begins_though_its_caller_has_left(api):
         await done.wait()
 
 
-@pytest.mark.parametrize("error", [ControlError("the proxy is stopping"), KeyError("a bug")])
+@pytest.mark.parametrize("error", [Unavailable("the proxy is stopping"), KeyError("a bug")])
 async def test_an_error_has_its_status_or_cuts_a_long_list_short(api, error):
     async def sessions(group):
         yield LONG if group == "long" else LONG[:1]
