@@ -136,11 +136,12 @@ class ServerCommand(PeerCommand):
             self.tracker.lifecycle.note_server_avps(command.named, self.request)
         # The server is owed one set of follow-ups, so several clients' must come singly.
         merged = self._merge is not None and command is not self.passed
+        if self.granted:
+            changed = self.tracker.work.note_granted(lane.covered, self.granted)
+            self.tracker.jobs.start(self.tracker.jobs.each(changed, self.tracker.table.touch))
         for session in lane.covered:
             self.supersede(session)
             self.queue.overtake(session)
-            if self.granted:
-                self.tracker.work.note_grant(session, session.grant.after(self.granted))
             own_update.supersede_push(self.tracker, session, overtakes=True)
             if merged or self._followups.expected:
                 self._followups.expect(

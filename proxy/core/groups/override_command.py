@@ -76,12 +76,18 @@ class OverrideCommand(Fanout):
                 self.tracker.overrides.check(session)
 
     def run(self) -> Job:
-        cohorts = self.tracker.table.cohorts_of(self.groups)
-        members = [s for c in cohorts if c.ends.profile.takes_overrides for s in c.sessions]
-        yield from self.tracker.jobs.each(members, self._consider)
+        yield from self.tracker.jobs.each(self._members(), self._consider)
         while self.is_busy():
             yield self.step()
         self.sum_up()
+
+    def finish(self) -> None:
+        if self.cancelled:  # the reconciler sees to the members that it has not come to
+            self.tracker.jobs.begin(self._members(), self.tracker.overrides.check)
+
+    def _members(self) -> list[Session]:
+        cohorts = self.tracker.table.cohorts_of(self.groups)
+        return [s for c in cohorts if c.ends.profile.takes_overrides for s in c.sessions]
 
     def _consider(self, session: Session) -> None:
         if self.is_due(session):

@@ -1,9 +1,10 @@
 """What the proxy has yet to do for a session. It is stored, so a crash leaves no queue to mend."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Final
 
-from proxy.core.apps.grant import Grant
+from proxy.core.apps.grant import UNKNOWN, Grant
 from proxy.core.peers import Node
 from proxy.core.sessions import bits, membership
 from proxy.core.sessions.session import MAX_KEPT_SIZE, Session
@@ -179,6 +180,17 @@ class Work:
         if grant is not session._grant:
             session._grant = grant
             self._table.touch(session)
+
+    def note_granted(self, sessions: Iterable[Session], granted: bytes) -> list[Session]:
+        """For many at once. Returns those that have changed, which the caller stores in slices."""
+        changed, before, after = [], UNKNOWN, UNKNOWN.after(granted)
+        for session in sessions:
+            if session._grant is not before:
+                before, after = session._grant, session._grant.after(granted)
+            if after is not before:
+                session._grant = after
+                changed.append(session)
+        return changed
 
     def is_first_answer(self, session: Session, repeat: bool) -> bool:
         """Whether an answer is news. A server repeats its stored one, though it has said more."""

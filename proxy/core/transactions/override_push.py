@@ -5,6 +5,7 @@ from proxy.core.overrides.plans import Plan
 from proxy.core.relay import Hop
 from proxy.core.sessions import Session
 from proxy.core.transactions.own_request import AUTHORIZE_ONLY, OwnRequest, envelope, meaning_of
+from proxy.core.transactions.own_update import RuleReport
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import Message, codes
 from proxy.wire.message import HAS_RULE_REPORT
@@ -39,6 +40,8 @@ class OverridePush(OwnRequest):
         named = answer is not None and answer.marks & HAS_RULE_REPORT != 0
         failed = avps.failed_rules(answer.body) if answer is not None and named else []
         reports = any(name in dict(session.grant.own_rules) for name in failed)
+        if answer is not None and named:
+            self._pass_on_reports(answer)
         if not (codes.is_success(result) or reports):
             again = tracker.work.retry(session, refused=answer is not None)
             tracker.work.set_override_due(session, again and self.is_wanted())
@@ -49,3 +52,12 @@ class OverridePush(OwnRequest):
             tracker.overrides.note_reports(session, answer.body)
         tracker.work.reset_tries(session)
         tracker.overrides.check(session)
+
+    def _pass_on_reports(self, answer: Message) -> None:
+        """A cap may have cost the session one of the server's rules."""
+        session, reports = self.session, answer.only(self.session.profile.rule_reports)
+        own = dict(session.grant.own_rules)
+        if theirs := avps.without_rules(reports, codes.CHARGING_RULE_REPORT, own):
+            theirs = self.tracker.overrides.without_reports(session, theirs)
+        if theirs:
+            RuleReport(self.tracker, session, theirs).submit()

@@ -106,12 +106,14 @@ class Sync(OwnUpdate):
 
 
 class RuleReport(OwnUpdate):
-    """Tells the server what has become of the rules in a push (TS 29.212 §4.5.12)."""
+    """Tells the server what a client has told the proxy of its rules (TS 29.212 §4.5.12)."""
 
-    def __init__(self, push: "Push", reports: bytes) -> None:
-        super().__init__(push.tracker, push.session)
-        self.round = push.round + 1
-        self._policy = push.policy
+    def __init__(
+        self, tracker: Tracker, session: Session, reports: bytes, push: "Push | None" = None
+    ) -> None:
+        super().__init__(tracker, session)
+        self.round = 1 if push is None else push.round + 1
+        self._policy = b"" if push is None else push.policy
         self._reports = reports
 
     def compose(self, hop: Hop) -> bytes:
@@ -120,9 +122,8 @@ class RuleReport(OwnUpdate):
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
         session, work = self.session, self.tracker.work
         # If the server has not heard, the push is tried again, and so brings the report again.
-        unheard = (
-            codes.is_transient(meaning_of(answer)) and work.unsent_policy(session) is self._policy
-        )
+        is_kept = bool(self._policy) and work.unsent_policy(session) is self._policy
+        unheard = is_kept and codes.is_transient(meaning_of(answer))
         if not (unheard and work.retry_push(session, self._policy, refused=answer is not None)):
             _forget_push(self.tracker, session, self._policy)
         super().finished(hop, answer)
@@ -175,7 +176,7 @@ class Push(OwnRequest):
         if reports and self.round < _MAX_ROUNDS:
             if latest:
                 tracker.work.push_reported(session, self.policy)
-            RuleReport(self, reports).submit()
+            RuleReport(tracker, session, reports, self).submit()
 
 
 def push_policy(

@@ -161,6 +161,7 @@ def test_a_refusal_that_names_only_another_rule_is_tried_again():
     scene = scene_of()
     add(scene.rig, max_down=M)
     scene.client.send(scene.client.answer(scene.client.one(), c.UNABLE_TO_COMPLY, report("slow")))
+    assert len(scene.serve()) == 1
     assert rates_within(scene, 5) == [(50 * M, M)]
 
 
@@ -311,3 +312,10 @@ def test_instances_learn_of_an_override_and_of_its_end():
     scene.fleet.revive(scene.rigs[1])
     scene.fleet.advance(4)
     assert not any(rig.core.tracker.overrides.any_in_force for rig in scene.rigs)
+
+
+def test_the_server_hears_of_its_own_rule_that_fails_with_an_overrides_rar():
+    scene = scene_of(1, ambr(50 * M, 100 * M), rule("video"))
+    add(scene.rig, max_down=M, rules=(BLOCK,))
+    scene.client.send(scene.client.answer(scene.client.one(), c.SUCCESS, report("block", "video")))
+    assert names(scene.server.one(), c.CHARGING_RULE_REPORT)[:-2] == ["video"]
