@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# One more than two cores, since the tests with real processes mostly wait.
-WORKERS := -n 3 --dist worksteal
+# More than two cores have, since the tests with real processes mostly wait.
+WORKERS := -n 5 --dist worksteal
+# They start the proxy some hundred times.
+unexport PYTHONDONTWRITEBYTECODE
 
 # The compiled build is kept apart from the checkout, so that it never hides an edit.
 COMPILED := build/compiled

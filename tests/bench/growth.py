@@ -8,11 +8,11 @@ from pathlib import Path
 import trio
 
 from proxy.daemon.store.sqlite import SqliteStore
-from tests.support import growth
+from tests.support import meters
 from tests.support.rig import Rig
 
 
-class Cpu(growth.Meter):
+class Cpu(meters.Meter):
     def cost_of(self, call):
         before = time.process_time()
         return call(), time.process_time() - before
@@ -26,7 +26,7 @@ class StoringRig(Rig):
         super().__init__(*arguments, **settings)
 
     def _store(self, batch):
-        if isinstance(self.core, growth.Metered):
+        if isinstance(self.core, meters.Metered):
             self.core.meter.add(lambda: self._sqlite._write(batch))
         else:
             self._sqlite._write(batch)
@@ -37,7 +37,7 @@ def measure(dimension, size):
         async with contextlib.aclosing(SqliteStore(Path(folder))) as store:
             async for _ in store.load():
                 pass
-            return growth.measure(
+            return meters.measure(
                 dimension, size, Cpu(), lambda *given, **named: StoringRig(store, *given, **named)
             )
 

@@ -142,10 +142,10 @@ class Rig:
         self.generator.verify_changed(indexes)
         return measured
 
-    def group_rars(self, apns=(load.APN,)):
+    def group_rars(self, apns=(load.APN,), new_rate=True):
         """One group RAR for each APN, which between them reach every held session."""
         rars = [self.gateway.group_rar(index, apn) for index, apn in enumerate(apns)]
-        self._commands += 1
+        self._commands += new_rate
         if self._commands % 2 == 0:  # a rate that does not change need not be stored
             rars = [rar.replace(load.NEW_QOS, load.FIRST_QOS) for rar in rars]
         generator = self.generator

@@ -113,19 +113,23 @@ class Bench(contextlib.ExitStack):
         with self._proxy() as rig:
             rig.hold(self.sizes.held)
             copies = rig.repeat(rig.group_rars)
+            unstored = rig.repeat(lambda: rig.group_rars(new_rate=False))
         name = f"dgproxy, one group RAR for {self.sizes.held:,}"
         own = median(name, (each.seconds for each in copies), "s")
         yield own
         yield per_second("dgproxy, by the clock", copies, "copies")
         yield per_cpu_second("dgproxy", copies, "copies")
+        same = median("dgproxy, with the APN-AMBR as it was", (r.seconds for r in unstored), "s")
+        yield same
         peers = [
             median(f"{peer}, single RARs", (each.seconds for each in rounds), "s")
             for peer, rounds in self._each_peer(lambda rig: rig.repeat(rig.single_rars)).items()
         ]
         yield from peers
         if peers:
-            ratio = min(peer.value for peer in peers) / own.value
-            yield Figure("faster than the better peer", ratio, "x", 4, 10)
+            best = min(peer.value for peer in peers)
+            yield Figure("faster than the better peer", best / own.value, "x", 4, 10)
+            yield Figure("the same, with the APN-AMBR as it was", best / same.value, "x", 4, 10)
 
     def override(self):
         """Time to cap every session in a group, in turns with a server's group RAR"""

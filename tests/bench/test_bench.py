@@ -35,10 +35,11 @@ def test_the_other_relays_carry_the_load(tmp_path):
     needs.program("erlc", "erlang-diameter")
     result = bench(tmp_path, "fanout")["fanout"]
     assert result["notes"] == []
-    assert [figure["name"] for figure in result["figures"][-3:]] == [
+    assert [figure["name"] for figure in result["figures"][-4:]] == [
         "freeDiameter, single RARs",
         "Erlang/OTP, single RARs",
         "faster than the better peer",
+        "the same, with the APN-AMBR as it was",
     ]
 
 

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from proxy import build
-from tests.support import growth
+from tests.support import growth, meters, network
 
 pytestmark = pytest.mark.skipif(build.COMPILED, reason="compiled code has no lines to count")
 
@@ -18,7 +18,7 @@ SLICED = {
 }
 
 
-class Lines(growth.Meter):
+class Lines(meters.Meter):
     def cost_of(self, call):
         lines, before = 0, sys.gettrace()
 
@@ -36,13 +36,13 @@ class Lines(growth.Meter):
 
 @pytest.mark.parametrize("dimension", growth.DIMENSIONS, ids=lambda each: each.prepare.__name__)
 def test_ten_times_the_size(dimension, monkeypatch):
-    monkeypatch.setattr(growth, "REPEATS", 40)
+    monkeypatch.setattr(network, "REPEATS", 40)
     size = max(20, dimension.size // 10) if dimension.size < 1000 else 100
     size = (
         150 if dimension.prepare is growth.pending_lost else size
     )  # its first turn has two slices
     size = dimension.size // 10 if dimension.prepare is growth.message_size else size
-    small, large = (growth.measure(dimension, n, Lines()) for n in (size, 10 * size))
+    small, large = (meters.measure(dimension, n, Lines()) for n in (size, 10 * size))
     assert 0 < large.total <= dimension.bound * small.total
     if dimension.prepare in SLICED:
         assert large.longest < large.total / 2

@@ -6,28 +6,25 @@ that, and the tests count its lines.
 
 from typing import NamedTuple
 
-from proxy.config.schema import Client, Limits, Server, Timeouts
 from proxy.wire import codes as c
+from tests.support import network
 from tests.support.messages import (
     CAPABLE,
     DELETE,
     PER_GROUP,
-    REALM,
     Host,
     avp,
     command_for,
     info,
     rule,
 )
-from tests.support.rig import BY_APN, INTERNET, PCRF, PGW, PGW2, PROXY, Rig
+from tests.support.network import Network
+from tests.support.rig import BY_APN, INTERNET, PCRF, PGW, PGW2, PROXY
 
 LINEAR, FLAT = 15, 1.5  # the most that ten times the size may cost
-AGENT = "dra.example.net"
 GOLD = f"{PCRF};gold"
 AWARE = CAPABLE, info(None, 0x01)
 OWN_GROUP_EACH = f'{BY_APN}\n[[group]]\nname = "{{User-Name}}"'
-CHUNK = 128  # messages, about as many as one read brings
-REPEATS = 200
 
 
 class Dimension(NamedTuple):
@@ -46,82 +43,6 @@ def dimension(size, bound):
         return prepare
 
     return register
-
-
-class Network:
-    """A server that accepts what it is offered, a gateway, and whichever peers are added."""
-
-    def __init__(self, new_rig=Rig, policy=BY_APN, application=c.GX):
-        self.rig = new_rig(
-            policy,
-            client=(Client(identity="pgw*"), Client(identity=AGENT, agent=True)),
-            server=(Server(identity=PCRF, realm=REALM, largest_message=1 << 20),),
-            limits=Limits(peers=10_000),
-            timeouts=Timeouts(request=100.0, watchdog=3000.0, grace=1.0),
-        )
-        self.application = application
-        self.server, self.client = self.rig.connect(PCRF), self.rig.connect(PGW)
-        self.opened = 0
-
-    def send(self, wire, messages):
-        for at in range(0, len(messages), CHUNK):
-            wire.send(*messages[at : at + CHUNK])
-
-    def serve(self, wire, result=c.SUCCESS, *avps):
-        """Until no more requests come. Group AVPs are echoed."""
-        while requests := [message for message in wire.inbox if message.is_request]:
-            wire.inbox = [message for message in wire.inbox if not message.is_request]
-            answer = wire.accept if result == c.SUCCESS else lambda m: wire.answer(m, result)
-            self.send(wire, [answer(request, *avps) for request in requests])
-
-    def opening(self, host, *avps, apn="internet"):
-        self.opened += 1
-        name = f"s{self.opened}"
-        avps = avp(c.CALLED_STATION_ID, apn), avp(c.USER_NAME, name), *avps
-        if self.application == c.GX:
-            return host.ccr(name, c.INITIAL_REQUEST, 0, *avps, host=PCRF)
-        return host.aar(name, *avps, host=PCRF)
-
-    def open(self, wire, requests, *assigns):
-        for at in range(0, len(requests), CHUNK):
-            wire.send(*requests[at : at + CHUNK])
-            self.serve(self.server, c.SUCCESS, *assigns)
-            assert {answer.result for answer in wire.take()} == {c.SUCCESS}
-
-    def fill(self, count, *avps, assigns=(), wire=None, apn="internet"):
-        wire = wire or self.client
-        self.open(wire, [self.opening(wire, *avps, apn=apn) for _ in range(count)], *assigns)
-
-    def hosts(self, count, *avps):
-        """An agent with this many hosts behind it, and a session of each."""
-        agent = self.rig.connect(AGENT)
-        self.open(agent, [self.opening(Host(f"h{n}.far"), *avps) for n in range(count)])
-        return agent
-
-    def gateways(self, count, *avps):
-        wires = [self.rig.connect(f"pgw-{n}") for n in range(count)]
-        for wire in wires:
-            self.fill(1, *avps, wire=wire)
-        return wires
-
-    def command(self, *groups, avps=(), named="s1"):
-        self.server.send(
-            self.server.rar(named, rule("x"), *avps, *command_for(*groups), host=PROXY)
-        )
-
-    def answered(self, result=c.SUCCESS):
-        assert [m.result for m in self.server.take() if not m.is_request] == [result]
-
-    def traffic(self):
-        """Ordinary requests, one at a time."""
-        for _ in range(REPEATS):
-            self.fill(1, apn="other")
-
-    def wait(self, seconds):
-        self.rig.advance(seconds, step=0.1)
-
-    def own_groups(self):
-        return [f"{PROXY};s{n + 1}" for n in range(self.opened)]
 
 
 @dimension(1500, LINEAR)
@@ -183,13 +104,7 @@ def cohorts_commanded(new_rig, size):
     """cohorts: in a group that gets a command"""
     net = Network(new_rig, OWN_GROUP_EACH)
     net.fill(size)
-
-    def act():
-        net.command(INTERNET)
-        net.serve(net.client)
-        net.answered()
-
-    return act
+    return lambda: net.change_all(net.client)
 
 
 def _restart(net, wire):
@@ -246,13 +161,7 @@ def hosts_commanded(new_rig, size):
     """hosts: behind an agent, that get one command"""
     net = Network(new_rig)
     agent = net.hosts(size, *AWARE)
-
-    def act():
-        net.command(INTERNET)
-        net.serve(agent)
-        net.answered()
-
-    return act
+    return lambda: net.change_all(agent)
 
 
 @dimension(400, LINEAR)
@@ -273,14 +182,7 @@ def peers_commanded(new_rig, size):
     """peers: that get one command whole"""
     net = Network(new_rig)
     wires = net.gateways(size, *AWARE)
-
-    def act():
-        net.command(INTERNET)
-        for wire in wires:
-            net.serve(wire)
-        net.answered()
-
-    return act
+    return lambda: net.change_all(*wires)
 
 
 @dimension(400, FLAT)
@@ -309,13 +211,7 @@ def members(new_rig, size):
     """members: that get a copy"""
     net = Network(new_rig)
     net.fill(size)
-
-    def act():
-        net.command(INTERNET)
-        net.serve(net.client)
-        net.answered()
-
-    return act
+    return lambda: net.change_all(net.client)
 
 
 @dimension(10_000, LINEAR)
@@ -363,7 +259,7 @@ def _small_commands(new_rig, size, group):
     _leave_opening(net, size)
 
     def act():
-        for _ in range(REPEATS // 2):
+        for _ in range(network.REPEATS // 2):
             net.command(group)
             assert len(net.client.inbox) == 1
             net.serve(net.client)
@@ -412,66 +308,4 @@ def message_size(new_rig, size):
     """message size: of a command to 100 hosts"""
     net = Network(new_rig)
     agent = net.hosts(100)
-
-    def act():
-        net.command(INTERNET, avps=[avp(9999, bytearray(992), 0)] * (size // 1000))
-        net.serve(agent)
-        net.answered()
-
-    return act
-
-
-class Metered:
-    """Stands in for a rig's core, and gives each call to the meter."""
-
-    def __init__(self, target, meter):
-        self._target, self.meter = target, meter
-
-    def __getattr__(self, name):
-        found = getattr(self._target, name)
-        if name == "peers":
-            return Metered(found, self.meter)
-        if not callable(found):
-            return found
-
-        def metered(*arguments, **named):
-            result = self.meter.add(lambda: found(*arguments, **named))
-            if name == "take_output":
-                self.meter.end_turn()
-            return result
-
-        return metered
-
-
-class Meter:
-    """Subclasses say what a call costs."""
-
-    total = 0
-    longest = 0  # turn of the event loop, for which other traffic has to wait
-    _turn = 0
-
-    def end_turn(self):
-        self.longest, self._turn = max(self.longest, self._turn), 0
-
-    def add(self, call):
-        result, cost = self.cost_of(call)
-        self.total += cost
-        self._turn += cost
-        return result
-
-    def cost_of(self, call):
-        raise NotImplementedError
-
-
-def measure(dimension, size, meter, new_rig=Rig):
-    rigs = []
-
-    def keep(*arguments, **keywords):
-        rigs.append(new_rig(*arguments, **keywords))
-        return rigs[0]
-
-    act = dimension.prepare(keep, size)
-    rigs[0].core = Metered(rigs[0].core, meter)
-    act()
-    rigs[0].table.close()
-    return meter
+    return lambda: net.change_all(agent, avps=[avp(9999, bytearray(992), 0)] * (size // 1000))
