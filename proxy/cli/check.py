@@ -59,6 +59,8 @@ def _report(path: Path, config: Config, policy: Policy) -> dict[str, Any]:
         "translations": policy.translations,
         "permits": len(policy.permits),
         "joins": len(policy.joins),
+        "routes": len(policy.routes.each),
+        "rewrites": len(policy.rewrites.each),
     }
     if config.policy and not any(counts.values()):
         warnings.append(f"the policy in {config.policy} is empty")

@@ -41,6 +41,14 @@ def list_(remote: Remote) -> None:
         output.print_json_list(found)
         return
     output.print_table(_TITLES, map(_row, found), "No peer has connected yet.", _SPARE)
+    reports = [
+        (peer["identity"], each["application"], each["about"], f"{each['reduction']}%", _left(each))
+        for peer in found
+        for each in peer.get("overload", ())
+    ]
+    if reports:
+        click.echo()
+        output.print_table(("peer", "app", "overloaded", "reduction", "for another"), reports)
     errors = [peer for peer in found if peer["error"] and peer["state"] != "disabled"]
     if errors:
         click.echo()
@@ -105,6 +113,10 @@ def enable(remote: Remote, peer: str) -> None:
     remote.local = False  # which only the commands that can cover a cluster take
     result = remote.one("enable", name=peer, enabled=True)
     remote.report(result, f"{result['identity']} is enabled.")
+
+
+def _left(report: Item) -> str:
+    return output.duration(max(report["expires"] - time.time(), 0))
 
 
 def _row(peer: Item) -> list[output.Cell]:

@@ -1,7 +1,7 @@
 """`dgproxy policy`: try a policy on sample requests, with no running proxy."""
 
 import os
-from collections.abc import Container, Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,9 @@ from proxy.cli.common import config_option, fail, load_or_exit
 from proxy.config import policy_file
 from proxy.config.schema import Config
 from proxy.core.apps import registry
+from proxy.core.apps.base import Profile
 from proxy.policy import subscriber
-from proxy.policy.explain import explain
+from proxy.policy.explain import Reason, explain, reasons_for
 from proxy.policy.fields import Context, Subject
 from proxy.policy.policy import Policy
 from proxy.wire import Message, codes, dictionary, printable
@@ -54,7 +55,7 @@ def policy() -> None:
 def test(
     sample: Path, config_path: Path, draft: Path | None, peer: str | None, as_json: bool
 ) -> None:
-    """Show which groups the requests in SAMPLE would get, and why.
+    """Show which groups, route and rewrites the requests in SAMPLE would get, and why.
 
     SAMPLE is hex, or a pcap or pcapng capture, with or without gzip; - is standard input. It
     shows each session's first request, and each later one that changes its groups. Standard
@@ -93,12 +94,12 @@ def _load(path: Path, draft: Path | None) -> tuple[Config, Policy]:
     if draft and source is ParameterSource.DEFAULT and not os.path.lexists(path):
         return _DEFAULTS, policy_file.load(draft, _DEFAULTS.identity)
     config, rules = load_or_exit(path)
-    return config, policy_file.load(draft, rules.identity) if draft else rules
+    return config, policy_file.load(draft, rules.identity, config.server) if draft else rules
 
 
 def _results(
     rules: Policy,
-    tracked: Container[int],
+    tracked: Mapping[int, Profile],
     messages: list[bytes],
     peer: str | None,
     omissions: Omissions,
@@ -125,7 +126,8 @@ def _results(
             context = subject.context
             kept = rules.update(subject.shared, subject.personal, request)
         subject = Subject(context, request.session_id, *kept)
-        groups = rules.groups(context, request.session_id, *kept)
+        named = tracked[request.application].grouped_by_application
+        groups = rules.groups(context, request.session_id, *kept, named)
         sessions[key] = subject, groups
         if groups != before:
             yield {
@@ -139,9 +141,40 @@ def _results(
                         "matched": bool(verdict.groups),
                         "reasons": [reason._asdict() for reason in verdict.reasons],
                     }
-                    for verdict in explain(rules, subject)
+                    for verdict in explain(rules, subject, named)
                 ],
+                "routes": _routes(rules, subject, request) if before is None else [],
+                "rewrites": _rewrites(rules, subject, request),
             }
+
+
+def _routes(rules: Policy, session: Subject, request: Message) -> list[dict[str, Any]]:
+    selector = rules.routes.selector
+    subject = selector.subject(session.context, (session.shared, session.personal), request)
+    return [
+        _verdict(route.name, reasons_for(rule, subject), servers=route.servers.patterns)
+        for route, rule in zip(rules.routes.each, selector.rules, strict=True)
+    ]
+
+
+def _rewrites(rules: Policy, session: Subject, request: Message) -> list[dict[str, Any]]:
+    selector = rules.rewrites.selector
+    subject = selector.subject(session.context, (session.shared, session.personal), request)
+    return [
+        _verdict(
+            rewrite.name,
+            reasons_for(rule, subject),
+            towards="server" if rewrite.to_server else "client",
+            changes_request=rewrite.covers(request, to_server=True),
+            edits=[edit.wording for edit in rewrite.edits],
+        )
+        for rewrite, rule in zip(rules.rewrites.each, selector.rules, strict=True)
+    ]
+
+
+def _verdict(name: str, reasons: list[Reason], **more: object) -> dict[str, Any]:
+    matched = all(reason.holds for reason in reasons)
+    return {"name": name, "matched": matched, **more, "reasons": [r._asdict() for r in reasons]}
 
 
 def _untracked(application: int) -> str:
@@ -165,6 +198,27 @@ def _lines(result: dict[str, Any]) -> Iterator[str]:
         yield "  " + " ".join(f"{name}={value}" for name, value in result["subscriber"].items())
     yield f"  groups: {', '.join(result['groups']) or 'none'}"
     for rule in result["rules"]:
-        yield f"  rule {rule['name']}: {'matches' if rule['matched'] else 'does not match'}"
-        for reason in rule["reasons"]:
-            yield f"    {'yes' if reason['holds'] else 'no '}  {reason['text']}"
+        yield from _explained(f"rule {rule['name']}", rule, "matches")
+    first = next((route for route in result["routes"] if route["matched"]), None)
+    for route in result["routes"]:
+        servers = ", ".join(route["servers"])
+        effect = f"sends it to {servers}" if route is first else "matches, after an earlier one"
+        yield from _explained(_titled("route", route), route, effect)
+    for each in result["rewrites"]:
+        what = (
+            "this request"
+            if each["changes_request"]
+            else f"other messages to the {each['towards']}"
+        )
+        effect = f"changes {what}: {'; '.join(each['edits'])}"
+        yield from _explained(_titled("rewrite", each), each, effect)
+
+
+def _titled(kind: str, verdict: dict[str, Any]) -> str:
+    return f"{kind} {verdict['name'].removeprefix(kind + ' ')}"
+
+
+def _explained(title: str, verdict: dict[str, Any], effect: str) -> Iterator[str]:
+    yield f"  {title}: {effect if verdict['matched'] else 'does not match'}"
+    for reason in verdict["reasons"]:
+        yield f"    {'yes' if reason['holds'] else 'no '}  {reason['text']}"

@@ -1,4 +1,4 @@
-"""Reads the `match` table of a [[group]] rule."""
+"""Reads the `match` table of a [[group]], [[route]] or [[rewrite]]."""
 
 import functools
 import json
@@ -39,7 +39,7 @@ class ConditionReader:
             return shorthand
         path: tuple[Definition, ...] = ()
         for step in name.split("."):
-            path = self._step(path, step)
+            path = self.step(path, step)
         if path[-1].type == "Grouped":
             raise ValueError(f"{path[-1].name} is Grouped; name a member, as in {{Outer.Inner}}")
         self._check_place([step.key for step in path], key)
@@ -54,7 +54,7 @@ class ConditionReader:
                     matcher = self._matcher(shorthand, test, (*key, name), [])
                     conditions.append(Condition(shorthand, matcher, _wording(test)))
                 else:
-                    conditions.append(self._condition(self._step((), name), test, (*key, name), []))
+                    conditions.append(self._condition(self.step((), name), test, (*key, name), []))
             except ValueError as error:
                 self._document.report((*key, name), str(error))
             except Misleading as error:
@@ -81,7 +81,10 @@ class ConditionReader:
                 self._document.report((*key, name), "is given twice")
         return nested
 
-    def _step(self, path: tuple[Definition, ...], name: str) -> tuple[Definition, ...]:
+    def step(
+        self, path: tuple[Definition, ...], name: str, shorthands: bool = True
+    ) -> tuple[Definition, ...]:
+        """The path, one AVP further. Raises ValueError."""
         if path and path[-1].type != "Grouped":
             raise ValueError(f"{path[-1].name} is not Grouped, so it has no member {shown(name)}")
         if len(path) >= avp.MAX_DEPTH:
@@ -89,7 +92,8 @@ class ConditionReader:
         found = self._dictionary.named(name)
         if found is None:
             known = self._dictionary.definitions
-            names = [*(OPERATORS if path else SHORTHANDS), *(entry.name for entry in known)]
+            names = [entry.name for entry in known]
+            names = [*(OPERATORS if path else SHORTHANDS), *names] if shorthands else names
             hint = nearest(name, names) or "; declare it in an [[avp]] table"
             raise ValueError(f"unknown AVP {shown(name)}{hint}")
         return (*path, found)
@@ -114,7 +118,7 @@ class ConditionReader:
             if len(members) != 1 or self._is_operator(path[-1], next(iter(members))):
                 break
             ((name, test),) = members.items()
-            path, key = self._step(path, name), (*key, name)
+            path, key = self.step(path, name), (*key, name)
         field = Avp(path)
         self._check_place(around + field.path, key)
         return Condition(
@@ -135,7 +139,7 @@ class ConditionReader:
                     found += self._operator(field, name, tests, (*key, name), place)
                 elif field.definition.type == "Grouped":
                     # A member's path begins at the AVP around it.
-                    path = self._step((field.definition,), name)[1:]
+                    path = self.step((field.definition,), name)[1:]
                     member, matcher, _ = self._condition(path, operand, (*key, name), place)
                     assert isinstance(member, Avp)
                     members.append((member, matcher))

@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Final
 
@@ -10,12 +12,15 @@ from proxy.config import values
 from proxy.config.conditions import ConditionReader
 from proxy.config.convert import Converter
 from proxy.config.document import Document
-from proxy.config.errors import ConfigError, shown
-from proxy.config.schema import Section
+from proxy.config.edits import EditReader
+from proxy.config.errors import ConfigError, nearest, shown
+from proxy.config.schema import Section, Server
 from proxy.policy.fields import Field
 from proxy.policy.matchers import Globs
 from proxy.policy.permits import Join, Permit
 from proxy.policy.policy import Policy
+from proxy.policy.rewrites import Rewrite
+from proxy.policy.routes import Route
 from proxy.policy.rules import Rule
 from proxy.policy.translation import GroupPatterns, Translation
 from proxy.wire import dictionary
@@ -26,17 +31,17 @@ from proxy.wire.group_avps import MAX_ID_SIZE
 _RESERVED: Final = ("imsi", "msisdn", "apn", "peer", "realm", "application")
 
 
-def load(path: Path, identity: str) -> Policy:
-    """Raises ConfigError with all the file's problems."""
+def load(path: Path, identity: str, servers: Sequence[Server] | None = None) -> Policy:
+    """Raises ConfigError with all the file's problems. Routes must name these `servers`."""
     document = Document.read(path)
     if not unicodedata.is_normalized("NFC", document.text):
         # Editors differ in how they store an accent, and a group's id must not.
         document = Document(document.name, unicodedata.normalize("NFC", document.text))
-    return _Reader(document, identity, path.parent).policy()
+    return _Reader(document, identity, path.parent).policy(servers)
 
 
 def parse(text: str, identity: str) -> Policy:
-    return _Reader(Document("policy", text), identity, Path()).policy()
+    return _Reader(Document("policy", text), identity, Path()).policy(None)
 
 
 class _Reader:
@@ -46,7 +51,7 @@ class _Reader:
         self._identity = identity
         self._converter = Converter(document, Path())
 
-    def policy(self) -> Policy:
+    def policy(self, servers: Sequence[Server] | None) -> Policy:
         file = self._converter.root(schema.PolicyFile)
         avps = self._avps(file.avp)
         conditions = ConditionReader(self._document, avps, self._folder)
@@ -55,10 +60,29 @@ class _Reader:
         to_client = [self._translation(table) for table in file.to_client]
         permits = [self._permit(table) for table in file.permit]
         joins = [Join(_peers(t.peers), GroupPatterns(t.groups), t.own) for t in file.join]
+        routes = [
+            self._route(table, name, conditions, servers)
+            for table, name in zip(file.route, self._names("route", file.route), strict=True)
+        ]
+        rewrites = [
+            self._rewrite(table, name, conditions)
+            for table, name in zip(file.rewrite, self._names("rewrite", file.rewrite), strict=True)
+        ]
         if self._document.problems:
             raise ConfigError(*self._document.problems)
         warnings = self._document.warnings
-        return Policy(self._identity, rules, to_server, to_client, permits, avps, joins, warnings)
+        return Policy(
+            self._identity,
+            rules,
+            to_server,
+            to_client,
+            permits,
+            avps,
+            joins,
+            warnings,
+            routes,
+            rewrites,
+        )
 
     def _report(self, table: Section, name: str, cause: str) -> None:
         self._document.report((*self._converter.key(table), name), cause)
@@ -131,6 +155,43 @@ class _Reader:
             table.max_sessions or 0,
             table.max_commands or 0,
             table.per or 60.0,
+        )
+
+    def _names(self, kind: str, tables: Sequence[schema.Route | schema.Rewrite]) -> list[str]:
+        names = [table.name or f"{kind} {number}" for number, table in enumerate(tables, 1)]
+        for position, table in enumerate(tables):
+            if names[position] in names[:position]:
+                self._report(table, "name", f"{shown(names[position])} is already in use")
+        return names
+
+    def _route(
+        self,
+        table: schema.Route,
+        name: str,
+        conditions: ConditionReader,
+        servers: Sequence[Server] | None,
+    ) -> Route:
+        known = [each for s in servers or () for each in (s.identity, s.pool) if each]
+        for server in table.servers if servers is not None else ():
+            pairs = [(server.lower(), each.lower()) for each in known]
+            if not any(fnmatchcase(a, b) or fnmatchcase(b, a) for a, b in pairs):
+                cause = f"{shown(server)} is no [[server]] and no pool{nearest(server, known)}"
+                self._report(table, "servers", cause)
+        key = (*self._converter.key(table), "match")
+        return Route(name, conditions.read(table.match, key), _peers(table.servers))
+
+    def _rewrite(self, table: schema.Rewrite, name: str, conditions: ConditionReader) -> Rewrite:
+        key = self._converter.key(table)
+        if not (table.set or table.add or table.remove):
+            self._report(table, "towards", "the rewrite changes nothing; give set, add or remove")
+        return Rewrite(
+            name,
+            table.towards == "server",
+            table.messages,
+            sorted(set(table.commands)),
+            _peers(table.peers),
+            conditions.read(table.match, (*key, "match")),
+            EditReader(self._document, conditions).read(table, key),
         )
 
 

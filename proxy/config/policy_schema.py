@@ -1,6 +1,6 @@
 """Every key of the policy file, with its default. docs/policies.md explains them."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, field
 
@@ -49,6 +49,24 @@ class Join(Section, frozen=True, kw_only=True):
     own: bool = True
 
 
+class Route(Section, frozen=True, kw_only=True):
+    name: str | None = None
+    match: dict[str, Any] = {}  # noqa: RUF012
+    servers: Patterns
+
+
+class Rewrite(Section, frozen=True, kw_only=True):
+    name: str | None = None
+    towards: Literal["server", "client"]
+    messages: Literal["requests", "answers", "both"] = "both"
+    commands: Annotated[tuple[Command, ...], Meta(min_length=1)] = ()
+    peers: Patterns = ("*",)
+    match: dict[str, Any] = {}  # noqa: RUF012
+    remove: tuple[str, ...] = ()
+    set: dict[str, Any] = {}  # noqa: RUF012
+    add: dict[str, Any] = {}  # noqa: RUF012
+
+
 class PolicyFile(Section, frozen=True, kw_only=True):
     avp: tuple[Avp, ...] = ()
     group: tuple[Group, ...] = ()
@@ -56,3 +74,5 @@ class PolicyFile(Section, frozen=True, kw_only=True):
     to_client: tuple[Translate, ...] = ()
     permit: tuple[Permit, ...] = ()
     join: tuple[Join, ...] = ()
+    route: tuple[Route, ...] = ()
+    rewrite: tuple[Rewrite, ...] = ()

@@ -23,7 +23,8 @@ def load(path: Path) -> tuple[Config, Policy]:
     checks.Checker(config, document, converter.key).run()
     owner = checks.group_owner(config)
     try:
-        policy = policy_file.load(config.policy, owner) if config.policy else Policy(owner)
+        servers = None if document.problems else config.server  # a faulty one is left out
+        policy = policy_file.load(config.policy, owner, servers) if config.policy else Policy(owner)
     except ConfigError as error:
         raise ConfigError(*document.problems, *error.problems) from None
     if document.problems:

@@ -110,10 +110,11 @@ class PeerSettings(Section, frozen=True, kw_only=True):
     window: Count = 256  # unanswered requests of the proxy's own making, for each host
     rate: Rate = 0.0
     largest_message: Size = 65_535
+    overload_control: bool = False  # it may send and get overload and load reports
 
 
 class Client(PeerSettings, frozen=True, kw_only=True):
-    pass
+    ip_domain: str | None = None  # the IP-Domain-Id of its UEs' IPv4 addresses
 
 
 class Server(PeerSettings, frozen=True, kw_only=True):
@@ -129,7 +130,7 @@ class Server(PeerSettings, frozen=True, kw_only=True):
 
 class Application(Section, frozen=True, kw_only=True):
     id: ApplicationId
-    profile: Literal["gx", "gy", "nasreq", "base"] | None = None  # none: the built-in one, if any
+    profile: Literal["gx", "gy", "nasreq", "rx", "base"] | None = None  # none: the built-in one
     stateless: bool = False
     vendor: Annotated[int, Meta(ge=0, le=0xFFFFFFFF)] = 0  # also advertised under this vendor
 

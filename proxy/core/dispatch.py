@@ -1,6 +1,7 @@
 """Checks each request of an open peer, and hands it to the part of the core that it is for."""
 
 from proxy.core.apps.base import Kind, Profile
+from proxy.core.cluster.bindings import ClusterBindings
 from proxy.core.cluster.cluster import Cluster
 from proxy.core.groups.operations import Operations
 from proxy.core.peers import Link, PeerTable
@@ -25,6 +26,7 @@ class Dispatcher:
         self.forwarder = self.tracker.forwarder
         self.node = self.tracker.node
         self.reuse = Reuse(self.tracker, self.receive)
+        self.bindings: ClusterBindings | None = None
 
     def receive(self, hop: Hop, link: Link, request: Message, cluster: Cluster | None) -> None:
         """With a cluster, a session that is unknown here is first looked for there."""
@@ -35,7 +37,10 @@ class Dispatcher:
                 self._receive_tracked(hop, link, request, profile, cluster)
             else:
                 self._check_running(request)
-                Relayed(self.forwarder, hop, link, request).start()
+                relayed = Relayed(self.forwarder, hop, link, request)
+                router = self.forwarder.router
+                relayed.crosses = not (hop.is_server and router.is_between_servers(hop, request))
+                relayed.start()
         except Refusal as refusal:
             if refusal.result != codes.AUTHORIZATION_REJECTED:
                 self.tracker.usage.note(hop, request, refusal.result)
@@ -113,6 +118,8 @@ class Dispatcher:
             return
         if hop.is_server:
             tracked = self._from_server(hop, link, request, request_groups)
+        elif self.bindings is not None and self.bindings.takes(hop, link, request):
+            return
         else:
             tracked = self._from_client(hop, link, request, profile, request_groups)
         if not tracked:

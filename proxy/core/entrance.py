@@ -55,6 +55,7 @@ class Core(Observer):
             self.restarts,
         )
         self.cluster = Cluster(*parts, self._dispatcher.receive) if self.node.clustered else None
+        self._dispatcher.bindings = None if self.cluster is None else self.cluster.bindings
         self.tap: Tap | None = None
         self._swept = 0
         for job in self.reconciler.run, self.operations.followups.expire, self.sweeps.audit_idle:
@@ -68,10 +69,11 @@ class Core(Observer):
         self.tracker.offers.policy_changed()
         self.tracker.overrides.forget_plans()
         self.peers.configure()
-        self.sweeps.index_addresses(any(s.spare_reused_addresses for s in config.server))
         for peer in self.peers.peers.values():
             self.forwarder.router.hop(peer)
         self.forwarder.router.refresh(self.forwarder.router.hops.values())
+        self.forwarder.configure(policy)
+        self.sweeps.index_bindings()
 
     # Events
 
@@ -161,6 +163,7 @@ class Core(Observer):
         self.persistence.save_peer(peer)
         if peer.is_server:
             self.peers.renegotiate()
+            self.sweeps.index_bindings()
             self.reconciler.server_returned(hop)
         else:
             peer.renegotiate()

@@ -135,8 +135,8 @@ class Loader:
         tracker = self._tracker
         session = record.decode(stored, key, cohort, tracker.wanted.policy)
         tracker.table.add(session, suffixed=SUFFIX in key)
-        if tracker.addresses.enabled:
-            tracker.addresses.add(session)
+        if tracker.bindings.enabled:
+            tracker.bindings.add(session)
         return session
 
     def _unload(self, key: bytes) -> None:
@@ -144,8 +144,8 @@ class Loader:
         session = tracker.table.sessions.get(key)
         if session is not None:
             tracker.table.unload(session)
-            if tracker.addresses.enabled:
-                tracker.addresses.remove(session)
+            if tracker.bindings.enabled:
+                tracker.bindings.remove(session)
             self._due.pop(session, None)
             self._unread.pop(session, None)
 

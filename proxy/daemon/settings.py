@@ -120,6 +120,10 @@ def _policy_changes(old: Policy, new: Policy) -> list[str]:
             found.append(f'group rule "{name}": {how}')
     if [p.meaning for p in old.permits] != [p.meaning for p in new.permits]:
         found.append("permits: changed")
+    if [r.meaning for r in old.routes.each] != [r.meaning for r in new.routes.each]:
+        found.append("routes: changed")
+    if [r.meaning for r in old.rewrites.each] != [r.meaning for r in new.rewrites.each]:
+        found.append("rewrites: changed")
     if old.avps != new.avps:
         found.append("declared AVPs: changed")
     if old.digest != new.digest:

@@ -19,17 +19,19 @@ class Verdict(NamedTuple):
     reasons: list[Reason]
 
 
-def explain(policy: Policy, subject: Subject) -> list[Verdict]:
+def explain(policy: Policy, subject: Subject, by_application: bool = False) -> list[Verdict]:
     verdicts = []
     for rule in policy.rules:
-        reasons = _reasons(rule, subject)
+        reasons = reasons_for(rule, subject)
+        if by_application and not rule.names_application:
+            reasons = [Reason(holds=False, text="for this application, a rule must name it")]
         names = rule.names(subject) if all(reason.holds for reason in reasons) else []
         groups = [group_id(policy.identity, name) for name in dict.fromkeys(names)]
         verdicts.append(Verdict(rule.name, groups, reasons))
     return verdicts
 
 
-def _reasons(rule: Rule, subject: Subject) -> list[Reason]:
+def reasons_for(rule: Rule, subject: Subject) -> list[Reason]:
     if not rule.extras <= extras_of(subject.shared):
         return [
             Reason(holds=False, text="the rule reads an AVP that was not kept for this session")

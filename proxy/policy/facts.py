@@ -170,6 +170,11 @@ def _merge(kept: bytes, carried: bytes) -> bytes:
     return merged if len(merged) <= 2 * MAX_RUN_SIZE else carried
 
 
+def with_identities(personal: bytes, identities: bytes) -> bytes:
+    """With those Subscription-Ids whose type it lacks."""
+    return _merge(identities, personal)
+
+
 def _without_released(personal: bytes, carried: bytes, request: Message) -> bytes:
     """With this trigger, the address in the request is one that is given up (TS 29.212 §5.3.7)."""
     addresses = codes.FRAMED_IP_ADDRESS, codes.FRAMED_IPV6_PREFIX
@@ -218,6 +223,16 @@ class Keeper:
         if not is_current:
             shared = self._note_learnt(shared, marker, new_shared + new_personal)
         return shared, personal
+
+    def overlaid(self, shared: bytes, personal: bytes, message: Message) -> tuple[bytes, bytes]:
+        """What any keeper has kept, under this message's own AVPs. It is not to be kept."""
+        new_shared, new_personal = self._picker.pick(message.data)
+        merged = self._merged.entries.get((shared, new_shared))
+        if merged is None:
+            marker = self._adopted if is_adopted(shared) else self._marker
+            merged = marker + _merge(shared[len(_marker_of(shared)) :], new_shared)
+            self._merged.put((shared, new_shared), merged, len(shared) + 2 * len(merged))
+        return merged, _merge(personal, new_personal) if new_personal else personal
 
     def _merge_shared(self, shared: bytes, marker: bytes, carried: bytes) -> bytes:
         merged = self._merged.entries.get((shared, carried))

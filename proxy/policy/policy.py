@@ -7,6 +7,8 @@ from proxy.policy.facts import Keeper
 from proxy.policy.fields import Context
 from proxy.policy.lookup import Lookup
 from proxy.policy.permits import Join, Permit
+from proxy.policy.rewrites import Rewrite, Rewrites
+from proxy.policy.routes import Route, Routes
 from proxy.policy.rules import Rule
 from proxy.policy.translation import Translation, Translator
 from proxy.wire import Message, Refusal, codes, printable
@@ -28,6 +30,8 @@ class Policy:
         avps: Sequence[Definition] = (),
         joins: Sequence[Join] = (),
         warnings: Sequence[str] = (),
+        routes: Sequence[Route] = (),
+        rewrites: Sequence[Rewrite] = (),
     ) -> None:
         self.identity = identity
         self.rules = tuple(rules)
@@ -36,7 +40,11 @@ class Policy:
         self.avps = tuple(avps)  # the operator's own, for traces
         self.warnings = list(warnings)  # about its file
         self.translations = len(to_server) + len(to_client)
-        self.keeper = Keeper(frozenset([key for rule in rules for key in rule.extras]))
+        self.routes = Routes(routes)
+        self.rewrites = Rewrites(rewrites)
+        self.steers = bool(routes) or self.rewrites.sets_realm  # it has a say in the server
+        self.keeper = Keeper(self.rewrites.kept.union(*[rule.extras for rule in rules]))
+        self._by_application = Lookup(identity, [r for r in rules if r.names_application])
         self._lookup = Lookup(identity, rules)
         self._to_server = Translator(identity, to_server)
         self._to_client = Translator(identity, to_client)
@@ -47,6 +55,8 @@ class Policy:
             self._to_client.meaning,
             [permit.meaning for permit in permits],
             *[join.meaning for join in joins],
+            *[route.meaning for route in routes],
+            *[rewrite.meaning for rewrite in rewrites],
         )
         self.digest = hashlib.sha256(repr(meaning).encode()).hexdigest()[:16]
 
@@ -63,9 +73,16 @@ class Policy:
         return self.keeper.intern(shared)
 
     def groups(
-        self, context: Context, session_id: bytes, shared: bytes, personal: bytes
+        self,
+        context: Context,
+        session_id: bytes,
+        shared: bytes,
+        personal: bytes,
+        by_application: bool = False,
     ) -> frozenset[bytes]:
-        return self._lookup.groups(context, session_id, shared, personal)
+        """If `by_application`, only the rules that name an application count."""
+        lookup = self._by_application if by_application else self._lookup
+        return lookup.groups(context, session_id, shared, personal)
 
     def to_server(self, group: bytes) -> frozenset[bytes]:
         """What a client's group is called towards servers. Empty if it is hidden."""
@@ -127,11 +144,17 @@ class Policy:
         return nearest[1]
 
     def inherit(self, old: "Policy") -> None:
-        """A reload resets no rate limit, as long as its permit covers the same commands."""
+        """A reload resets no count of hits, nor the rate of a permit for the same commands."""
         self.keeper.interned = old.keeper.interned
         recent = {permit.scope: permit.recent for permit in reversed(old.permits)}
         for permit in self.permits:
             permit.recent = recent.pop(permit.scope, permit.recent)
+        hits = {route.name: route.hits for route in old.routes.each}
+        for route in self.routes.each:
+            route.hits = hits.get(route.name, 0)
+        hits = {rewrite.name: rewrite.hits for rewrite in old.rewrites.each}
+        for rewrite in self.rewrites.each:
+            rewrite.hits = hits.get(rewrite.name, 0)
 
     def new_sessions_only(self, old: "Policy") -> list[str]:
         """The names of the rules that read AVPs which `old` did not keep."""

@@ -42,6 +42,9 @@ class Rule:
         self.personal = percent < 100 or any(field.personal for field in fields)
         self.shared_conditions = [c for c in conditions if not c.field.personal]
         self.personal_conditions = [c for c in conditions if c.field.personal]
+        self.names_application = any(
+            c.field.source == "application" and c.matcher.anchors is not None for c in conditions
+        )
         self._threshold = round(percent / 100 * _WHOLE)
         self._salt = zlib.crc32(self.name.encode())
 

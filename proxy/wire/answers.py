@@ -50,7 +50,12 @@ def explain(refusal: Refusal) -> bytes:
 
 
 def error(request: Message, origin: bytes, refusal: Refusal) -> bytes:
-    return answer(request, origin, refusal.result, explain(refusal))
+    if not refusal.vendor:
+        return answer(request, origin, refusal.result, explain(refusal))
+    members = avp.unsigned(codes.VENDOR_ID, refusal.vendor)
+    members += avp.unsigned(codes.EXPERIMENTAL_RESULT_CODE, refusal.result)
+    result = avp.encode(codes.EXPERIMENTAL_RESULT, members)
+    return answer(request, origin, 0, result + explain(refusal))
 
 
 def missing(key: int, name: str, size: int = 0) -> Refusal:

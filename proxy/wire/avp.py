@@ -24,6 +24,7 @@ class Refusal(Exception):
         self.result = result
         self.reason = reason
         self.failed_avp = failed_avp
+        self.vendor = 0  # of the result, which then is an Experimental-Result
         self.peer = b""  # the next hop that is the cause, for the operator alone
 
 

@@ -214,6 +214,20 @@ def standard() -> Dictionary:
     return Dictionary((*definitions, *_OWN))
 
 
+def is_mandatory(key: int) -> bool:
+    """Whether the AVP is usually sent with the M bit."""
+    from diameter.message.avp import dictionary as library
+
+    tables = {**library.AVP_VENDOR_DICTIONARY, 0: library.AVP_DICTIONARY}
+    entry = tables.get(key >> 32, {}).get(key & 0xFFFFFFFF)
+    return entry is not None and bool(entry.get("mandatory"))
+
+
+def is_bare_address(key: int) -> bool:
+    """It is an OctetString, and so has no address family."""
+    return key in _RETYPED["Address"]
+
+
 def _enums(constants: Mapping[str, object], names: list[str]) -> dict[str, dict[int, str]]:
     """The library has E_<AVP>_<VALUE> constants: the longest AVP name that fits owns each."""
     enums: dict[str, dict[int, str]] = {fold(name): {} for name in names}

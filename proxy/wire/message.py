@@ -23,6 +23,7 @@ HAS_RULE_REPORT: Final = 128
 HAS_SUB_SESSION: Final = 256
 HAS_VENDOR_RESULT: Final = 512  # and no Result-Code
 FROM_OTHER_HOST: Final = 1024  # set by the relay on a 5002 from a host that never had the session
+HAS_OVERLOAD_AVP: Final = 2048
 
 _MARKS: Final = {
     codes.ROUTE_RECORD: HAS_ROUTE_RECORD,
@@ -39,6 +40,9 @@ _MARKS: Final = {
     codes.CHARGING_RULE_REPORT: HAS_RULE_REPORT,
     codes.CC_SUB_SESSION_ID: HAS_SUB_SESSION,
     codes.ADC_RULE_REPORT: HAS_RULE_REPORT,
+    codes.OC_SUPPORTED_FEATURES: HAS_OVERLOAD_AVP,
+    codes.OC_OLR: HAS_OVERLOAD_AVP,
+    codes.LOAD: HAS_OVERLOAD_AVP,
 }
 _READ: Final = [
     codes.SESSION_ID,

@@ -18,6 +18,7 @@ from tests.support.freediameter import free_ports, is_listening
 from tests.support.process import patient as with_long_timeouts
 
 IDENTITY = load.AGENT.decode()
+SERVER = load.SERVER.decode()
 REALM = load.REALM.decode()
 CORES = sorted(os.sched_getaffinity(0))
 PIN = ["taskset", "--cpu-list", str(CORES[-1])]
@@ -132,6 +133,7 @@ class Proxy(Agent, contextlib.AbstractContextManager):
         state="state",
         patient=False,
         serves=True,
+        server=SERVER,
     ):
         self.port, metrics = free_ports(2)
         self.control = folder / "control.sock"
@@ -163,7 +165,7 @@ address = "127.0.0.1:{self.port}"
 identity = "pcef*.{REALM}"
 
 [[server]]
-identity = "{load.SERVER.decode()}"
+identity = "{server}"
 realm = "{REALM}"
 {PATIENT_TABLES if patient else ""}"""
         )

@@ -178,6 +178,19 @@ class Bench(contextlib.ExitStack):
         with self._proxy(policy=policy) as rig:
             yield from self._variant("dgproxy", rig, apns)
 
+    def binding(self):
+        """A choice of PCRFs, so that each session's address, IMSI and MSISDN are indexed"""
+        with self._proxy() as plain, self._proxy(server="pcrf*.example.net") as bound:
+            totals = in_turns(plain, bound, 2 * self.sizes.rounds)
+            without, own = (per_cpu_second("dgproxy", [each]) for each in totals)
+            yield own
+            cost = without.value / own.value
+            yield Figure("CPU against the plain load", cost, "x", 1.15, None, True)
+            for rig in plain, bound:
+                rig.hold(self.sizes.many)
+            more = (bound.agent.resident() - plain.agent.resident()) / self.sizes.many
+        yield Figure("further memory for each session", more, "B", 120, None, True)
+
     def groups(self):
         """Many groups of three sessions"""
         apns = [b"c%07d" % number for number in range(self.sizes.groups)]
@@ -364,6 +377,7 @@ ROWS = (
     "tls",
     "clients",
     "rules",
+    "binding",
     "groups",
     "growth",
     "network",

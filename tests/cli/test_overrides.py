@@ -35,7 +35,10 @@ def test_an_override_is_planned_added_shown_and_removed(lab):
     assert listed["expires"] - listed["added"] == pytest.approx(3600, abs=0.01)
     assert "down 1Mbps, rule block (in force)" in lab.run("sessions", "--id", first).stdout
 
+    undoing = lab.json("overrides", "remove", listed["id"], "--dry-run")
+    assert (undoing["sessions"], undoing["left_out"]) == (2, {})
     removed = lab.json("overrides", "remove", listed["id"], "--yes")
+    until(lambda: lab.json("overrides", "remove", listed["id"], "--dry-run")["sessions"] == 0)
     assert (removed["id"], removed["operation"]["succeeded"]) == (listed["id"], 2)
     assert list(map(rates, lab.pgw.requests[2:])) == [(5 * M, 9 * M)] * 2
     assert lab.json("overrides", "remove", listed["id"], "--yes")["operation"]["sessions"] == 0
@@ -73,7 +76,7 @@ def test_it_survives_an_export_and_expires(lab, tmp_path):
         ("add internet", 2, "Give --max-up"),
         ("add internet --max-up 1MB/s", 2, "expected a bit rate"),
         ("add intrnet --max-up 1Mbps", 1, 'did you mean "internet"'),
-        ("add internet --max-up 1Mbps --for 60", 1, "lasts from"),
+        ("add internet --max-up 1Mbps --for 60", 1, "has no unit"),
         ("add internet --rules no.toml", 1, "cannot read the file"),
         (
             "add internet --rules policies/rules/slow-lane.toml --install dgproxy-slow-lane",

@@ -143,3 +143,20 @@ def test_says_what_it_left_out_of_a_capture_with_nothing_else(run):
         "warning: -: left out 1 packet of link type 147, which is not supported\n"
         "error: -: it holds no readable Diameter message\n"
     )
+
+
+def test_says_which_route_and_rewrites(run):
+    Path("policy.toml").write_text(
+        '[[route]]\nname = "voice"\nmatch.apn = "ims"\nservers = "*"\n[[route]]\nservers = "*"\n'
+        '[[rewrite]]\ntowards = "server"\nmatch.rat = "EUTRAN"\nremove = ["RAT-Type"]\n'
+    )
+    first, second = run(ONE.hex()), run(TWO.hex())
+    assert "route voice: does not match" in first and "route 2: sends it to *" in first
+    assert "rewrite 1: changes this request: remove RAT-Type" in first
+    assert "route 2: matches, after an earlier one" in second
+    assert "rewrite 1: does not match" in second
+
+
+def test_a_route_must_name_a_server(run):
+    Path("policy.toml").write_text('[[route]]\nservers = "nowhere"')
+    assert "policy.toml:2: " in (shown := run(ONE.hex(), status=1)) and "no [[server]]" in shown

@@ -4,6 +4,8 @@ from proxy.config.errors import ConfigError
 from tests.support.policy import parse
 
 GROUP = '[[group]]\nname = "g"\n'
+ROUTE = '[[route]]\nname = "r"\nservers = "a"\n'
+REWRITE = '[[rewrite]]\ntowards = "server"\n'
 AVP = '[[avp]]\nname = "Tier"\ncode = 1\nvendor = 32473\ntype = "Enumerated"\n'
 
 
@@ -60,6 +62,22 @@ AVP = '[[avp]]\nname = "Tier"\ncode = 1\nvendor = 32473\ntype = "Enumerated"\n'
         ('[[permit]]\npeers = "a"\ngroups = []', 3, "must not be empty"),
         ('[[permit]]\npeers = "a"\ncommands = "RAA"', 3, "unknown command"),
         ('[[permit]]\npeers = "a"\nper = "1m"', 3, "no effect without max_commands"),
+        (ROUTE + ROUTE, 5, "already in use"),
+        (ROUTE + 'match.imis = "1"', 4, 'did you mean "imsi"?'),
+        ("[[route]]\nservers = []", 2, "must not be empty"),
+        (REWRITE, 2, "changes nothing"),
+        (REWRITE + 'set.Session-Id = "x"', 3, "cannot be rewritten"),
+        (REWRITE + 'remove = ["Session-Group-Info"]', 3, "cannot be rewritten"),
+        (REWRITE + 'add.Route-Record = "x"', 3, "cannot be rewritten"),
+        (REWRITE + 'add.Failed-AVP = { Origin-Host = "x" }', 3, "cannot be rewritten"),
+        (REWRITE + 'remove = ["Destination-Realm"]', 3, "can only be set"),
+        (REWRITE + 'set.RAT-Typ = "EUTRAN"', 3, 'did you mean "RAT-Type"?'),
+        (REWRITE + 'set.RAT-Type = "EUTRA"', 3, '"EUTRAN"?'),
+        (REWRITE + "set.Session-Timeout = -1", 3, "does not fit"),
+        (REWRITE + "set.User-Name = 1", 3, 'write "text"'),
+        (REWRITE + 'set.Class = "0x1"', 3, "whole bytes"),
+        (REWRITE + 'set.Subscription-Id = "1"', 3, "give its members"),
+        (REWRITE + 'set.Event-Timestamp = "now"', 3, "cannot write"),
     ],
 )
 def test_one_mistake_gives_one_problem(text, line, cause):

@@ -147,8 +147,8 @@ def test_a_servers_requests(scene):
 
 def test_an_application_that_is_only_relayed():
     rig = Rig()
-    pcrf, pgw = (rig.connect(name, applications=[c.RX]) for name in (PCRF, PGW))
-    pgw.send(pgw.aar("call", SUBSCRIBER, application=c.RX))
+    pcrf, pgw = (rig.connect(name, applications=[16777250]) for name in (PCRF, PGW))
+    pgw.send(pgw.aar("s", SUBSCRIBER, application=16777250))
     pcrf.send(pcrf.answer(pcrf.one(), None, experimental(5065)))
     assert rows(rig) == [(PGW, PCRF, 5065, PCRF, IMSI)] and not outcomes(rig)
 

@@ -24,6 +24,8 @@ def check_at_rest(world):
     _touch_lost_sessions(world)
     _check_answers(world)
     _check_sessions(world)
+    if world.pcscf:
+        world.pcscf.check_bindings()
     _check_groups(world)
     _check_wanted_groups(world)
     _check_commands(world)
@@ -57,6 +59,7 @@ def _touch_lost_sessions(world):
     """Nobody can know of a silent loss until the side that still has the session uses it."""
     served = {session for server in world.servers for session in server.sessions}
     lost = world.ledger.lost | (world.ledger.ignored - served)  # such a client has been told
+    lost |= excuses.calls_that_crossed_a_refusal(world.pcscf) if world.pcscf else set()
     for client in world.clients:
         for session in client.idle():
             if session.id in lost:
@@ -65,12 +68,23 @@ def _touch_lost_sessions(world):
         for session in server.sessions.values():
             if session.id in lost:
                 server.send_single(PROMPT, session)
+        server.calls.abort(lost)
+    _refresh_calls(world, lost)
     if lost:
         world.rest()
     held = {session for node in world.nodes for session in node.sessions}
     if (lost - held) & world.rig.sessions():  # both have lost it
-        world.wait(world.rig.config.timeouts.idle + 1)
-        world.rest()
+        parts = 2 if world.pcscf else 1  # a call that is silent for all that time is forgotten
+        for _ in range(parts):
+            world.wait(world.rig.config.timeouts.idle / parts + 1)
+            _refresh_calls(world, held)
+            world.rest()
+
+
+def _refresh_calls(world, names):
+    for call in world.pcscf.idle() if world.pcscf else ():
+        if call.id in names:
+            world.pcscf.update(call)
 
 
 def _check_answers(world):
@@ -84,6 +98,9 @@ def _check_sessions(world):
         sorted(session for node in side for session in node.sessions)
         for side in (world.clients, world.servers)
     )
+    if world.pcscf:
+        clients = sorted([*clients, *world.pcscf.sessions])
+        servers = sorted(servers + [n for each in world.servers for n in each.calls.addresses])
     proxy = sorted(session.decode() for session in world.rig.table.sessions)
     same = clients == servers == proxy == sorted(world.rig.sessions())
     require(same, "same sessions", f"clients {clients}, proxy {proxy}, servers {servers}")
@@ -139,7 +156,7 @@ def _check_policy(world):
                 or excuses.policy_was_lost(world.ledger, session)
                 or excuses.policy_was_repeated(session, policy)
                 or excuses.unheard_changes(world.ledger, session).intersection(session.pushed_to)
-                or excuses.command_overtook_assignment(world.ledger, session, policy)
+                or policy in excuses.commands_that_overtook(world.ledger, session)
             )
             require(fine, "latest policy", detail)
 

@@ -28,6 +28,7 @@ class Session:
     id: str
     apn: str
     begun: float
+    address: bytes = b""
     server: str | None = None  # known from the first answer
     reused: bool = False  # an earlier session had its id
     number: int = 0  # the next CC-Request-Number
@@ -90,6 +91,9 @@ class Client(Node):
         self.world.ledger.apns.add((session.id, apn))
         facts = avp(c.CALLED_STATION_ID, apn), avp(c.RAT_TYPE, rat)
         facts += (avp(c.CALLING_STATION_ID, str(subscriber)),)
+        if self.world.pcscf:
+            session.address = (10 << 24 | subscriber).to_bytes(4)
+            facts += (avp(c.FRAMED_IP_ADDRESS, session.address),)
         self._request(session, OPEN, infos, *facts, host=server)
 
     def update(self, session, infos=None, *avps):

@@ -74,15 +74,15 @@ def policy_was_repeated(session, policy):
     return policy in session.repeated
 
 
-def command_overtook_assignment(ledger, session, policy):
-    """The last policy was in the first answer, and a group command reached the proxy before it.
+def commands_that_overtook(ledger, session):
+    """The last policy was in the first answer, and these group commands reached the proxy first.
 
     A server's command can overtake an answer that it made earlier. The proxy sees the same bytes
     in the same order if the command is the older of the two, and must count the session in.
     """
     first = session.carrier is not None and apps.is_first(session.carrier)
     copies = ledger.copies_of(session.carrier) if first else []
-    return any(policy in exchange.overtaken_by for exchange in copies)
+    return {policy for exchange in copies for policy in exchange.overtaken_by}
 
 
 def offer_went_unanswered(ledger, session_id, groups):
@@ -97,3 +97,11 @@ def offer_went_unanswered(ledger, session_id, groups):
         and any(exchange.request.infos.get(group) == JOIN for group in groups)
         for exchange in ledger.exchanges.values()
     )
+
+
+def calls_that_crossed_a_refusal(pcscf):
+    """The proxy failed one copy of a call's request, and the server may have accepted another.
+
+    The proxy cannot ask a P-CSCF which answer it took, so it shows when a peer next uses the call.
+    """
+    return {call.id for call in pcscf.calls.values() if call.repeated and call.failed}

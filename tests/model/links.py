@@ -26,7 +26,8 @@ class Link:
     def connect(self, rig):
         self.wire = wire = rig.accept(self.identity)
         node = self.nodes[0]
-        says = ((c.RELAY,), 1) if self.is_agent else ((c.GX, c.GY, c.NASREQ), node.origin_state)
+        own = (c.GX, c.GY, c.NASREQ, *[c.RX] * (Trait.RX in node.world.traits))
+        says = ((c.RELAY,), 1) if self.is_agent else (own, node.origin_state)
         wire.send(wire.common(c.CAPABILITIES_EXCHANGE, *wire.capabilities(*says)))
         assert wire.inbox.pop(0).result == c.SUCCESS
         for node in self.nodes:
@@ -53,7 +54,7 @@ class Frame(NamedTuple):
     message: Msg
 
 
-def lay_out(traits, clients, servers):
+def lay_out(traits, clients, servers, others):
     ends = [(node.identity, [node]) for node in clients]
     if Trait.CLIENT_AGENT in traits:
         ends = [(CLIENT_AGENT, clients)]
@@ -63,4 +64,5 @@ def lay_out(traits, clients, servers):
         ends += [(PCRF, servers), (PCRF2, servers)]
     else:
         ends += [(node.identity, [node]) for node in servers]
+    ends += [(node.identity, [node]) for node in others]
     return [Link(*end) for end in ends * (2 if Trait.TWO_LINKS in traits else 1)]

@@ -6,6 +6,7 @@ from proxy.core.groups.operator import OperatorCommand, delete_group, regroup_no
 from proxy.core.groups.refresh import RefreshCommand
 from proxy.core.overrides import encoding
 from proxy.core.overrides.override import Override
+from tests.model import excuses
 from tests.model.transcript import require
 from tests.support.rig import PROXY
 
@@ -63,12 +64,14 @@ class Operator:
     def check_overrides(self):
         """Each client has its server's policy, under the overrides of the session's groups."""
         core = self.world.rig.core
-        latest = {s.id: s.policy for server in self.world.servers for s in server.sessions.values()}
+        served = {s.id: s for server in self.world.servers for s in server.sessions.values()}
         for held in [s for client in self.world.clients for s in client.lasting()]:
             groups = self.world.rig.table.sessions[held.id.encode()].membership.wanted
             own = [o for o in core.tracker.overrides.table.in_force.values() if o.group in groups]
             cap = min([override.max_down for override in own if override.max_down] or [1 << 32])
-            rates = {min(cap, policy) for policy in (held.policy, latest[held.id])}
+            latest = {held.policy, served[held.id].policy}
+            latest |= excuses.commands_that_overtook(self.world.ledger, served[held.id])
+            rates = {min(cap, policy) for policy in latest}
             require(held.rate in rates, "overrides", f"{held.id} has {held.rate}, not {rates}")
             wanted = {rule.name for override in own for rule in override.rules}
             rules = {name for name in held.rules if not name.isdigit()}

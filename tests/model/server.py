@@ -6,6 +6,7 @@ from proxy.wire import codes as c
 from tests.model import applications as apps
 from tests.model import marks
 from tests.model.applications import TAG, UPDATE, is_group_command
+from tests.model.calls import Calls, is_call
 from tests.model.node import ALLOCATION, Mood, Node
 from tests.model.traits import Trait
 from tests.model.transcript import require
@@ -19,6 +20,7 @@ PUSH, RELEASE, PROMPT = "push", "release", "prompt"
 class Session:
     id: str
     client: str
+    address: bytes | None
     groups: dict = field(default_factory=dict)
     invited: bool = False  # §4.2.1: the server may assign groups
     changes: dict = field(default_factory=dict)  # to its groups, for the next answer
@@ -35,12 +37,14 @@ class Server(Node):
     def __init__(self, *arguments):
         super().__init__(*arguments)
         self.offer_answered = False  # as the proxy has seen, since a link was last opened
+        self.calls = Calls(self)
         self._numbers = {}  # by session, the CC-Request-Numbers that it has used and their answers
         self._subscribers = {}  # by session, also once it has ended
 
     def restart(self):
         for session in self.sessions:
             self.world.direct.server_drops(session)
+        self.calls.clear()
         self._numbers.clear()
         self._subscribers.clear()
         super().restart()
@@ -70,6 +74,8 @@ class Server(Node):
         return None
 
     def serve(self, request, mood):
+        if is_call(request):
+            return self.calls.serve(request, mood)
         if mood is Mood.RACING and request.number(c.CC_REQUEST_TYPE) != UPDATE:
             mood = Mood.WILLING
         if mood.refusal:
@@ -105,7 +111,8 @@ class Server(Node):
             return self.reply(request, mood.refusal)
         if opens:
             self._subscribers[request.session] = apps.subscriber_of(request)
-            session = Session(request.session, request.text(c.ORIGIN_HOST))
+            address = request.get(c.FRAMED_IP_ADDRESS)
+            session = Session(request.session, request.text(c.ORIGIN_HOST), address)
             self.sessions[session.id] = session
         self.world.ledger.accepted(request)
         self._run(session, request)
@@ -224,6 +231,7 @@ class Server(Node):
         return self.sessions.get(session.id) is session
 
     def retry(self):
+        self.calls.abort()
         for session in self.sessions.values():
             owed, session.owed = session.owed, set()
             for kind in sorted(owed):

@@ -142,6 +142,26 @@ def account_for_group(world):
     client_commands(world, [ACCOUNT])
 
 
+# The P-CSCF
+
+
+def call(world):
+    served = {s.address: server for server in world.servers for s in server.sessions.values()}
+    bearers = [s for client in world.clients for s in client.sessions.values() if s.server]
+    for bearer in _one_of(world, [s for s in bearers if s.address in served]):
+        if len(world.pcscf.sessions) < MAX_SESSIONS:
+            world.pcscf.open(bearer, served[bearer.address])
+
+
+def change_call(world):
+    for each in _one_of(world, world.pcscf.idle()):
+        world.choose([world.pcscf.update, world.pcscf.end])(each)
+
+
+def abort_calls(world):
+    world.choose(world.servers).calls.abort()
+
+
 # Servers
 
 
@@ -304,6 +324,7 @@ BY_TRAIT = {
     Trait.CLOCK_STATE: [change_origin_state],
     Trait.OPERATOR: [operator_commands, operator_commands, operator_deletes, operator_regroups],
     Trait.OVERRIDES: [operator_overrides] * 2 + [operator_restores, operator_refreshes],
+    Trait.RX: [call, call, change_call, abort_calls],
     Trait.ACCOUNTING: [account, account_for_group],
     Trait.STOPS: [stop],
     Trait.STORE_FAILS: [break_store, break_store, mend_store],

@@ -106,11 +106,14 @@ RARE = [
     -877755, -942016, -959494, -962399, -968009, -976158, -976332, -979805, -995317, -997396,
     235727, 311881, 314105, 326578, 344383, 446736, 453861, 1017894, 1043777, 1057187,
     1355772, 1381565, 1384358, 1408883, 1429611, 1461677, -877477,
+    1725892, 1727909, 1729199,
 ]
 # fmt: on
 
 
 @pytest.mark.parametrize("seed", RARE)
-def test_rare_crossings(seed):
-    """Each of these needs messages to cross in a way that few histories have."""
+def test_rare_crossings(seed, monkeypatch):
+    """Each of these needs messages to cross in a way that few histories have, and with no call."""
+    chosen = history.traits_of(seed) - {Trait.RX}
+    monkeypatch.setattr(history, "traits_of", lambda _: chosen)
     assert history.verdict(seed) is None

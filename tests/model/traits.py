@@ -3,6 +3,7 @@
 from enum import Enum
 
 from proxy.config.schema import Client, Hide, Limits, Server
+from tests.support.calls import AF
 from tests.support.messages import REALM
 from tests.support.rig import PCRF, PCRF2
 
@@ -27,6 +28,7 @@ class Trait(Enum):
     CLOCK_STATE = "Origin-State-Ids change without a restart"
     OPERATOR = "the operator gives commands"
     OVERRIDES = "the operator adds overrides, and refreshes groups"
+    RX = "a P-CSCF makes calls on the Gx sessions"
     ACCOUNTING = "clients send accounting"
     STOPS = "the proxy is stopped in good order"
     STORE_FAILS = "the store fails"
@@ -46,15 +48,18 @@ _CLASHES = [
     {Trait.BY_NUMBER, Trait.REUSED_IDS},
     {Trait.LATE_ENDS, Trait.REUSED_IDS},
 ]
-_DRAWN = [trait for trait in Trait if trait is not Trait.OVERRIDES]  # it combines with any three
+_ADDED = Trait.OVERRIDES, Trait.RX  # these combine with any three
+_DRAWN = [trait for trait in Trait if trait not in _ADDED]
 
 
 def draw(random):
     while True:
         traits = frozenset(random.sample(_DRAWN, random.choice([0, 1, 1, 2, 2, 3])))
         if not any(clash <= traits for clash in _CLASHES):
-            overrides = Trait.ACCOUNTING not in traits and random.randrange(8) == 0
-            return traits | {Trait.OVERRIDES} if overrides else traits
+            added = {trait for trait in _ADDED if random.randrange(8) == 0}
+            if Trait.SERVER_AGENT in traits:  # a single agent does the binding itself
+                added.discard(Trait.RX)
+            return traits if Trait.ACCOUNTING in traits else traits | added
 
 
 def settings(traits, servers, window):
@@ -73,7 +78,7 @@ def settings(traits, servers, window):
     else:
         server = [Server(identity=n, realm=REALM, **peer) for n in (PCRF, PCRF2)[:servers]]
     return {
-        "client": (client,),
+        "client": (client, Client(identity=AF, **peer)) if Trait.RX in traits else (client,),
         "server": tuple(server),
         "hide": Hide(clients=Trait.HIDE_CLIENTS in traits, servers=Trait.HIDE_SERVERS in traits),
         "limits": Limits(group_commands=1) if Trait.SMALL_LIMITS in traits else Limits(),

@@ -8,6 +8,7 @@ from random import Random
 from proxy.config import policy_file
 from tests.model import applications as apps
 from tests.model import links, traits
+from tests.model.calls import Pcscf, is_call
 from tests.model.client import Client
 from tests.model.direct import Direct
 from tests.model.ledger import Ledger
@@ -16,6 +17,7 @@ from tests.model.operator import Operator
 from tests.model.server import Server
 from tests.model.traits import Trait
 from tests.model.transcript import Transcript, Violation
+from tests.support.calls import PcrfRig
 from tests.support.rig import PCRF, PCRF2, PGW, PGW2, PROXY, Rig
 
 BY_APN = '[[group]]\nname = "{Called-Station-Id}"\n'
@@ -62,7 +64,7 @@ class World:
         self.app = self.choose([apps.GX, apps.GX, apps.NASREQ, apps.NASREQ, apps.GY])
         if Trait.ACCOUNTING in chosen:
             self.app = apps.NASREQ
-        elif Trait.OVERRIDES in chosen:
+        elif chosen & {Trait.OVERRIDES, Trait.RX}:
             self.app = apps.GX
         self.translation = TRANSLATION if self.chance(4) else ""
         rules = self.choose(["APN", "APN and RAT"])
@@ -71,15 +73,20 @@ class World:
             for name, first_id in [(PGW, 0x1000), (PGW2, 0x2000)]
         ]
         count = 1 if Trait.POOL in chosen else self.choose([1, 1, 2])
+        count = 2 if Trait.RX in chosen and Trait.POOL not in chosen else count
         self.servers = [
             Server(self, name, not self.chance(4), first_id)
             for name, first_id in [(PCRF, 0x3000), (PCRF2, 0x4000)][:count]
         ]
-        self.nodes = self.clients + self.servers
-        self.links = links.lay_out(chosen, self.clients, self.servers)
+        self.pcscf = Pcscf(self) if Trait.RX in chosen else None
+        others = [self.pcscf] if self.pcscf else []
+        self.nodes = self.clients + self.servers + others
+        self.links = links.lay_out(chosen, self.clients, self.servers, others)
         window = self.choose([1, 256])
         policy = _policy(RULES[rules] + self.translation)
-        self.rig = Rig(policy, **traits.settings(chosen, count, window))
+        self.rig = (PcrfRig if self.pcscf else Rig)(
+            policy, **traits.settings(chosen, count, window)
+        )
         self._start = self.rig.now
         self.note(self.app.name, "with groups by", rules, "translated" * bool(self.translation))
         self.note("window:", window)
@@ -107,7 +114,8 @@ class World:
     def pass_to_proxy(self, node):
         link, message = node.outbox.popleft()
         self.note("    proxy <-", node, message)
-        self.ledger.proxy_got(link, node, message)
+        if not is_call(message):
+            self.ledger.proxy_got(link, node, message)
         link.wire.send(message)
         self._collect()
 
@@ -202,7 +210,8 @@ class World:
             link, message = frame
             node = link.receiver(message)
             self.note("    proxy ->", node, message)
-            self.ledger.proxy_sent(link, node, message)
+            if not is_call(message):
+                self.ledger.proxy_sent(link, node, message)
             node.inspect(message)
             node.inbox.append(frame)
 

@@ -5,7 +5,9 @@ from pathlib import Path
 import pytest
 
 from proxy.config import policy_file
+from proxy.config.schema import Server
 from proxy.wire import avp, codes
+from tests.support import calls, messages, rig
 from tests.support.policy import CONTEXT, IDENTITY, ccr, groups_of, short
 
 FOLDER = Path(__file__).parents[2] / "policies"
@@ -35,7 +37,12 @@ def example(name):
 
 
 def test_no_example_goes_untested():
-    tested = {name for name, _, _ in GROUPING} | {"translation", "permissions"}
+    tested = {name for name, _, _ in GROUPING} | {
+        "translation",
+        "permissions",
+        "routes",
+        "rewrites",
+    }
     assert {path.stem for path in FOLDER.glob("*.toml")} == tested
 
 
@@ -99,3 +106,27 @@ def test_permissions(sender, application, command, ends, groups, sessions, reaso
     else:
         assert refusal.result == 5003
         assert refusal.reason.endswith(reason)
+
+
+def test_routes():
+    names = "pcrf1.example.net", "pcrf-iot1.example.net", "pcrf.partner.example.org"
+    servers = [Server(identity=names[0]), Server(identity=names[1], priority=2)]
+    servers.append(Server(identity=names[2], priority=2, pool="partner-pcrfs"))
+    proxy = rig.Rig(policy_file.load(FOLDER / "routes.toml", IDENTITY, servers), server=servers)
+    pcrfs, pgw = list(map(proxy.connect, names)), proxy.connect(rig.PGW)
+    for at, (imsi, apn) in enumerate([("1", "internet"), ("2", "iot-gas"), ("5", "iot-gas")]):
+        said = calls.identity(f"00101{imsi}000000007"), calls.apn(apn)
+        pgw.send(pgw.ccr(f"s{at}", codes.INITIAL_REQUEST, 0, *said))
+        assert pcrfs[at].one().session == f"s{at}"
+
+
+def test_rewrites():
+    net, rat = calls.Network(example("rewrites")), codes.TGPP | 1032
+    rates = [messages.avp(codes.TGPP | code, 1000) for code in (1040, 2848)]
+    for at, expected in enumerate([1004, 1006]):
+        where = {"realm": "old.example.net", "host": net.pcrfs[at].identity}
+        request = net.pgw.ccr(f"s{at}", 1, 0, messages.avp(rat, 1006), **where)
+        net.through(net.pgw, request, messages.avp(codes.QOS_INFORMATION, rates))
+        assert net.seen.text(codes.DESTINATION_REALM) == "example.net"
+        assert net.seen.number(rat) == expected
+        assert messages.parse(net.answer.get(codes.QOS_INFORMATION)) == rates[:1]

@@ -81,6 +81,10 @@ class Profile:
         self.merges_reauthorization = True
         self.proxy_may_update = False  # an update needs nothing that only the client has
         self.takes_overrides = False
+        self.takes_audits = True  # a bare RAR asks a client whether it has the session
+        self.binds = False  # its sessions tie their UE to a server
+        self.needs_binding = False
+        self.grouped_by_application = False  # only by a rule that names the application
         self.termination_command = codes.SESSION_TERMINATION
         self.release_command = codes.ABORT_SESSION
         self.release_avps = b""

@@ -64,6 +64,7 @@ class Gx(CreditControl):
         self.reauthorizes = False  # §4.5.2
         self.proxy_may_update = True
         self.takes_overrides = True
+        self.binds = True
         self.release_command = codes.RE_AUTH  # §4.5.9
         self.release_avps = avp.unsigned(codes.RE_AUTH_REQUEST_TYPE, codes.AUTHORIZE_ONLY)
         self.release_avps += avp.unsigned(codes.SESSION_RELEASE_CAUSE, _UNSPECIFIED_REASON)

@@ -7,10 +7,17 @@ from proxy.core.apps.base import Profile
 from proxy.core.apps.gx import Gx
 from proxy.core.apps.gy import Gy
 from proxy.core.apps.nasreq import Nasreq
+from proxy.core.apps.rx import Rx
 from proxy.wire import codes
 
-BY_NAME: Final[dict[str, type[Profile]]] = {"gx": Gx, "gy": Gy, "nasreq": Nasreq, "base": Profile}
-_BUILT_IN: Final = {codes.GX: "gx", codes.GY: "gy", codes.NASREQ: "nasreq"}
+BY_NAME: Final[dict[str, type[Profile]]] = {
+    "gx": Gx,
+    "gy": Gy,
+    "nasreq": Nasreq,
+    "rx": Rx,
+    "base": Profile,
+}
+_BUILT_IN: Final = {codes.GX: "gx", codes.GY: "gy", codes.NASREQ: "nasreq", codes.RX: "rx"}
 
 
 def profiles(config: Config) -> dict[int, Profile]:

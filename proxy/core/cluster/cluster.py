@@ -5,6 +5,7 @@ from typing import Final
 from msgspec import DecodeError, msgpack
 
 from proxy.core.cluster import notes
+from proxy.core.cluster.bindings import ClusterBindings
 from proxy.core.cluster.bus import Bus
 from proxy.core.cluster.claims import Claims
 from proxy.core.cluster.commands import ClusterCommands
@@ -46,6 +47,7 @@ class Cluster:
         self.deletions = ClusterDeletions(tracker, bus, peers, self.commands)
         self.claims = Claims(tracker, bus, self.commands, self.deletions, loader)
         self.lookups = Lookups(tracker, bus, links, self.claims, peers, dispatch)
+        self.bindings = ClusterBindings(tracker, bus, links, dispatch)
         self.moves = Moves(tracker, bus, links, self.claims, loader, restarts)
         self.overrides = ClusterOverrides(tracker, bus, overrides)
         self.commands.is_moving_from = self.moves.is_under_way
@@ -111,6 +113,10 @@ class Cluster:
                 self.deletions.receive(note)
             case notes.Overridden():
                 self.overrides.receive(note)
+            case notes.BindingsSought():
+                self.bindings.answer(sender, note)
+            case notes.BindingsFound():
+                self.bindings.found(sender, note)
             case notes.Receipt():
                 self.bus.confirmed(sender, note.serial)
 
@@ -122,9 +128,11 @@ class Cluster:
         self.deletions.tick()
         self.claims.tick()
         self.lookups.tick()
+        self.bindings.tick()
         self.overrides.tick()
 
     def _work(self) -> Job:
         while True:
             self.lookups.work()
+            self.bindings.work()
             yield False

@@ -130,6 +130,20 @@ class Overridden(Note):
     overrides: list[Override]
 
 
+class BindingsSought(Note):
+    """Each is as `proxy.core.sessions.bindings.Sought`."""
+
+    number: int
+    sought: list[tuple[list[bytes], bytes, bytes]]
+
+
+class BindingsFound(Note):
+    """Each is as `proxy.core.sessions.bindings.Binding`."""
+
+    number: int
+    found: list[tuple[int, float, bytes, bytes, bytes, bytes] | None]
+
+
 class Opened(Note):
     """From version 1.0, which needs only its Receipt."""
 
@@ -151,6 +165,8 @@ AnyNote = (
     | Relayed
     | Deleted
     | Overridden
+    | BindingsSought
+    | BindingsFound
     | Opened
     | Receipt
 )

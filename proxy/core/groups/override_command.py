@@ -44,6 +44,7 @@ class OverrideCommand(Fanout):
     def __init__(self, tracker: Tracker, override: Override, description: str, rate: float) -> None:
         super().__init__(tracker, to_server=False, terminates=False, groups=(override.group,))
         self.override = override
+        self.is_replaced = False  # by a later command for the override, which has its members
         self.sender_name = "operator"
         self.description = description
         self.rate = rate
@@ -82,7 +83,7 @@ class OverrideCommand(Fanout):
         self.sum_up()
 
     def finish(self) -> None:
-        if self.cancelled:  # the reconciler sees to the members that it has not come to
+        if self.cancelled and not self.is_replaced:  # the reconciler sees to the rest
             self.tracker.jobs.begin(self._members(), self.tracker.overrides.check)
 
     def _members(self) -> list[Session]:
@@ -132,6 +133,9 @@ class OverrideCommands:
         self._overrides.put(override)
         if not description:
             return None
+        for command in self._operations.running.values():
+            if isinstance(command, OverrideCommand) and command.override.id == override.id:
+                command.cancelled = command.is_replaced = True
         self._tracker.node.log("audit", event, id=override.id, group=avp.printable(override.group))
         return self._start(override, description, rate)
 

@@ -76,7 +76,7 @@ class RefreshCommand(OperatorCommand):
                     self._servers[cohort.ends.server] = None
 
     def supports(self, profile: Profile) -> bool:
-        return True
+        return profile.reauthorizes or profile.proxy_may_update
 
     def room(self) -> int:
         """No server's window is passed. One that is away fails its members at once."""

@@ -15,14 +15,16 @@ from proxy.core.overrides.override import Override
 from proxy.core.overrides.plans import Plan
 from proxy.core.overrides.table import OverrideTable
 from proxy.core.peers import Node
-from proxy.core.relay import Jobs
+from proxy.core.relay import Jobs, Recent
 from proxy.core.sessions import Cohort, Membership, Session, SessionTable, Work, membership
+from proxy.core.sessions.bindings import apn_in
 from proxy.policy import facts
-from proxy.policy.fields import SHORTHANDS
 from proxy.wire import Message, avp, codes
 from proxy.wire.message import HAS_RULE_REPORT
 
 _MAX_CACHED: Final = 16384
+_MAX_PASSED: Final = 16384
+_REPEATS_WITHIN: Final = 240.0  # RFC 6733 §3
 
 
 class Overrides:
@@ -43,6 +45,7 @@ class Overrides:
         self._jobs = jobs
         self._wanted = wanted
         self._plans: dict[tuple[Membership, Grant, bytes], Plan] = {}
+        self._passed: Recent[tuple[bytes, int], bytes] = Recent(_MAX_PASSED, lambda _, __: None)
 
     def put(self, override: Override) -> None:
         """The caller sees to the group's sessions."""
@@ -95,12 +98,13 @@ class Overrides:
     def _check_cohorts(self, cohorts: list[Cohort]) -> None:
         self._jobs.begin([session for cohort in cohorts for session in cohort.sessions], self.check)
 
+    def is_emergency(self, shared: bytes) -> bool:
+        apn = apn_in(shared).decode("utf-8", "replace")
+        patterns = self._node.config.emergency_apns
+        return bool(apn) and any(fnmatchcase(apn, each.lower()) for each in patterns)
+
     def _may_be_emergency(self, shared: bytes) -> bool:
-        apns = avp.values(shared, codes.CALLED_STATION_ID)
-        if not apns:
-            return facts.is_adopted(shared)
-        apn = SHORTHANDS["apn"].normal(apns[0]).decode("utf-8", "replace")
-        return any(fnmatchcase(apn, each.lower()) for each in self._node.config.emergency_apns)
+        return self.is_emergency(shared) or (not apn_in(shared) and facts.is_adopted(shared))
 
     # The server's messages, and the client's
 
@@ -121,6 +125,18 @@ class Overrides:
             body = avps.without_rules(body, codes.CHARGING_RULE_REMOVE, dict(grant.own_rules))
         self.check(session)
         return body
+
+    def is_news(self, session: Session, rar: Message) -> bool:
+        """A RAR that has been passed on before is older than any that has followed it."""
+        key, now = (rar.origin_host, rar.end_to_end), self._node.now
+        self._passed.expire(now)
+        is_repeat = self._passed.pop(key) == session.id and rar.flags & codes.RETRANSMITTED != 0
+        self._passed.add(key, session.id, now + _REPEATS_WITHIN, session.server.hop.name)
+        return not is_repeat
+
+    def forget(self, rar: Message) -> None:
+        """It was refused, and may be carried out if it comes again."""
+        self._passed.pop((rar.origin_host, rar.end_to_end))
 
     def refused(self, session: Session, before: Grant, granted: bytes, answer: Message) -> None:
         """An error that names no rule means that nothing in the server's RAR has been applied."""

@@ -258,4 +258,8 @@ class Endpoints:
             return 0
         settings = endpoint.hop.peer.settings
         window = 1 if self._forwarder.overload.load(hop) >= OWN_WORK else settings.window
+        if self._forwarder.doic.reports:
+            window = self._forwarder.doic.window(hop, endpoint.application, endpoint.name, window)
+            if not window:
+                return 0
         return endpoint.pace.room(window, settings.rate, node.now, size)

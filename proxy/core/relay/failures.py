@@ -95,7 +95,7 @@ class Failures:
         outcome = "undelivered" if refusal.result in _UNDELIVERED else "refused"
         outcome = "timed_out" if timed_out else outcome
         host, reason = self._node.identity, refusal.reason.encode()
-        self._add(subject, outcome, refusal.peer, refusal.result, 0, host, reason)
+        self._add(subject, outcome, refusal.peer, refusal.result, refusal.vendor, host, reason)
 
     def newest_first(self) -> list[Failure]:
         found = [entry[0] for entry in self.first.entries.values()]

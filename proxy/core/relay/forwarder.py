@@ -4,15 +4,24 @@ from collections.abc import Callable
 from typing import Final
 
 from proxy.core.peers import Link, Node
+from proxy.core.relay import rewriting
+from proxy.core.relay.doic import Doic
 from proxy.core.relay.end_to_end import EndToEndIds
 from proxy.core.relay.failures import Failures, Subject, carried_facts, subject_of
 from proxy.core.relay.hiding import Mask
 from proxy.core.relay.hop import Hop, Transaction
 from proxy.core.relay.jobs import SLICE, Jobs
-from proxy.core.relay.overload import ORDINARY, TERMINATION, Overload
+from proxy.core.relay.overload import Overload
 from proxy.core.relay.routing import Router
-from proxy.wire import Refusal, answers, avp, codes
-from proxy.wire.message import FROM_OTHER_HOST, HAS_PROXY_INFO, Message, build, replace
+from proxy.policy.policy import Policy
+from proxy.policy.rewrites import Rewrites
+from proxy.wire import Refusal, answers, codes
+from proxy.wire.message import (
+    FROM_OTHER_HOST,
+    HAS_OVERLOAD_AVP,
+    Message,
+    build,
+)
 
 _MAX_HOPS_TRIED: Final = 3
 _MAX_EXPIRED: Final = 4096
@@ -24,12 +33,19 @@ class Forwarder:
         self.node = node
         self.router = Router(node)
         self.overload = Overload(node)
+        self.doic = Doic(node, self.router)
         self.ids = EndToEndIds(node)
         self.jobs = Jobs(node)
         self.failures = Failures(node)
         self.subject_of: Callable[[Hop, Message], Subject] = _stateless  # until sessions are kept
+        self.select: Callable[[Hop, Message, tuple[Hop, ...]], Hop] = self._by_realm  # likewise
+        self._rewrites: Rewrites | None = None
         self._mask = Mask(node)
         self._unchecked: list[Hop] = []  # for deadlines, in this round of ticks
+
+    def configure(self, policy: Policy) -> None:
+        self._rewrites = policy.rewrites if policy.rewrites.each else None
+        self.doic.configure()
 
     def send(self, hop: Hop, transaction: Transaction) -> None:
         peer = hop.peer
@@ -45,7 +61,15 @@ class Forwarder:
         else:
             hop.withheld.append(hop_by_hop)
 
-    def reply(self, source: Hop, link: Link, request: Message, result: int, data: bytes) -> None:
+    def reply(
+        self,
+        source: Hop,
+        link: Link,
+        request: Message,
+        result: int,
+        data: bytes,
+        relayed: Transaction | None = None,
+    ) -> None:
         """Send the answer to a peer's request, on the link that the request came by."""
         source.unanswered -= 1
         source.unanswered_bytes -= len(request.data)
@@ -53,7 +77,11 @@ class Forwarder:
             self.node.drop("link_closed")
             return
         source.sent.add(request.application, request.command, result or 1)
-        link.send(self._mask.answer(data, request) if source.masked else data)
+        if self._rewrites is not None:
+            facts = None if relayed is None else relayed.facts()
+            data = rewriting.answer(self._rewrites, source, request, data, facts)
+        masked = source.masked and (relayed is None or relayed.crosses)
+        link.send(self._mask.answer(data, request) if masked else data)
 
     def refuse(self, source: Hop, link: Link, request: Message, refusal: Refusal) -> None:
         """For a request that has no transaction."""
@@ -109,7 +137,10 @@ class Forwarder:
             self.node.drop("malformed_answer")
             why = fault.reason if fault else "it is for another command"
             self._fail(hop, transaction, f"sent a malformed answer: {why}")
-        elif codes.is_success(answer.result):
+            return
+        if answer.marks & HAS_OVERLOAD_AVP:
+            answer = self.doic.answer(hop, transaction, answer)
+        if codes.is_success(answer.result):
             transaction.answered(hop, answer)
         elif not self._retry(hop, transaction, answer):
             _mark_other_host(transaction, hop, answer)
@@ -148,6 +179,7 @@ class Forwarder:
     def tick(self) -> None:
         timeouts = self.node.config.timeouts
         self.overload.measure(self.router.hops.values())
+        self.doic.tick()
         unchecked = self._unchecked or list(self.router.hops.values())
         self._unchecked = unchecked[SLICE:]
         for hop in unchecked[:SLICE]:
@@ -166,9 +198,16 @@ class Forwarder:
     def pending(self) -> int:
         return sum([hop.awaited() for hop in self.router.hops.values()])
 
+    def _by_realm(self, source: Hop, request: Message, tried: tuple[Hop, ...]) -> Hop:
+        return self.router.route(request, to_server=True, tried=tried)
+
     def _write(self, hop: Hop, link: Link, hop_by_hop: int, request: Transaction) -> None:
         body, end_to_end = request.body, request.end_to_end
-        if hop.masked:
+        if self.doic.active:
+            body = self.doic.request(hop, request, body)
+        if self._rewrites is not None:
+            body = rewriting.request(self._rewrites, hop, request, body)
+        if hop.masked and request.crosses:
             body, whose = self._mask.request(body)
             own = self.ids.of(self.node.name)
             own.own = self.node.next_end_to_end()
@@ -243,108 +282,3 @@ def _stateless(source: Hop, request: Message) -> Subject:
 def _mark_other_host(transaction: Transaction, hop: Hop, answer: Message) -> None:
     if answer.result == codes.UNKNOWN_SESSION_ID and not transaction.is_from_holder(hop, answer):
         answer.marks |= FROM_OTHER_HOST
-
-
-class Relayed(Transaction):
-    """A peer's request, passed on as it came. Subclasses add what a session needs."""
-
-    def __init__(self, forwarder: Forwarder, source: Hop, link: Link, request: Message) -> None:
-        super().__init__(
-            request.flags, request.command, request.application, request.end_to_end, b""
-        )
-        self.header_application = request.header_application
-        self.forwarder = forwarder
-        self.source = source
-        self.link = link
-        self.request = request
-
-    def start(self) -> None:
-        self.body = self.passed_on(self.request) + self.source.route_record
-        try:
-            hop = self.forwarder.router.route(self.request, not self.source.is_server, ())
-        except Refusal as refusal:
-            self.forwarder.name_absent_peer(self.source, self.request, refusal)
-            self.failed(refusal)
-            return
-        self.address(hop)
-        self.send(hop)
-
-    def size(self) -> int:
-        return len(self.body) + len(self.request.data)
-
-    def subject(self) -> Subject:
-        return self.forwarder.subject_of(self.source, self.request)
-
-    def passed_on(self, message: Message) -> bytes:
-        return message.body
-
-    def send(self, hop: Hop) -> None:
-        ends = codes.is_termination(self.command, self.request.request_type)
-        share = TERMINATION if ends else ORDINARY
-        refusal = self.forwarder.overload.check(self.source, self.link, self.request, hop, share)
-        if refusal is None:
-            self.forwarder.send(hop, self)
-        else:
-            self.failed(refusal)
-
-    def address(self, hop: Hop) -> None:
-        """Mend a Destination-Host that names the proxy, or a peer that `hop` stands in for."""
-        host = self.request.destination_host
-        forwarder = self.forwarder
-        if (not host or host == hop.identity) and not self.source.masked:
-            return
-        named = forwarder.router.named(host, hop.is_server)
-        if host.lower() in forwarder.node.names and hop.relays:
-            parts = [whole for key, whole in avp.split(self.body) if key != codes.DESTINATION_HOST]
-            self.body = b"".join(parts)
-        elif host.lower() in forwarder.node.names or (named not in (None, hop) and not hop.relays):
-            self.body = replace(self.body, {codes.DESTINATION_HOST: hop.identity})
-        if self.source.masked and self.request.destination_realm == forwarder.node.realm:
-            self.body = replace(self.body, {codes.DESTINATION_REALM: hop.realm()})
-
-    def reroute(self, lost: Hop, answer: Message | None) -> Hop | None:
-        hop = self.alternative(lost, answer)
-        if hop is not None:
-            self.body = self.passed_on(self.request) + self.source.route_record
-            self.address(hop)
-        return hop
-
-    def alternative(self, lost: Hop, answer: Message | None) -> Hop | None:
-        router = self.forwarder.router
-        if answer is not None and not lost.is_server and not lost.peer.settings.agent:
-            return None  # a client has no say in what another client is sent
-        if answer is not None and answer.meaning == codes.REDIRECT_INDICATION:
-            return router.redirected(answer, lost.is_server, self.tried)
-        if answer is not None and not self.may_retry(answer.meaning):
-            return None
-        try:
-            return router.route(self.request, lost.is_server, self.tried)
-        except Refusal:
-            return None
-
-    def may_retry(self, result: int) -> bool:
-        return result in (codes.UNABLE_TO_DELIVER, codes.TOO_BUSY)  # §7.1.3
-
-    def answered(self, hop: Hop, answer: Message) -> None:
-        self.reply(answer.result, self.restore(hop, answer, self.passed_on(answer)))
-
-    def failed(self, refusal: Refusal) -> None:
-        self.refuse(refusal)
-
-    def refuse(self, refusal: Refusal) -> None:
-        forwarder = self.forwarder
-        forwarder.note_failure(self, refusal)
-        self.reply(refusal.result, answers.error(self.request, forwarder.node.origin, refusal))
-
-    def restore(self, hop: Hop, answer: Message, body: bytes) -> bytes:
-        """The answer with this body, under the ids that the request came with."""
-        request = self.request
-        if hop.masked and request.marks & HAS_PROXY_INFO:
-            body += request.only(answers.PROXY_INFO)
-        if answer.session_id != request.session_id and request.session_id:
-            body = replace(body, {codes.SESSION_ID: request.session_id})  # never another's
-        flags, command, application = answer.flags, answer.command, answer.header_application
-        return build(flags, command, application, request.hop_by_hop, request.end_to_end, body)
-
-    def reply(self, result: int, data: bytes) -> None:
-        self.forwarder.reply(self.source, self.link, self.request, result, data)

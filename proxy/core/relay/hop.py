@@ -7,7 +7,11 @@ from proxy.core.peers import Peer
 from proxy.core.peers.open_link import OpenLink
 from proxy.core.relay.failures import Subject
 from proxy.core.relay.tally import LATENCY_BOUNDS, Histogram, Tally
+from proxy.policy.fields import Context
 from proxy.wire import Message, Refusal, avp, codes
+
+Facts = tuple[Context, bytes, bytes]
+"""What the policy reads of a session: its context, and its shared and personal AVPs."""
 
 
 class Transaction:
@@ -26,6 +30,7 @@ class Transaction:
         self.via: OpenLink | None = None
         self.patient = False  # a group command: it has timeouts.group for its answer
         self.tried: tuple[Hop, ...] = ()
+        self.crosses = True  # from one side to the other, and so is subject to hiding
         self.may_repeat = False  # after an error answer, so it says itself when it has failed
         self.has_failed = False  # and is among the recent failures, where it must be only once
 
@@ -46,6 +51,17 @@ class Transaction:
     def is_from_holder(self, hop: "Hop", answer: Message) -> bool:
         """Whether the host that has the session has sent this answer. Only its 5002 is proof."""
         return True
+
+    def facts(self) -> Facts | None:
+        return None
+
+    def asker(self) -> "Hop | None":
+        """The peer that it comes from, if that has asked for overload reports."""
+        return None
+
+    def is_unbound(self) -> bool:
+        """Whether no session ties it to one host."""
+        return False
 
     def size(self) -> int:
         """About how many bytes it keeps in memory."""
@@ -70,6 +86,9 @@ class Hop:
         self.relays = False  # other hosts are reached through it; only `agent` is trust
         self.aware: bool | None = None  # of groups, if the configuration says
         self.spares_reused_addresses = False
+        self.controls_overload = False
+        self.reports = 0  # of overload, that are kept
+        self.load = -1  # that it has reported (RFC 8583), if any
         self.masked = False  # it must not learn the identities on the other side
         self.pending: dict[int, Transaction] = {}  # by Hop-by-Hop id, oldest first
         self.patient: dict[int, Transaction] = {}
@@ -111,6 +130,7 @@ class Hop:
         self.spares_reused_addresses = (
             isinstance(settings, Server) and settings.spare_reused_addresses
         )
+        self.controls_overload = settings.overload_control
         self.masked = hide.clients if self.is_server else hide.servers
 
     def note_request(self, request: Message) -> None:

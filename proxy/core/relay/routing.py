@@ -9,6 +9,7 @@ from proxy.core.peers import Node, Peer, applications
 from proxy.core.relay.hop import Hop
 from proxy.wire import Refusal, avp, codes
 from proxy.wire.message import HAS_ROUTE_RECORD, Message
+from proxy.wire.overload_avps import IDLE
 
 _MAX_CACHED_ROUTES: Final = 1024
 
@@ -72,12 +73,20 @@ class Router:
             len(self.hops) - len(self.server_hops),
         )
 
-    def route(self, request: Message, to_server: bool, tried: tuple[Hop, ...]) -> Hop:
-        """Raises Refusal if there is no way."""
+    def route(
+        self,
+        request: Message,
+        to_server: bool,
+        tried: tuple[Hop, ...],
+        among: list[Hop] | None = None,
+    ) -> Hop:
+        """Raises Refusal if there is no way. `among` takes the place of the realm's servers."""
         named = self.named(request.destination_host, to_server)
         if named is not None and named.is_up() and named not in tried:
             return named
-        if to_server:
+        if among is not None:
+            candidates = among
+        elif to_server:
             candidates = self.servers(request.destination_realm, request.application)
         else:
             candidates = self._clients(request)
@@ -91,6 +100,38 @@ class Router:
             raise self._no_route(request, named, to_server)
         return chosen
 
+    def is_addressed(self, request: Message, servers: list[Hop]) -> bool:
+        """Whether its Destination-Host is a server, or may be one behind an agent."""
+        host = request.destination_host
+        if not host or host.lower() in self._node.names:
+            return False
+        return self.named(host, is_server=True) is not None or any(h.relays for h in servers)
+
+    def is_between_servers(self, source: Hop, request: Message) -> bool:
+        """For a server's request in an application that is only relayed, such as Sy."""
+        host, application = request.destination_host, request.application
+        if host and host.lower() not in self._node.names:
+            return self.named(host, is_server=True) not in (None, source)
+        maker = self.named(request.session_id.partition(b";")[0], is_server=False)
+        servers = self.servers_for(source, request.destination_realm, application)
+        if maker is not None or not any(_advertises(hop, application) for hop in servers):
+            return False
+        return not any(_advertises(h, application) for h in self.hops.values() if not h.is_server)
+
+    def servers_for(self, source: Hop, realm: bytes, application: int) -> list[Hop]:
+        """A server is not served by its own kind: those that advertise just what it does."""
+        servers = self.servers(realm, application)
+        if not source.is_server:
+            return servers
+        own = source.peer.capabilities.applications
+        return [hop for hop in servers if hop.peer.capabilities.applications != own]
+
+    def has_choice_of_pcrf(self) -> bool:
+        patterns = [s for s in self._node.config.server if any(c in s.identity for c in "*?[")]
+        if any(not s.pool and codes.GX in (s.applications or [codes.GX]) for s in patterns):
+            return True
+        return count_pcrfs([h for h in self.server_hops.values() if h.peer.configured]) > 1
+
     def named(self, host: bytes, is_server: bool) -> Hop | None:
         hop = self.hops.get(host.lower()) if host else None
         known = hop is not None and hop.is_server == is_server and hop.peer.configured
@@ -102,13 +143,13 @@ class Router:
         if found is None:
             if len(self._routes) >= _MAX_CACHED_ROUTES:
                 self._routes.clear()
-            found = [hop for hop in self._of_realm(realm) if _supports(hop, application)]
+            found = [hop for hop in self._of_realm(realm) if supports(hop, application)]
             self._routes[realm, application] = found
         return found
 
     def client_agents(self, application: int) -> list[Hop]:
         agents = [hop for hop in self._client_relays.values() if hop.peer.settings.agent]
-        return [hop for hop in agents if _supports(hop, application)]
+        return [hop for hop in agents if supports(hop, application)]
 
     def redirected(self, answer: Message, is_server: bool, tried: tuple[Hop, ...]) -> Hop | None:
         """The first Redirect-Host that is an open peer (§6.1.8). The proxy dials no others."""
@@ -122,14 +163,14 @@ class Router:
     def _of_realm(self, realm: bytes) -> list[Hop]:
         servers = [hop for hop in self.server_hops.values() if hop.peer.configured]
         name = (realm or self._node.realm).lower()
-        found = [hop for hop in servers if _serves(hop, name)]
+        found = [hop for hop in servers if serves(hop, name)]
         # A client that sees only the proxy knows no realm but the proxy's.
         hidden = self._node.config.hide.servers and name == self._node.realm.lower()
         return servers if not found and (hidden or not realm) else found
 
     def _clients(self, request: Message) -> list[Hop]:
         host, application = request.destination_host.lower(), request.application
-        clients = [hop for hop in self._client_relays.values() if _supports(hop, application)]
+        clients = [hop for hop in self._client_relays.values() if supports(hop, application)]
         # For another host only those: a gateway's 5002 would make the server drop a live session.
         if not host or host in self._node.names:
             # RFC 6733 §8.8: a Session-Id begins with the identity of the client that made it.
@@ -138,12 +179,12 @@ class Router:
                 return [maker]
             if not clients:
                 clients = [
-                    h for h in self.hops.values() if not h.is_server and _supports(h, application)
+                    h for h in self.hops.values() if not h.is_server and supports(h, application)
                 ]
                 if host:
                     return clients if len(clients) == 1 else []
         realm = request.destination_realm.lower()
-        return [h for h in clients if _serves(h, realm)] or [h for h in clients if h.relays]
+        return [h for h in clients if serves(h, realm)] or [h for h in clients if h.relays]
 
     def _no_route(self, request: Message, named: Hop | None, to_server: bool) -> Refusal:
         realm, application = request.destination_realm, request.application
@@ -172,17 +213,28 @@ def choose(candidates: list[Hop], tried: tuple[Hop, ...]) -> Hop | None:
     if not up:
         return None
     first = min([_rank(hop)[0] for hop in up])
+    up = [hop for hop in up if _rank(hop)[0] == first]
+    loads = [hop.load for hop in up if hop.load >= 0]
+    usual = sum(loads) // len(loads) if loads else IDLE
     best, total = None, 0
     for hop in up:
-        priority, weight = _rank(hop)
-        if priority == first:
-            hop.credit += weight
-            total += weight
-            if best is None or hop.credit > best.credit:
-                best = hop
+        weight = _rank(hop)[1] * max(hop.load if hop.load >= 0 else usual, 1)  # RFC 8583 §6.2
+        hop.credit += weight
+        total += weight
+        if best is None or hop.credit > best.credit:
+            best = hop
     assert best is not None
     best.credit -= total
     return best
+
+
+def count_pcrfs(servers: list[Hop]) -> int:
+    """A pool is one."""
+    return len({hop.pool or hop.name for hop in servers if supports(hop, codes.GX)})
+
+
+def _advertises(hop: Hop, application: int) -> bool:
+    return application in hop.peer.capabilities.applications
 
 
 def _rank(hop: Hop) -> tuple[int, int]:
@@ -190,7 +242,7 @@ def _rank(hop: Hop) -> tuple[int, int]:
     return (settings.priority, settings.weight) if isinstance(settings, Server) else (1, 1)
 
 
-def _serves(hop: Hop, realm: bytes) -> bool:
+def serves(hop: Hop, realm: bytes) -> bool:
     settings = hop.peer.settings
     patterns = settings.realms if isinstance(settings, Server) else ()
     return realm == hop.realm().lower() or any(
@@ -198,7 +250,7 @@ def _serves(hop: Hop, realm: bytes) -> bool:
     )
 
 
-def _supports(hop: Hop, application: int) -> bool:
+def supports(hop: Hop, application: int) -> bool:
     settings = hop.peer.settings
     allowed = settings.applications if isinstance(settings, Server) else ()
     if allowed and application not in allowed:

@@ -4,6 +4,7 @@ from typing import Final
 
 OVERRIDE: Final = 1 << 0  # its client lacks what its overrides call for
 GRANTED: Final = 1 << 1  # the answer to its last request is in its grant
+SUPPLANTED: Final = 1 << 2  # a newer session has taken an address of its
 METERED: Final = 1 << 3  # it has quota or usage monitoring
 UNREAD: Final = 1 << 4  # nothing shows that the client has had its last answer
 AUDIT: Final = 1 << 5  # ask the client whether it still has the session

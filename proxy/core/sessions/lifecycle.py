@@ -9,7 +9,7 @@ from proxy.core.apps.grant import NOTHING_YET
 from proxy.core.peers import Node
 from proxy.core.relay import Endpoint
 from proxy.core.sessions import bits, numbering, transitions
-from proxy.core.sessions.addresses import Addresses
+from proxy.core.sessions.bindings import Bindings
 from proxy.core.sessions.ended import EndedSessions
 from proxy.core.sessions.membership import EMPTY
 from proxy.core.sessions.session import MAX_KEPT_SIZE, Renumbering, Session, SessionEnds, alias
@@ -38,11 +38,18 @@ class Lifecycle:
     _timers: Timers
     _work: Work
     _usage: Usage
-    _addresses: Addresses
+    _bindings: Bindings
     _ended: EndedSessions
     on_final: Callable[[Session], None] | None = None
 
-    def create(self, request: Message, ends: SessionEnds, policy: Policy, kind: Kind) -> Session:
+    def create(
+        self,
+        request: Message,
+        ends: SessionEnds,
+        policy: Policy,
+        kind: Kind,
+        facts: tuple[bytes, bytes],
+    ) -> Session:
         repeated = request.only(ends.profile.repeated) if ends.profile.repeated else b""
         if repeated:
             repeated = policy.intern(repeated) if len(repeated) <= _MAX_REPEATED_SIZE else b""
@@ -50,15 +57,15 @@ class Lifecycle:
         table = self._table
         key = table.free_key(session_id, ends.profile.application)
         session = Session(key, table.cohort(ends, EMPTY), self._node.second, repeated)
-        session._shared, session._personal = policy.facts(request)
+        session._shared, session._personal = facts
         session._bits = bits.METERED if ends.profile.metered else 0
         if kind is Kind.UPDATES:
             session._state = State.ADOPTING
         elif kind is Kind.OPENS and ends.profile.takes_overrides:
             session._grant = NOTHING_YET
         table.add(session, suffixed=key is not session_id)
-        if self._addresses.enabled:
-            self._addresses.add(session)
+        if self._bindings.enabled:
+            self._bindings.add(session, is_new=kind is Kind.OPENS)
         if not self._ended.is_empty():
             self._ended.revive(session, request, opens=kind is Kind.OPENS)
         self.reclaim_orphan(session, request.request_number if kind is Kind.OPENS else -1)
@@ -77,8 +84,8 @@ class Lifecycle:
     def _clean_up(self, session: Session) -> None:
         if self.on_final is not None:
             self.on_final(session)
-        if self._addresses.enabled:
-            self._addresses.remove(session)
+        if self._bindings.enabled:
+            self._bindings.remove(session)
         if session._renumbering is not None:
             self._work.update_over(session)
         intervened = session._renumbering is not None or session._bits & bits.OWNED
@@ -167,12 +174,9 @@ class Lifecycle:
     # What messages say about a session
 
     def note_facts(self, session: Session, facts: tuple[bytes, bytes]) -> None:
-        indexed = self._addresses.enabled and facts[1] is not session._personal
-        if indexed:
-            self._addresses.remove(session)
+        if self._bindings.enabled and facts[1] is not session._personal:
+            self._bindings.change(session, facts[1])
         session._shared, session._personal = facts
-        if indexed:
-            self._addresses.add(session)
 
     def note_server_avps(self, session: Session, message: Message) -> None:
         """From a server's message: what later requests must repeat, and what to wait for."""

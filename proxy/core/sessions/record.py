@@ -39,6 +39,7 @@ _RESTORED: Final = [
 # The shared AVPs end with the grant. Version 1.0 keeps that AVP but clears this bit, so a grant
 # that it has let go out of date is not read.
 _HAS_GRANT: Final = 1 << 19
+_SUPPLANTED: Final = 1 << 20
 
 
 class Batch:
@@ -74,10 +75,11 @@ def _encode(session: Session) -> SessionRecord:
     implied = grant.NOTHING_YET if session._state is State.OPENING else grant.UNKNOWN
     granted = session._grant is not implied and session.profile.takes_overrides
     granted = granted and not session.is_owed()
+    flags = session._bits & bits.STORED | _STORED[session._state] | (_HAS_GRANT if granted else 0)
     return (
         session.id,
         session._cohort.number,
-        session._bits & bits.STORED | _STORED[session._state] | (_HAS_GRANT if granted else 0),
+        flags | _SUPPLANTED if session._bits & bits.SUPPLANTED else flags,
         numbering.last_request(session),
         0 if renumbering is None else renumbering.shift,
         0 if renumbering is None else renumbering.spent,
@@ -98,6 +100,7 @@ def decode(record: SessionRecord, key: bytes, cohort: Cohort, policy: Policy) ->
     )
     session = Session(key, cohort, seen, policy.intern(repeated))
     session._state, session._bits = state_of(record), flags & bits.STORED
+    session._bits |= bits.SUPPLANTED if flags & _SUPPLANTED else 0
     if flags & bits.OFFERING:
         session._bits = session._bits & ~bits.OFFERING | bits.SYNC
     if cohort.ends.profile.numbered:

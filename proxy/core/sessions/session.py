@@ -10,6 +10,7 @@ from mypy_extensions import mypyc_attr
 from proxy.core.apps.base import Profile
 from proxy.core.apps.grant import UNKNOWN, Grant
 from proxy.core.relay import Endpoint
+from proxy.core.relay.hop import Facts
 from proxy.core.sessions import bits
 from proxy.core.sessions.membership import Change, Groups, Membership
 from proxy.core.sessions.states import State
@@ -168,8 +169,11 @@ class Session:
         return self.id.partition(SUFFIX)[0] if self._bits & bits.SUFFIXED else self.id
 
     def groups_under(self, policy: Policy) -> frozenset[bytes]:
-        context = self._cohort.ends.context
-        return policy.groups(context, self.wire_id(), self._shared, self._personal)
+        context, named = self._cohort.ends.context, self.profile.grouped_by_application
+        return policy.groups(context, self.wire_id(), self._shared, self._personal, named)
+
+    def facts_in_context(self) -> Facts:
+        return self._cohort.ends.context, self._shared, self._personal
 
     def is_pending(self) -> bool:
         state = self._state

@@ -53,6 +53,7 @@ class Event(Enum):
     NOT_STORED = auto()  # the client's termination, which could not be delivered either
     OVER_LIMIT = auto()  # the server has accepted it, with more groups than can be kept
     TIMEOUT = auto()
+    ABANDONED = auto()  # it has long been silent, and neither side can be asked
     TAKEN = auto()  # by another instance
 
     __hash__ = object.__hash__

@@ -143,6 +143,9 @@ TRANSITIONS: Final[dict[Event, list[Row]]] = {
         Row(RELEASED,            None,            None,                 Action.AUDIT),
         Row(DROPPED,             no_release_due,  State.GONE),
         Row(OPEN | OWED | DROPPED)],
+    Event.ABANDONED: [
+        Row(LIVE,                None,            State.GONE),
+        Row(PENDING | OWED | DROPPED)],
     Event.TAKEN: [
         Row(PENDING | LIVE | OWED | DROPPED, None, State.MOVED)],
 }

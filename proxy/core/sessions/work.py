@@ -92,6 +92,9 @@ class Work:
         session._seen = self._node.second
         self.reset_tries(session)
 
+    def cancel_audit(self, session: Session) -> None:
+        self._clear(session, bits.AUDIT)
+
     def alive(self, session: Session) -> None:
         """The client has sent a request for the session, so no audit is due."""
         if not session.needs_restating():

@@ -10,6 +10,7 @@ from proxy.core.transactions.authorization import InitialRequest, UpdateRequest
 from proxy.core.transactions.client_request import ClientRequest
 from proxy.core.transactions.termination import TerminationRequest
 from proxy.core.transactions.tracker import Tracker
+from proxy.policy import facts
 from proxy.wire import NONE, GroupAvps, Message, Refusal, answers, avp, codes
 
 MAX_SESSION_ID_SIZE: Final = 1024
@@ -56,8 +57,11 @@ def admit(
     if session is not None:
         _resume(tracker, session, request, client, kind)
     first = session is None or session.is_final()
+    bound = False
     if session is None or first:
-        session = _begin(tracker, request, tracker.profiles[request.application], client, kind)
+        session, bound = _begin(
+            tracker, request, tracker.profiles[request.application], client, kind
+        )
         if session is None:
             return None
     if kind is Kind.OPENS:
@@ -70,13 +74,14 @@ def admit(
         transaction = TerminationRequest(tracker, link, request, client, session, client_groups)
     else:
         transaction = ClientRequest(tracker, link, request, client, session, client_groups)
-    transaction.first = first
+    transaction.first, transaction.bound = first, bound
     return transaction
 
 
 def _begin(
     tracker: Tracker, request: Message, profile: Profile, client: Endpoint, kind: Kind
-) -> Session | None:
+) -> tuple[Session | None, bool]:
+    """Also returns whether a binding has chosen its server."""
     table, limit = tracker.table, tracker.node.max_sessions
     if not request.session_id and kind is not Kind.OTHER:
         raise answers.missing(codes.SESSION_ID, "Session-Id")
@@ -84,11 +89,12 @@ def _begin(
         reason = f"Session-Id is not UTF-8 of at most {MAX_SESSION_ID_SIZE} bytes"
         raise Refusal(codes.INVALID_AVP_VALUE, reason, avp.encode(codes.SESSION_ID, b""))
     if kind is Kind.OTHER:
-        return None
+        return None, False
     closed = "the state store is failing" if tracker.store_failing else tracker.closed
+    closed = "" if profile.needs_binding else closed  # its UE has no other way to its PCRF
     total = len(table.sessions)
     if closed or not shares.has_room(total, limit, client.hop.sessions, tracker.node.clients):
-        if kind is Kind.OPENS:
+        if kind is Kind.OPENS and not profile.needs_binding:  # a call can do without being kept
             tracker.node.drop("shed")
             raise (
                 Refusal(codes.TOO_BUSY, closed)
@@ -96,18 +102,21 @@ def _begin(
                 else shares.no_room("sessions", limit, total)
             )
         if not tracker.ended.remembers(request):  # or it has to be renumbered
-            return None
-    router = tracker.forwarder.router
+            return None, False
+    router, policy, binding = tracker.forwarder.router, tracker.wanted.policy, None
+    kept = policy.facts(request)
     try:
-        hop = router.route(request, to_server=True, tried=())
+        hop, binding = tracker.selection.choose(client.hop, request, kept, ())
     except Refusal:
         servers = router.servers(request.destination_realm, request.application)
         if kind is not Kind.ENDS or not servers or not used_units(request):
-            return None
+            return None, False
         # The usage waits for this one.
         hop = router.named(request.destination_host, is_server=True) or servers[0]
-    ends = table.ends(profile, client, tracker.endpoints.guess(hop, request))
-    return tracker.lifecycle.create(request, ends, tracker.wanted.policy, kind)
+    if binding is not None and not profile.binds:  # so that the operator finds it by its IMSI
+        kept = kept[0], facts.with_identities(kept[1], binding.identities)
+    ends = table.ends(profile, client, tracker.selection.endpoint(hop, request, binding))
+    return tracker.lifecycle.create(request, ends, policy, kind, kept), binding is not None
 
 
 def _resume(

@@ -38,6 +38,8 @@ class UpdateRequest(ClientRequest):
                 tracker.lifecycle.note_facts(session, facts)
             self._opening = True
             takes = tracker.endpoints.takes_offers(session.server)
+            if session.profile.grouped_by_application and self.client_groups is NONE:
+                takes = takes and bool(session.groups_under(tracker.wanted.policy))
             self.pending = offers.begin_opening(session, self.client_groups, deleting, takes)
         elif session.is_live() and self.pending is None and self.sent < 0:
             # Once it has left it says nothing new, since its answer may be the first copy's.

@@ -12,6 +12,7 @@ from proxy.core.assignment.in_flight import PendingOffer
 from proxy.core.peers import Link
 from proxy.core.relay import Endpoint, Hop, Relayed, addressing, overload
 from proxy.core.relay.failures import Subject
+from proxy.core.relay.hop import Facts
 from proxy.core.sessions import EMPTY, NO_GROUPS, Groups, Rank, Session, State, numbering
 from proxy.core.transactions import own_update
 from proxy.core.transactions.subjects import of_session_request
@@ -36,6 +37,7 @@ class ClientRequest(Relayed):
         self.session = session
         self.client_groups = client_groups
         self.first = False  # the proxy knew nothing of the session before this request
+        self.bound = False  # and a binding has chosen its server
         self.repeat = False  # the server may have seen it, and may give a stored answer
         self.diverted = False  # to the server that it names, which is not the session's own
         self.asked = session.server  # its server when the request left
@@ -110,6 +112,12 @@ class ClientRequest(Relayed):
             away = named if self.diverted and named is not None else server.hop
             self.failed(self.forwarder.undeliverable(away, "is not connected"))
             return
+        if self.forwarder.doic.reports:
+            is_own = hop is server.hop or hop.relays
+            host = server.name if is_own and not self.diverted else hop.name
+            hop = self.abate(hop, host, self.load_threshold())
+            if hop is None:
+                return
         refusal = self.forwarder.overload.check(
             self.source, self.link, self.request, hop, self.load_threshold()
         )
@@ -128,6 +136,26 @@ class ClientRequest(Relayed):
             tracker.offers.withhold(self._deleted)  # until the client has its answer
         self.compose(hop)
         self.forwarder.send(hop, self)
+
+    def is_unbound(self) -> bool:
+        return self.first and not self.bound
+
+    def is_spared(self) -> bool:
+        return super().is_spared() or self.tracker.overrides.is_emergency(self.session.facts[0])
+
+    def divert(self, hop: Hop) -> Hop | None:
+        tracker, session = self.tracker, self.session
+        if not self.is_unbound():
+            mate = tracker.endpoints.route(session.server, self.tried)
+            return mate if mate is not None and mate.pools_with(hop) else None
+        other = super().divert(hop)
+        if other is not None:
+            server = tracker.endpoints.guess(other, self.request)
+            tracker.table.rebind(session, session.client, server, EMPTY)
+        return other
+
+    def facts(self) -> Facts | None:
+        return self.session.facts_in_context()
 
     def take_number(self) -> None:
         self.repeat = numbering.is_repeat(self.session, self.request)

@@ -6,6 +6,7 @@ from typing import Final
 from proxy.core.apps.base import Kind
 from proxy.core.relay import Hop, Transaction, addressing
 from proxy.core.relay.failures import Subject
+from proxy.core.relay.hop import Facts
 from proxy.core.sessions import Rank, SendQueue, Session, numbering
 from proxy.core.transactions import subjects
 from proxy.core.transactions.tracker import Tracker
@@ -130,6 +131,9 @@ class OwnRequest(Transaction):
 
     def subject(self) -> Subject:
         return subjects.of_own_request(self.session, self.command, scan(self.body).request_type, 0)
+
+    def facts(self) -> Facts | None:
+        return self.session.facts_in_context()
 
     def is_from_holder(self, hop: Hop, answer: Message) -> bool:
         return self.target.has_sent(answer, hop)

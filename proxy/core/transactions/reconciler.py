@@ -63,8 +63,19 @@ class Reconciler:
         tracker.lifecycle.report(session, Event.TIMEOUT)
         if session.is_final() or session.is_owed():
             return None
+        if not session.profile.takes_audits and not session.needs_release():
+            self._do_without_audit(session)
+            return None
         direct = session.profile.proxy_may_update and not session.needs_client()
         return session.server if direct else session.client
+
+    def _do_without_audit(self, session: Session) -> None:
+        """Its peers' own messages must settle it. To forget a silent one ends it at neither."""
+        tracker, idle = self._tracker, self._tracker.node.config.timeouts.idle
+        tracker.work.cancel_audit(session)
+        tracker.lifecycle.report(session, Event.AUDITED)
+        if idle and session.seen < tracker.node.second - int(idle):
+            tracker.lifecycle.report(session, Event.ABANDONED)
 
     def _is_withheld(self, session: Session) -> bool:
         """Its update waits for the answer to a group command that names one of its groups."""

@@ -101,7 +101,8 @@ class Restarts:
             host = cohort.ends.server if of_server else cohort.ends.client
             by_host.setdefault(host, []).append(cohort)
         for host, own in by_host.items():
-            if not of_server or own[0].ends.profile.proxy_may_update:
+            profile = own[0].ends.profile
+            if profile.proxy_may_update if of_server else profile.takes_audits:
                 inquiry = self.inquiries[host] = Inquiry(self, host, rewrite)
                 self.tracker.jobs.after(0.0, inquiry.go_on)
             elif _ends_sessions(host):  # only its clients can ask, each for its own session

@@ -6,6 +6,7 @@ from proxy.core.apps.grant import granted_in
 from proxy.core.peers import Link
 from proxy.core.relay import Endpoint, Hop, Relayed, addressing
 from proxy.core.relay.failures import Subject
+from proxy.core.relay.hop import Facts
 from proxy.core.sessions import Event, Membership, Rank, Session, State, membership
 from proxy.core.transactions import own_update
 from proxy.core.transactions.subjects import of_session_request
@@ -82,7 +83,8 @@ class ServerRequest(Relayed):
         )
         if session.profile.takes_overrides and (granted := granted_in(body)):
             self._grant = session.grant
-            body = tracker.overrides.pass_on(session, body, granted)
+            is_news = tracker.overrides.is_news(session, self.request)
+            body = tracker.overrides.pass_on(session, body, granted, is_news)
         if self._request_groups.has_info() and session.client.is_aware():
             self._untold = session.membership
             deleted = tracker.deletions.shown_to_clients(self._sender, self._request_groups.deleted)
@@ -95,6 +97,18 @@ class ServerRequest(Relayed):
 
     def subject(self) -> Subject:
         return of_session_request(self.source, self.request, self._session)
+
+    def facts(self) -> Facts | None:
+        return self._session.facts_in_context()
+
+    def host_at(self, hop: Hop) -> bytes:
+        return self._session.client.name
+
+    def is_unbound(self) -> bool:
+        return False
+
+    def is_spared(self) -> bool:
+        return super().is_spared() or self._session.profile.releases(self.request)
 
     def is_from_holder(self, hop: Hop, answer: Message) -> bool:
         return self._session.client.has_sent(answer, hop)
@@ -117,6 +131,7 @@ class ServerRequest(Relayed):
             self._doubt_deletion()
             if profile.takes_overrides and (granted := granted_in(self.request.body)):
                 tracker.overrides.refused(session, self._grant, granted, answer)
+                tracker.overrides.forget(self.request)
         elif session.membership.failed and not profile.reauthorizes:  # or its follow-up does it
             tracker.work.offer_again(session)
         if self._untold is not None and self.flags & codes.RETRANSMITTED:

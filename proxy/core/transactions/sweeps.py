@@ -37,13 +37,21 @@ class Sweeps:
         if own:
             self._tracker.jobs.start(walk(self._tracker.jobs, own, self._tracker.work.offer_again))
 
-    def index_addresses(self, enabled: bool) -> None:
-        addresses = self._tracker.addresses
-        if enabled != addresses.enabled:
-            addresses.enabled, addresses.holders = enabled, {}
-            self._tracker.jobs.start(
-                walk(self._tracker.jobs, self._cohorts() if enabled else [], addresses.add)
-            )
+    def index_bindings(self) -> None:
+        """After a change of the servers, or of what they serve."""
+        tracker, bindings = self._tracker, self._tracker.bindings
+        spares = any(server.spare_reused_addresses for server in tracker.node.config.server)
+        binds = tracker.forwarder.router.has_choice_of_pcrf()
+        if (binds, spares) != (bindings.binds, bindings.spares):
+            bindings.reset(binds, spares)
+            bindings.complete = not (bindings.enabled and tracker.table.sessions)
+            if not bindings.complete:
+                tracker.jobs.start(self._index(bindings.index))
+
+    def _index(self, index: object) -> Job:
+        bindings = self._tracker.bindings
+        yield from walk(self._tracker.jobs, self._cohorts(), bindings.add)
+        bindings.complete |= bindings.index is index
 
     def audit_idle(self) -> Job:
         """Audit the sessions that have been silent too long, or that should have expired."""

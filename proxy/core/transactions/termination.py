@@ -126,7 +126,7 @@ class OwnTermination(OwnRequest):
 
     def is_wanted(self) -> bool:
         if self.session.state is State.LOST:
-            return not self.tracker.addresses.is_reused(self.session)
+            return not self.tracker.bindings.is_reused(self.session)
         return self.session.state is State.ENDED
 
     def skipped(self) -> None:

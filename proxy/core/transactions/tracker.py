@@ -10,11 +10,12 @@ from proxy.core.assignment.wanted import Wanted
 from proxy.core.overrides.overrides import Overrides
 from proxy.core.relay import Endpoint, Endpoints, Forwarder, Rotation
 from proxy.core.sessions import Lifecycle, SendQueue, SessionTable, Work
-from proxy.core.sessions.addresses import Addresses
+from proxy.core.sessions.bindings import Bindings
 from proxy.core.sessions.commits import Commits
 from proxy.core.sessions.ended import EndedSessions
 from proxy.core.sessions.timers import Timers
 from proxy.core.sessions.usage import Usage
+from proxy.core.transactions.selection import Selection
 from proxy.core.transactions.subjects import Subjects
 from proxy.policy.policy import Policy
 
@@ -36,16 +37,17 @@ class Tracker:
         self.timers = Timers(node)
         self.work = work = Work(node, table, self.timers)
         self.usage = Usage(node, table)
-        self.addresses = Addresses()
+        self.bindings = Bindings(node, table)
         self.ended = EndedSessions(node, self.entries)
         self.commits = Commits()
         self.lifecycle = Lifecycle(
-            node, table, self.timers, work, self.usage, self.addresses, self.ended
+            node, table, self.timers, work, self.usage, self.bindings, self.ended
         )
         self.to_client = SendQueue(node, self.jobs, self.commits, to_server=False)
         self.to_server = SendQueue(node, self.jobs, self.commits, to_server=True)
 
         self.wanted = wanted = Wanted(node, table, self.lifecycle, policy)
+        self.selection = Selection(forwarder, endpoints, self.bindings, wanted, profiles)
         self.deletions = deletions = Deletions(table, work, jobs, endpoints, wanted)
         self.overrides = Overrides(node, table, work, jobs, wanted, self.entries)
         self.reader = GroupReader(node, endpoints, deletions)

@@ -2,13 +2,14 @@
 
 from typing import Annotated, Any, Final
 
-from msgspec import Meta
+from msgspec import Meta, structs
 
 from proxy.config import pcc_rules, values
 from proxy.daemon.api import actions, openapi, streams
 from proxy.daemon.api.actions import group_command, listing, one, override_command
 from proxy.daemon.api.calls import Answer, Call
 from proxy.daemon.api.parameters import Parameter, Route
+from proxy.daemon.control.overrides import lifetime
 from proxy.policy import subscriber
 from proxy.wire import results
 
@@ -16,6 +17,12 @@ _Text = Annotated[str, Meta(min_length=1, max_length=4096)]
 _Word = Annotated[str, Meta(min_length=1, max_length=255)]
 _Count = Annotated[int, Meta(ge=1, le=1 << 31)]
 _Rate = Annotated[float, Meta(gt=0, le=1_000_000_000)]
+_RULE_SCHEMA: Final = {
+    "propertyNames": {"enum": list(pcc_rules.PccRule.__struct_fields__)},
+    "required": [each.name for each in structs.fields(pcc_rules.PccRule) if each.required],
+    "examples": [{"name": "slow", "precedence": 10, "flow": [{"protocol": "tcp", "ports": "443"}]}],
+}
+_Rule = Annotated[dict[str, Any], Meta(extra_json_schema=_RULE_SCHEMA)]
 
 _LOCAL: Final = Parameter("local", bool, "In a cluster, leave out the other instances.")
 _DRY_RUN: Final = Parameter("dry_run", bool, "Say what it would do, and change nothing.")
@@ -73,13 +80,14 @@ _OVERRIDE: Final = (
         "install",
         Annotated[list[_Word], Meta(max_length=pcc_rules.MAX_RULES)],
         "Predefined rules to activate.",
+        check=lambda names: [values.text(name) for name in names],
     ),
     Parameter(
         "rules",
-        Annotated[list[dict[str, Any]], Meta(max_length=pcc_rules.MAX_RULES)],
+        Annotated[list[_Rule], Meta(max_length=pcc_rules.MAX_RULES)],
         "Rules to install, each as a [[rule]] table of a rules file.",
     ),
-    Parameter("duration", _Word, 'It ends after this, such as "1h".', check=values.duration),
+    Parameter("duration", _Word, 'It ends after this, such as "1h".', check=lifetime),
     _DRY_RUN,
     _RATE,
 )

@@ -1,6 +1,7 @@
 """Serves the API: it authenticates a request, runs its route, and writes the answer."""
 
 import contextlib
+import re
 import socket
 from collections import defaultdict
 from collections.abc import Mapping
@@ -27,6 +28,7 @@ MAX_UNAUTHENTICATED: Final = 128
 _REQUEST_TIMEOUT: Final = 10.0  # for the TLS handshake and the head, and again for the body
 _LINGER: Final = 1.0
 _HELD_BACK: Final = 64 << 10  # bytes; until then, an error can still have its own status
+_AUTHORITY: Final = re.compile(r"^https?://[^/?]*", re.IGNORECASE)  # RFC 9112 §3.2.2
 _NO_STORE: Final = {"Cache-Control": "no-store"}
 
 
@@ -138,7 +140,7 @@ class _Request:
         return self._running.credentials.access(self._token)
 
     async def _read(self, access: Access) -> tuple[Route, Item]:
-        path, _, query = self._target.partition("?")
+        path, _, query = _AUTHORITY.sub("", self._target).partition("?")
         route, in_path = parameters.find(ROUTES, self._method, path)
         if route.is_restricted and access != "full":
             cause = f"the read-only token does not permit {route.command}"

@@ -51,7 +51,7 @@ class Failures:
         operations = self._running.serving().core.operations
         identity = self._running.config.identity
         if instance is not None and instance.lower() != identity.lower():
-            raise ControlError(f"only {identity} is asked, and no other")
+            raise NotFound(f"only {identity} is asked, and no other")
         line = next((line for line in operations.recent if line["id"] == id), None)
         if fanout := operations.running.get(id):
             line, omitted = summary(fanout), 0

@@ -19,7 +19,6 @@ from proxy.daemon.control.names import text
 from proxy.daemon.control.slices import slices, snapshot
 from proxy.daemon.handler import (
     Conflict,
-    ControlError,
     Item,
     NotFound,
     Reply,
@@ -39,7 +38,7 @@ class Operations:
         async for nothing in regroup.catch_up(self._running):
             yield nothing
         core = self._running.serving().core
-        for items in slices(_preview(core, _ids(core, groups), reaches_gx=ends or refresh)):
+        for items in slices(_preview(core, _ids(core, groups), ends, refresh)):
             yield items
 
     async def command(
@@ -87,7 +86,7 @@ class Operations:
         """What has been sent still gets its answer. The other members are left alone."""
         operations = self._running.serving().core.operations
         if instance is not None and instance.lower() != self._running.config.identity.lower():
-            raise ControlError(f"only {self._running.config.identity} is asked, and no other")
+            raise NotFound(f"only {self._running.config.identity} is asked, and no other")
         fanout = operations.running.get(id)
         if fanout is None:
             if any(line["id"] == id for line in operations.recent):
@@ -123,7 +122,9 @@ def _ids(core: Core, groups: list[str | bytes]) -> tuple[bytes, ...]:
     return tuple(dict.fromkeys([names.group(core, name) for name in groups]))
 
 
-def _preview(core: Core, groups: tuple[bytes, ...], reaches_gx: bool) -> Iterator[Item | None]:
+def _preview(
+    core: Core, groups: tuple[bytes, ...], ends: bool, refresh: bool
+) -> Iterator[Item | None]:
     clients: Counter[str] = Counter()
     unsupported: Counter[str] = Counter()
     unreachable, policy = 0, core.tracker.wanted.policy
@@ -134,7 +135,7 @@ def _preview(core: Core, groups: tuple[bytes, ...], reaches_gx: bool) -> Iterato
             addressed = is_addressed(cohort.membership, frozenset((group,)), policy)
             if size and addressed and cohort not in seen:
                 seen.add(cohort)
-                if reaches_gx or profile.reauthorizes:
+                if ends or profile.reauthorizes or (refresh and profile.proxy_may_update):
                     clients[text(client.host)] += size
                     unreachable += size * (core.tracker.endpoints.route(client) is None)
                 else:

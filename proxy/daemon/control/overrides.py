@@ -58,7 +58,7 @@ class Overrides:
     ) -> Reply:
         try:
             up, down = (0 if each is None else values.bit_rate(each) for each in (max_up, max_down))
-            seconds = 0.0 if duration is None else _duration(duration)
+            seconds = 0.0 if duration is None else lifetime(duration)
             own = [encoding.predefined(values.text(name)) for name in dict.fromkeys(install or ())]
             own += map(encoding.defined, pcc_rules.parse(rules or []))
         except ConfigError as error:
@@ -179,17 +179,20 @@ def of_session(core: Core, session: Session) -> list[Item]:
 def _plan(core: Core, override: Override) -> Iterator[Item | None]:
     tracker, named = core.tracker, frozenset((override.group,))
     clients, left_out, unreachable = Counter[str](), Counter[str](), 0
+    is_over = override.is_over(_now(core))
     for cohort in snapshot(tracker.table.groups.get(override.group, ())):
         if not membership.is_addressed(cohort.membership, named, tracker.wanted.policy):
             continue
         if not cohort.ends.profile.takes_overrides:
-            left_out["it is no Gx session"] += len(cohort.sessions)
+            left_out["it is no Gx session"] += 0 if is_over else len(cohort.sessions)
             continue
         reached, members = 0, list(cohort.sessions)
         for start in range(0, len(members), 1024):
             live = filter(Session.is_live, members[start : start + 1024])
             for (grant, shared), count in Counter((s.grant, s.facts[0]) for s in live).items():
                 applies, reason = tracker.overrides.judge(override, grant, shared)
+                if is_over:  # only what has been changed is put back
+                    applies, reason = applies and grant.is_overridden, ""
                 reached += count * applies
                 left_out[reason] += count * bool(reason)
             yield None
@@ -217,9 +220,11 @@ def _check_room(core: Core, own: list[Rule]) -> None:
             raise ControlError(f'"{text(rule.name)}" is already the name of another rule')
 
 
-def _duration(given: str) -> float:
+def lifetime(given: str) -> float:
     seconds = values.duration(given)
-    if not str(given).strip()[-1].isalpha() or not 1 <= seconds <= _LONGEST:
+    if not str(given).strip()[-1].isalpha():
+        raise ValueError(f'{shown(given)} has no unit; write "90s", "30m", "1h" or "7d"')
+    if not 1 <= seconds <= _LONGEST:
         raise ValueError(f'an override lasts from "1s" to "366d", not {shown(given)}')
     return seconds
 

@@ -10,7 +10,7 @@ from proxy import build
 from proxy.core.entrance import Core
 from proxy.core.groups.operations import summary
 from proxy.core.peers import Peer
-from proxy.core.relay import SLICE, Capability, Endpoint
+from proxy.core.relay import SLICE, Capability, Endpoint, Hop
 from proxy.core.sessions import Session, membership, numbering, states
 from proxy.core.sessions.session import SessionEnds
 from proxy.daemon.control import names, overrides
@@ -18,8 +18,9 @@ from proxy.daemon.control.names import text
 from proxy.daemon.control.slices import slices, snapshot
 from proxy.daemon.handler import ControlError, Item, Reply
 from proxy.daemon.running import Running, is_anothers, peer_state
-from proxy.policy import subscriber
-from proxy.wire import group_avps
+from proxy.policy import facts, subscriber, ue
+from proxy.wire import codes, group_avps
+from proxy.wire.overload_avps import HOST, IDLE
 
 MAX_SORTED: Final = 2000  # sorting cannot be done in slices
 
@@ -49,6 +50,8 @@ class Views:
             "config": running.config_name,
             "policy": running.policy.digest,
             "rules": list(dict.fromkeys(rule.name for rule in running.policy.rules)),
+            "routes": {route.name: route.hits for route in running.policy.routes.each},
+            "rewrites": {each.name: each.hits for each in running.policy.rewrites.each},
             "reloaded": round(running.reloaded, 3),
             "reload_problems": running.reload_problems,
             "needs_restart": running.needs_restart,
@@ -97,17 +100,42 @@ class Views:
         if id is not None:
             candidates = [table.sessions[k] for k in names.spellings(id) if k in table.sessions]
 
-        def row(session: Session) -> Item | None:
-            if session.is_final() or not is_sought(session.facts[1]):
-                return None
-            if not is_between(session.cohort.ends):
+        if any((imsi, msisdn, address)):
+            found = _of_subscriber(candidates, is_sought)
+        else:
+            found = iter(candidates)
+
+        def row(session: Session | None) -> Item | None:
+            if session is None or session.is_final() or not is_between(session.cohort.ends):
                 return None
             if within is not None and within not in membership.current(session.cohort.membership):
                 return None
             return _session(session) | {"overrides": overrides.of_session(core, session)}
 
-        for items in slices(map(row, candidates)):
+        for items in slices(map(row, found)):
             yield items
+
+
+def _of_subscriber(
+    sessions: Iterable[Session], is_sought: Callable[[bytes], bool]
+) -> Iterator[Session | None]:
+    """An AF may know a UE only by an address or a URI, which its Gx session then ties it by."""
+    calls: list[Session] = []
+    keys: set[tuple[object, bytes]] = set()
+    for session in sessions:
+        personal = session.facts[1]
+        sought = is_sought(personal)
+        if sought and session.profile.binds:
+            keys.update((session.server.view(), key) for key in ue.keys_of(personal))
+        elif not sought and session.profile.application == codes.RX:
+            calls.append(session)
+        yield session if sought else None
+    for call in calls if keys else ():
+        own, view = ue.keys_of(call.facts[1]), call.server.view()
+        addresses = list(filter(ue.is_address, own))
+        imsi = own[:1] if facts.subscriptions(call.facts[1], facts.IMSI) else []
+        fits = any((view, key) in keys for key in addresses or own)
+        yield call if fits and all((view, key) in keys for key in imsi) else None
 
 
 def _between(core: Core, client: str | None, server: str | None) -> Callable[[SessionEnds], bool]:
@@ -195,7 +223,24 @@ def _peer(core: Core, peer: Peer) -> Item:
         "product": text(peer.capabilities.product),
         "pending": hop.awaited() if hop else 0,
         "error": peer.last_error,
+        "overload": _overload(core, hop) if hop and hop.reports else [],
+        "load": round(1 - hop.load / IDLE, 3) if hop and hop.load >= 0 else None,
     }
+
+
+def _overload(core: Core, hop: Hop) -> list[Item]:
+    node = core.node
+    return [
+        {
+            "application": names.application(application),
+            "type": "host" if kind == HOST else "realm",
+            "about": text(name),
+            "reduction": round(100 * report.share(node.now)),
+            "expires": round(node.epoch + report.until, 3),
+        }
+        for (_, application, kind, name), report in core.forwarder.doic.reports.items()
+        if report.hop is hop and report.share(node.now)
+    ]
 
 
 def _group(core: Core, group: bytes, detailed: bool = False) -> Iterator[Item | None]:

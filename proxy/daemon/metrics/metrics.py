@@ -26,6 +26,7 @@ from proxy.daemon.net.shell import Shell
 from proxy.daemon.net.tls import Contexts
 from proxy.daemon.running import Running, is_anothers, peer_state
 from proxy.wire import codes
+from proxy.wire.overload_avps import IDLE
 
 _CONTENT_TYPE: Final = "text/plain; version=0.0.4; charset=utf-8"
 _SLICE: Final = 100  # samples written between two turns of the event loop
@@ -46,6 +47,7 @@ DROP_REASONS: Final = (
     "malformed_answer",
     "malformed_group_avp",
     "malformed_request",
+    "overload_report",
     "policy_not_applied",
     "shed",
     "unexpected_answer",
@@ -58,6 +60,8 @@ COUNTERS: Final = {
     "failovers": ("request_failovers", "Requests sent again to another peer."),
     "merged_follow_ups": ("merged_follow_ups", "Follow-ups that a group request stood in for."),
     "messages_saved": ("messages_saved", "Messages that senders of group commands were spared."),
+    "overload_diverted": ("overload_diverted", "Requests that avoided an overloaded server."),
+    "overload_throttled": ("overload_throttled", "Requests refused for an overload report."),
     "override_rule_failures": ("override_rule_failures", "Reports that an override's rule failed."),
     "peer_restarts": ("peer_restarts", "Peers that returned with another Origin-State-Id."),
     "releases_ignored": ("releases_ignored", "Sessions that a client agreed to end, and kept."),
@@ -80,6 +84,7 @@ _APPLICATIONS: Final = {codes.GX: "gx", codes.GY: "gy", codes.NASREQ: "nasreq"}
 
 Labels = dict[str, str]
 Series = Iterable[tuple[Labels, float | Histogram]]
+ByPeer = tuple[str, str, str, Callable[[Hop], float | Histogram | Series]]
 
 
 def routes(running: Running) -> Routes:
@@ -120,9 +125,9 @@ class Collector:
         yield from list(itertools.chain(*parts))
         if shell is not None:
             hops = shell.core.forwarder.router.hops.values()
-            yield from _peers(
-                [h for h in hops if h.sessions or not is_anothers(shell.core, h.peer)]
-            )
+            shown = [h for h in hops if h.sessions or not is_anothers(shell.core, h.peer)]
+            yield from _peers(shown, _BY_PEER)
+            yield from _peers([h for h in shown if h.controls_overload], _overload(shell))
         yield from self._process.collect()
 
     def _node(self) -> Iterator[Metric]:
@@ -163,6 +168,10 @@ class Collector:
         yield _gauge(
             "sessions_limit", "The value of limits.sessions.", running.config.limits.sessions
         )
+        hits = {route.name: route.hits for route in running.policy.routes.each}
+        yield _counter("route_hits", "Requests that a route has sent.", _by("route", (), hits))
+        hits = {rewrite.name: rewrite.hits for rewrite in running.policy.rewrites.each}
+        yield _counter("rewrite_hits", "Messages that it has changed.", _by("rewrite", (), hits))
         yield _counter(
             "suppressed_log_lines", "Lines left out of a flood.", running.logger.suppressed
         )
@@ -257,8 +266,19 @@ def _work(shell: Shell | None) -> Iterator[Metric]:
     yield _histogram("event_loop_lag_seconds", "How late the proxy's timer fires.", shell.lag)
 
 
-def _peers(hops: list[Hop]) -> Iterator[Metric]:
-    for kind, name, text, read in _BY_PEER:
+def _overload(shell: Shell) -> list[ByPeer]:
+    shares: dict[Hop, float] = {}
+    for report in shell.core.forwarder.doic.reports.values():
+        shares[report.hop] = max(shares.get(report.hop, 0.0), report.share(shell.core.node.now))
+    reduction, load = "The share of requests that a peer has asked to be spared.", "Its own report."
+    return [
+        ("gauge", "peer_overload_reduction_ratio", reduction, lambda hop: shares.get(hop, 0.0)),
+        ("gauge", "peer_load_ratio", load, lambda h: [({}, 1 - h.load / IDLE)] * (h.load >= 0)),
+    ]
+
+
+def _peers(hops: list[Hop], families: list[ByPeer]) -> Iterator[Metric]:
+    for kind, name, text, read in families:
         yield _family(kind, name, text, [])
         for hop in hops:
             # Unlike peer.label, this never gives two names the same text, and so the same series.
@@ -282,7 +302,7 @@ def _messages(hop: Hop, *, answers: bool) -> Series:
 
 
 # fmt: off
-_BY_PEER: Final[list[tuple[str, str, str, Callable[[Hop], float | Histogram | Series]]]] = [
+_BY_PEER: Final[list[ByPeer]] = [
     ("gauge", "peer_up", "Whether a peer takes requests.", lambda hop: hop.peer.usable),
     ("gauge", "peer_state", "1, with the state that a peer is in.",
         lambda hop: [({"state": peer_state(hop.peer)}, 1)]),

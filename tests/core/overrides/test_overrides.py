@@ -319,3 +319,31 @@ def test_the_server_hears_of_its_own_rule_that_fails_with_an_overrides_rar():
     add(scene.rig, max_down=M, rules=(BLOCK,))
     scene.client.send(scene.client.answer(scene.client.one(), c.SUCCESS, report("block", "video")))
     assert names(scene.server.one(), c.CHARGING_RULE_REPORT)[:-2] == ["video"]
+
+
+def test_removal_ends_the_paced_operation_and_restores_at_its_own_pace():
+    scene = scene_of(20)
+    command = add(scene.rig, max_down=M, rate=2.0)
+    capped = {m.session for _ in range(3) for m in pushed(scene, 1)}
+    assert 4 <= len(capped) <= 8
+    ended = structs.replace(command.override, until=1.0)
+    scene.rig.core.overrides.put(ended, 1.0)
+    first = pushed(scene, 1)
+    assert command.cancelled and command.finished > 0 and len(first) <= 2
+    rest = [m for _ in range(10) for m in pushed(scene, 1)]
+    assert {m.session for m in first + rest} == capped
+
+
+@pytest.mark.parametrize(("first_result", "restored"), [(c.SUCCESS, 8 * M), (c.TOO_BUSY, 7 * M)])
+def test_a_repeated_rar_is_not_the_servers_latest_unless_it_had_been_refused(
+    first_result, restored
+):
+    scene = scene_of()
+    older, newer = (scene.rar("s0", ambr(rate * M, rate * M)) for rate in (7, 8))
+    for request, result in (older, first_result), (newer, 2001), (older.retransmitted(), 2001):
+        scene.server.send(request)
+        scene.client.answer_all(result)
+    add(scene.rig, max_down=M)
+    pushed(scene)
+    remove(scene.rig)
+    assert list(map(rates, pushed(scene))) == [(restored, restored)]

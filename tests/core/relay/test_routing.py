@@ -10,7 +10,7 @@ from proxy.wire import codes as c
 from tests.support.messages import REALM, Avp, Host, avp, command_for, info, parse
 from tests.support.rig import INTERNET, PCRF, PCRF2, PGW, PGW2, PROXY, Rig
 
-RX = 16777236
+STA = 16777250
 DRA = "dra.example.net"
 PROXY_INFO = [avp(c.PROXY_INFO, [avp(c.PROXY_HOST, n), avp(c.PROXY_STATE, n)]) for n in "ab"]
 
@@ -31,9 +31,9 @@ def spread(pgw, wires, count=40, **where):
 
 def test_a_request_gains_a_route_record_and_its_answer_comes_back_unchanged():
     rig = Rig()
-    pgw, pcrf = rig.connect(PGW), rig.connect(PCRF, applications=[c.GX, RX])
+    pgw, pcrf = rig.connect(PGW), rig.connect(PCRF, applications=[c.GX, STA])
     odd = [Avp(99_999, b"odd", 0x60), info("a;b", 0x77), *PROXY_INFO, avp(c.ROUTE_RECORD, "x")]
-    request = pgw.send(pgw.request(9999, RX, "s", *odd))
+    request = pgw.send(pgw.request(9999, STA, "s", *odd))
     seen = pcrf.one()
     assert seen.hop_by_hop != request.hop_by_hop
     assert replace(seen, hop_by_hop=request.hop_by_hop) == replace(
@@ -167,7 +167,7 @@ def test_a_hop_in_the_route_record_is_skipped():
     [
         (lambda h: h.ccr("s", 1, 0, avp(c.ROUTE_RECORD, PROXY.upper())), 3005, "passed this proxy"),
         (lambda h: h.ccr("s", 1, 0, realm="nowhere.org"), 3003, "nowhere.org"),
-        (lambda h: h.request(265, RX, "s"), 3007, str(RX)),
+        (lambda h: h.request(265, STA, "s"), 3007, str(STA)),
         (lambda h: h.request(999, 0, "s"), 3001, "999"),
         (lambda h: replace(h.ccr("s", 1, 0), flags=0xE0), 3008, "E bit"),
         (lambda h: h.ccr("s", 1, 0).without(c.CC_REQUEST_TYPE), 5005, "CC-Request-Type"),

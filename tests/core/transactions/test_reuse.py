@@ -205,7 +205,7 @@ def test_a_clients_own_termination_always_goes_and_the_index_empties():
     scene = holders([V4], [V4, V6])
     for session in "s0", "new":
         assert scene.trip(scene.termination(session))[1].result == c.SUCCESS
-    assert scene.rig.core.tracker.addresses.holders == {}
+    assert len(scene.rig.core.tracker.bindings.index) == 0
 
 
 def test_a_reused_id_does_not_cost_a_newer_session_its_address():

@@ -132,6 +132,13 @@ async def test_a_caller_that_stops_reading_is_cut_off(api, monkeypatch):
         await closed.wait()
 
 
+async def test_a_target_may_be_in_absolute_form(api):
+    stream = await api.connect()
+    head = f"GET http://h/v1/openapi.json HTTP/1.1\r\nHost: h\r\nAuthorization: Bearer {FULL}"
+    await stream.send_all(head.encode() + b"\r\n\r\n")
+    assert (await rest(stream)).startswith(b"HTTP/1.1 200")
+
+
 async def test_heads_are_bounded_and_not_quoted(api, monkeypatch):
     assert await api.status("GET status", headers=f"Padding: {'x' * 30_000}\r\n") == 431
     assert await api.status("HEAD status") == 405
