@@ -16,6 +16,7 @@ TABLES = f"""
 identity = "p[gc]*.example.net"
 [[server]]
 identity = "{PCRF}"
+applications = ["gx"]
 [[server]]
 identity = "{PCRF2}"
 overload_control = true
