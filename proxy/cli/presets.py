@@ -65,6 +65,16 @@ name = "rat-{rat}"
 #match = { imsi = { prefix = "00101" } }
 #percent = 5
 
+# Other servers for one APN.
+#[[route]]
+#match = { apn = "iot" }
+#servers = "pcrf1.example.net"
+
+# A change to each message for the servers.
+#[[rewrite]]
+#towards = "server"
+#remove = ["3GPP-MS-TimeZone"]
+
 # With no [[permit]], any peer may send any group command to its own sessions.
 #[[permit]]
 #peers = "pcrf*.example.net"

@@ -42,7 +42,7 @@ class ConditionReader:
             path = self.step(path, step)
         if path[-1].type == "Grouped":
             raise ValueError(f"{path[-1].name} is Grouped; name a member, as in {{Outer.Inner}}")
-        self._check_place([step.key for step in path], key)
+        self.check_place([step.key for step in path], key)
         return Avp(path)
 
     def read(self, table: dict[str, Any], key: Key) -> list[Condition]:
@@ -98,7 +98,7 @@ class ConditionReader:
             raise ValueError(f"unknown AVP {shown(name)}{hint}")
         return (*path, found)
 
-    def _check_place(self, keys: list[int], key: Key) -> None:
+    def check_place(self, keys: list[int], key: Key) -> None:
         if not any(definition.key in keys for definition in self._declared):
             steps = map(self._dictionary.get, placement.proper_path(keys) or [])
             if path := ".".join(step.name for step in steps if step):
@@ -120,7 +120,7 @@ class ConditionReader:
             ((name, test),) = members.items()
             path, key = self.step(path, name), (*key, name)
         field = Avp(path)
-        self._check_place(around + field.path, key)
+        self.check_place(around + field.path, key)
         return Condition(
             field, self._matcher(field, test, key, around + field.path), _wording(test)
         )

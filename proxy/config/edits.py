@@ -15,6 +15,16 @@ from proxy.wire.dictionary import Definition
 AvpPath = tuple[Definition, ...]
 
 _REQUIRED = (codes.ORIGIN_REALM, codes.DESTINATION_REALM, codes.RESULT_CODE)  # once in a message
+_SPELLED_OUT = {  # what a condition's shorthands read
+    "imsi": "Subscription-Id",
+    "msisdn": "Subscription-Id",
+    "imei": "User-Equipment-Info",
+    "apn": "Called-Station-Id",
+    "plmn": "3GPP-SGSN-MCC-MNC",
+    "rat": "RAT-Type",
+    "address": "Framed-IP-Address",
+    "realm": "Origin-Realm",
+}
 
 
 class EditReader:
@@ -31,17 +41,21 @@ class EditReader:
             ("add", table.add),
         ):
             for name, value in given.items():
+                where = (*key, action) if action == "remove" else (*key, action, name)
                 try:
                     edits += self._edits(action, self._path((), name), value)
+                    self._names.check_place(list(edits[-1].path) if edits else [], where)
                 except ValueError as error:
-                    where = (*key, action) if action == "remove" else (*key, action, name)
                     self._document.report(where, str(error))
         return edits
 
     def _edits(self, action: Any, path: AvpPath, value: object) -> Iterator[Edit]:
         keys, name = tuple(step.key for step in path), ".".join(step.name for step in path)
-        if action != "set" and keys in [(key,) for key in _REQUIRED]:
+        is_single = keys == (codes.DESTINATION_HOST,) and action == "add"
+        if is_single or (action != "set" and keys in [(key,) for key in _REQUIRED]):
             raise ValueError(f"a message has one {name}, so it can only be set")
+        if keys == (codes.RESULT_CODE,):  # an answer has one of the two
+            yield Edit("remove", (codes.EXPERIMENTAL_RESULT,), b"", "remove Experimental-Result")
         if action == "remove":
             yield Edit(action, keys, b"", f"remove {name}")
         elif action == "set" and isinstance(value, dict) and value:
@@ -56,6 +70,8 @@ class EditReader:
 
     def _path(self, path: AvpPath, name: str) -> AvpPath:
         for step in name.split("."):
+            if not path and step in _SPELLED_OUT:
+                raise ValueError(f"{step} is only for conditions; write {_SPELLED_OUT[step]}")
             path = self._names.step(path, step, shorthands=False)
             if path[-1].key in PROTECTED:
                 cause = "sessions, groups and access control rest on it"
@@ -65,7 +81,10 @@ class EditReader:
     def _encoded(self, path: AvpPath, value: object) -> bytes:
         definition = path[-1]
         if definition.type != "Grouped":
-            data = _data(definition, value)
+            try:
+                data = _data(definition, value)
+            except ValueError as error:
+                raise ValueError(f"{definition.name}: {error}" if path[1:] else error) from None
         elif isinstance(value, dict) and value:
             data = b"".join(self._member(path, name, inner) for name, inner in value.items())
         else:

@@ -64,6 +64,10 @@ class _Reader:
             self._route(table, name, conditions, servers)
             for table, name in zip(file.route, self._names("route", file.route), strict=True)
         ]
+        for earlier, table in zip(file.route, file.route[1:], strict=False):
+            if not earlier.match:
+                cause = "the route before it matches all that its servers support"
+                self._document.warn((*self._converter.key(table), "servers"), cause)
         rewrites = [
             self._rewrite(table, name, conditions)
             for table, name in zip(file.rewrite, self._names("rewrite", file.rewrite), strict=True)

@@ -44,7 +44,7 @@ def test_the_settings_that_init_comments_out_work_too():
         edit(name, r"(?m)^#(?! )", "")
     assert "cannot read" in run("check", 1)
     run("certs proxy.example.net")
-    assert run("check").endswith("3 group rules, 1 permit\n")
+    assert run("check").endswith("3 group rules, 1 permit, 1 route, 1 rewrite\n")
 
 
 def test_init_for_open5gs_writes_safe_settings_and_says_what_to_change_in_it():

@@ -74,6 +74,9 @@ AVP = '[[avp]]\nname = "Tier"\ncode = 1\nvendor = 32473\ntype = "Enumerated"\n'
         (REWRITE + 'set.RAT-Typ = "EUTRAN"', 3, 'did you mean "RAT-Type"?'),
         (REWRITE + 'set.RAT-Type = "EUTRA"', 3, '"EUTRAN"?'),
         (REWRITE + "set.Session-Timeout = -1", 3, "does not fit"),
+        (REWRITE + 'set.rat = "EUTRAN"', 3, "write RAT-Type"),
+        (REWRITE + 'add.Destination-Host = "x"', 3, "can only be set"),
+        (REWRITE + 'set.QoS-Information.Precedence = "x"', 3, "Precedence: "),
         (REWRITE + "set.User-Name = 1", 3, 'write "text"'),
         (REWRITE + 'set.Class = "0x1"', 3, "whole bytes"),
         (REWRITE + 'set.Subscription-Id = "1"', 3, "give its members"),
@@ -92,3 +95,18 @@ def test_every_bad_condition_of_a_rule_is_reported():
     with pytest.raises(ConfigError) as caught:
         parse(GROUP + 'match = { apn = { prefx = "a", glb = "b" }, RAT-Type = "5G" }')
     assert len(caught.value.problems) == 3
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        (ROUTE + '[[route]]\nservers = "b"', "the route before it"),
+        (
+            REWRITE + 'remove = ["Subscription-Id-Data"]',
+            "write Subscription-Id.Subscription-Id-Data",
+        ),
+    ],
+)
+def test_what_can_have_no_effect_gets_a_warning(text, warning):
+    [given] = parse(text).warnings
+    assert warning in given

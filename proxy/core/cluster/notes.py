@@ -141,7 +141,7 @@ class BindingsFound(Note):
     """Each is as `proxy.core.sessions.bindings.Binding`."""
 
     number: int
-    found: list[tuple[int, float, bytes, bytes, bytes, bytes] | None]
+    found: list[tuple[int, float, bytes, bytes, bytes, bytes, bytes] | None]
 
 
 class Opened(Note):

@@ -293,7 +293,8 @@ class Fanout(Backlog):
                 self._give_up(lane, waiting.popitem()[0])
             return count
         weight = 1 + self.copy_size // 1024
-        room = min(endpoints.room(lane.endpoint, self.copy_size), self.room(), len(waiting))
+        room = endpoints.room(lane.endpoint, self.copy_size, may_end=self.terminates)
+        room = min(room, self.room(), len(waiting))
         room = min(room, max(1, budget // weight))
         count = self._bucket.room(self.rate, self.tracker.node.now, room)
         self._bucket.tokens -= max(count, 0)

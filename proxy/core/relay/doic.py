@@ -124,6 +124,7 @@ class Doic:
         reacts = self._reacts_itself(transaction.asker())
         if not reacts and (not named or named in self._node.names) and transaction.is_unbound():
             realm = request.destination_realm.lower()
+            realm = realm if serves(hop, realm) else hop.realm().lower()  # as after a route
             report = self.reports.get((hop.is_server, request.application, REALM, realm))
             if report is not None and report.selects(now, threshold):
                 return report
@@ -133,21 +134,21 @@ class Doic:
         return report if report is not None and report.selects(now, threshold) else None
 
     def overloaded(self, application: int) -> tuple[Hop, ...]:
-        """The servers that no request should be diverted to."""
+        """The servers that no request should be diverted to, the drained among them."""
         hops = self._router.server_hops.values()
-        return tuple([hop for hop in hops if self.share(hop, application, hop.name)])
+        return tuple([h for h in hops if h.peer.draining or self.share(h, application, h.name)])
 
     def share(self, hop: Hop, application: int, host: bytes) -> float:
         report = self.reports.get((hop.is_server, application, HOST, host))
         return 0.0 if report is None else report.share(self._node.now)
 
-    def window(self, hop: Hop, application: int, host: bytes, window: int) -> int:
-        """For the proxy's own requests, which wait instead: for that share of each second."""
+    def window(self, hop: Hop, application: int, host: bytes, window: int, spared: bool) -> int:
+        """The proxy's own requests wait for that share of each second, unless they are `spared`."""
         report, now = self.reports.get((hop.is_server, application, HOST, host)), self._node.now
         if report is None:
             return window
         share = report.share(now)
-        return 0 if now % 1 < share else max(1, int(window * (1 - share)))
+        return 0 if now % 1 < share and not spared else max(1, int(window * (1 - share)))
 
     def _reacts_itself(self, asker: Hop | None) -> bool:
         """One from which the other side is hidden could not tell whom a report is about."""
@@ -159,7 +160,8 @@ class Doic:
         """Returns whether it is this peer's to make (§10.1)."""
         olr, host = overload_avps.olr(avp.value_of(whole)), answer.origin_host.lower()
         name = host if olr.type == HOST else answer.origin_realm.lower()
-        own = (host == hop.name or hop.peer.settings.agent) and bool(name)
+        behind = hop.peer.settings.agent and self._router.named(host, hop.is_server) is None
+        own = (host == hop.name or behind) and bool(name)
         if not own or not (olr.type == HOST or (olr.type == REALM and serves(hop, name))):
             self._node.drop("overload_report")
             return False

@@ -250,8 +250,11 @@ class Endpoints:
         ]
         return routing.choose(hops, tried)
 
-    def room(self, endpoint: Endpoint, size: int = 0) -> int:
-        """How many requests of the proxy's own it can take now. Ordinary traffic goes first."""
+    def room(self, endpoint: Endpoint, size: int = 0, may_end: bool = False) -> int:
+        """How many requests of the proxy's own it can take now. Ordinary traffic goes first.
+
+        No overload report stops those that `may_end` sessions.
+        """
         hop, node = self.route(endpoint), self._forwarder.node
         # After a broken link, freeDiameter drops what it is sent until its watchdogs are through.
         if hop is None or node.now < hop.peer.since + node.settle:
@@ -259,7 +262,8 @@ class Endpoints:
         settings = endpoint.hop.peer.settings
         window = 1 if self._forwarder.overload.load(hop) >= OWN_WORK else settings.window
         if self._forwarder.doic.reports:
-            window = self._forwarder.doic.window(hop, endpoint.application, endpoint.name, window)
+            doic = self._forwarder.doic
+            window = doic.window(hop, endpoint.application, endpoint.name, window, may_end)
             if not window:
                 return 0
         return endpoint.pace.room(window, settings.rate, node.now, size)

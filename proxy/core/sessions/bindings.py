@@ -18,6 +18,7 @@ from proxy.wire import avp, codes, scan
 _MAX_HOLDERS: Final = 16  # of one key at one client; the oldest gives way
 _NONE: Final[list[bytes]] = []
 _IDENTITIES: Final = frozenset({codes.SUBSCRIPTION_ID})
+_APN: Final = frozenset({codes.CALLED_STATION_ID})
 
 
 class Sought(NamedTuple):
@@ -37,6 +38,7 @@ class Binding(NamedTuple):
     host: bytes  # behind that peer, or empty
     realm: bytes
     identities: bytes  # the Gx session's Subscription-Ids
+    apn: bytes  # and its Called-Station-Id
 
 
 def apn_in(shared: bytes) -> bytes:
@@ -53,6 +55,7 @@ class Bindings:
         self.complete = True  # or the sessions are still being added
         self._node = node
         self._table = table
+        self._contesting: set[Session] = set()  # pending, with an address that another holds
         self._lengths = {ue.UE_PREFIX}  # of the IPv6 prefixes
         self._read, self._keys = b"", _NONE  # a new session's are needed twice
 
@@ -70,7 +73,15 @@ class Bindings:
         for key in self._indexed(session, session._personal):
             self._add(key, session, is_new)
 
+    def accepted(self, session: Session) -> None:
+        """Only now has it taken its addresses from their earlier holders."""
+        if session in self._contesting:
+            self._contesting.remove(session)
+            for key in filter(ue.is_address, self._indexed(session, session._personal)):
+                self._take(key, session)
+
     def remove(self, session: Session) -> None:
+        self._contesting.discard(session)
         for key in self._indexed(session, session._personal):
             self.index.remove(key, session)
 
@@ -123,12 +134,20 @@ class Bindings:
             own = [other for other in others if other.client is session.client]
             if len(own) >= _MAX_HOLDERS:
                 self.index.remove(key, min(own, key=self._since))
-            for other in others if is_new and ue.is_address(key) else ():
-                other._bits |= bits.SUPPLANTED
-                self._table.touch(other)
+            if is_new and ue.is_address(key) and session.is_pending():
+                self._contesting.add(session)
+            elif is_new and ue.is_address(key):
+                self._take(key, session)
         if key.startswith(ue.IPV6):
             self._lengths.add(key[1])
         self.index.add(key, session)
+
+    def _take(self, address: bytes, session: Session) -> None:
+        session._bits &= ~bits.SUPPLANTED
+        for other in self._holders(address):
+            if other is not session:
+                other._bits |= bits.SUPPLANTED
+                self._table.touch(other)
 
     def _covering(self, key: bytes) -> list[bytes]:
         return [ue.prefix_key(key[2:], length) for length in self._lengths if length <= key[1]]
@@ -143,24 +162,28 @@ class Bindings:
 
     def _since(self, session: Session) -> float:
         """When it opened, or after a restart of the proxy when it was last heard of."""
+        if session.is_pending():
+            return self._node.epoch + self._node.now
         return self._node.epoch + session._opened if session._opened > -1e8 else session.seen
 
     def _binding(self, session: Session, fit: int) -> Binding:
         server, identities = session.server, scan(session._personal).only(_IDENTITIES)
         host = server.host if server.has_answered and server.name != server.hop.name else b""
-        since = float(self._since(session))
-        return Binding(fit, since, server.hop.name, host, server.realm, identities)
+        since, apn = float(self._since(session)), scan(session._shared).only(_APN)
+        return Binding(fit, since, server.hop.name, host, server.realm, identities, apn)
 
 
 def _fit(session: Session, key: bytes, sought: Sought) -> int:
     """How well a holder of this key fits what else is known, or -1 if it cannot be the one."""
     settings, named = session.client.hop.peer.settings, False
+    shared = [each for each in ue.keys_of(session._personal) if each in sought.keys]
+    if not ue.is_address(key):  # it may have the address too, and have had to give way in the index
+        key = next(filter(ue.is_address, shared), key)
     if sought.domain and key.startswith(ue.IPV4):
         domain = (settings.ip_domain or "") if isinstance(settings, Client) else ""
         named = sought.domain.lower() in (domain.lower().encode(), session.client.name)
         if domain and not named:
             return -1
-    shared = [each for each in ue.keys_of(session._personal) if each in sought.keys]
     fit = key[1] if key.startswith(ue.IPV6) else ue.UE_PREFIX if ue.is_address(key) else 0
     for holds in (
         named,

@@ -98,6 +98,8 @@ class Lifecycle:
         if action is Action.ANSWERED:
             work.mark_unread(session)
             session._opened = self._node.now
+            if self._bindings.enabled:
+                self._bindings.accepted(session)
         elif action is Action.CANCEL_WORK:
             self._forget_work(session)
         elif action is Action.TERMINATE or action is Action.TERMINATE_LATER:

@@ -6,6 +6,7 @@ from proxy.core.apps.base import Kind, Profile, used_units
 from proxy.core.peers import Link
 from proxy.core.relay import Capability, Endpoint, Hop, Relayed, shares
 from proxy.core.sessions import SUFFIX, Event, Session, membership, numbering
+from proxy.core.sessions.bindings import apn_in
 from proxy.core.transactions.authorization import InitialRequest, UpdateRequest
 from proxy.core.transactions.client_request import ClientRequest
 from proxy.core.transactions.termination import TerminationRequest
@@ -113,8 +114,9 @@ def _begin(
             return None, False
         # The usage waits for this one.
         hop = router.named(request.destination_host, is_server=True) or servers[0]
-    if binding is not None and not profile.binds:  # so that the operator finds it by its IMSI
-        kept = kept[0], facts.with_identities(kept[1], binding.identities)
+    if binding is not None and not profile.binds:  # an AF seldom knows the IMSI or the APN
+        shared = kept[0] if apn_in(kept[0]) else policy.intern(kept[0] + binding.apn)
+        kept = shared, facts.with_identities(kept[1], binding.identities)
     ends = table.ends(profile, client, tracker.selection.endpoint(hop, request, binding))
     return tracker.lifecycle.create(request, ends, policy, kind, kept), binding is not None
 

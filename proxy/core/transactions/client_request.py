@@ -141,6 +141,9 @@ class ClientRequest(Relayed):
         return self.first and not self.bound
 
     def is_spared(self) -> bool:
+        urns = self.request.values(codes.SERVICE_URN)  # TS 29.214 §A.5
+        if any(urn.lower().removeprefix(b"urn:service:").startswith(b"sos") for urn in urns):
+            return True
         return super().is_spared() or self.tracker.overrides.is_emergency(self.session.facts[0])
 
     def divert(self, hop: Hop) -> Hop | None:

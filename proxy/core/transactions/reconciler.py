@@ -91,7 +91,7 @@ class Reconciler:
             target = hosts.ready.popleft()
             sessions, removed = self.waiting[target], not target.hop.peer.configured
             before = budget
-            room = min(budget, SLICE if removed else endpoints.room(target))
+            room = min(budget, SLICE if removed else endpoints.room(target, may_end=True))
             while room > 0 and sessions:
                 session = sessions.popitem()[0]
                 room -= 1

@@ -60,7 +60,9 @@ class Selection:
             if bound and request.application == codes.RX:  # no other PCRF knows the UE
                 raise self._forwarder.undeliverable(bound[0], "is not connected")
             for route in routes:
-                if among := self._servers_of(route, source, request.application):
+                own = self._servers_of(route, source)
+                among = [hop for hop in own if routing.supports(hop, request.application)]
+                if among or not (own or source.is_server):  # none has connected yet
                     return self._by_route(route, among, tried), None
             self._check_unbound(request, kept, servers)
         return router.route(request, to_server=True, tried=tried, among=servers), None
@@ -116,12 +118,11 @@ class Selection:
             if hop in servers or (routed and routing.supports(hop, request.application))
         ]
 
-    def _servers_of(self, route: Route, source: Hop, application: int) -> list[Hop]:
+    def _servers_of(self, route: Route, source: Hop) -> list[Hop]:
         return [
             hop
             for hop in self._router.server_hops.values()
             if route.names(hop.name, hop.pool) and hop.peer.configured and hop is not source
-            if routing.supports(hop, application)
         ]
 
     def _by_route(self, route: Route, servers: list[Hop], tried: tuple[Hop, ...]) -> Hop:

@@ -7,8 +7,8 @@ import pytest
 from proxy.config.schema import Client, Hide, Server
 from proxy.wire import codes as c
 from tests.core.groups.scene import SLOW, Scene, clients
-from tests.support.calls import AF, Network, address, apn
-from tests.support.messages import REALM, RELEASE, Host, avp, command_for
+from tests.support.calls import AF, BOTH, Network, address, apn
+from tests.support.messages import REALM, RELEASE, Host, avp, command_for, usage
 from tests.support.rig import INTERNET, PCRF, PCRF2, PGW
 
 HOST, OF_REALM, PEER = 0, 1, 2
@@ -109,6 +109,44 @@ def test_a_bound_call_is_throttled_and_never_diverted():
     net.through(net.af, net.af.request(c.AA, c.RX, "rx", address("10.0.0.1")), olr(100))
     assert net.call("next", address("10.0.0.1")).result == THROTTLED
     assert net.refused() == 0  # a report holds for one application
+
+
+@pytest.mark.parametrize(("on", "says"), [("sos", []), ("ims", [avp(c.SERVICE_URN, "sos.fire")])])
+def test_an_emergency_call_is_never_shed(on, says):
+    net = Overloaded()
+    net.attach("gx", address("10.0.0.9"), apn(on), at=0)
+    net.through(net.af, net.af.request(c.AA, c.RX, "rx", address("10.0.0.1")), olr(100))
+    assert net.call("emergency", address("10.0.0.9"), *says) == 0
+
+
+def test_nothing_is_diverted_to_a_drained_server():
+    net = Overloaded()
+    net.rig.core.peers.peers[PCRF2.encode()].draining = True
+    net.report(olr(100))
+    assert net.outcomes(4) == {THROTTLED: 4}
+
+
+def test_a_realm_report_goes_by_the_realm_that_a_request_is_sent_to():
+    net = Overloaded(policy=f'[[route]]\nservers = "{PCRF}"')
+    net.report(olr(100, kind=OF_REALM))
+    request = net.pgw.ccr("new", c.INITIAL_REQUEST, 0, realm="old.example.net")
+    assert net.through(net.pgw, request).result == THROTTLED
+
+
+def test_a_stored_termination_and_a_group_release_pass_a_full_reduction():
+    net = Overloaded()
+    net.report(olr(100, seconds=3600))
+    net.pcrfs[0].drop()
+    assert net.pgw.ask(net.pgw.ccr("s0", c.TERMINATION_REQUEST, 9, usage(5))).result == c.SUCCESS
+    pcrf = net.rig.connect(PCRF, applications=BOTH)
+    net.rig.advance(40, step=1)
+    assert pcrf.inbox[0].number(c.CC_REQUEST_TYPE) == c.TERMINATION_REQUEST
+
+    scene = Scene(5, client=clients(overload_control=True))
+    scene.server.send(scene.server.rar("s0", SLOW))
+    scene.client.answer_all(c.SUCCESS, olr(100, seconds=3600))
+    scene.server.send(scene.server.rar("s0", RELEASE, *command_for(INTERNET)))
+    assert len(scene.client.answer_all()) == 5
 
 
 def test_new_sessions_are_shed_before_updates():
@@ -236,6 +274,13 @@ def test_only_an_agent_may_forward_another_hosts_report(agent):
     net.pgw.send(net.update(0))
     net.pcrfs[0].send(inner.answer(net.pcrfs[0].one(), c.SUCCESS, olr(100)))
     assert [key[3] for key in net.rig.core.forwarder.doic.reports] == [b"inner.example.net"] * agent
+
+
+def test_an_agent_cannot_report_for_another_peer():
+    net = Overloaded(agent=True)
+    net.pgw.send(net.update(0))
+    net.pcrfs[0].send(net.pcrfs[1].answer(net.pcrfs[0].one(), c.SUCCESS, olr(100)))
+    assert not net.rig.core.forwarder.doic.reports
 
 
 def test_a_report_about_a_realm_that_the_peer_does_not_serve_is_ignored():

@@ -148,6 +148,11 @@ def test_the_error_bit_follows_a_result_that_is_set():
     assert answer.result == c.UNABLE_TO_COMPLY and not answer.flags & c.ERROR
 
 
+def test_a_result_that_is_set_replaces_an_experimental_one():
+    net = Network(rewrite("client", "set.Result-Code = 5003"))
+    assert net.call("rx").without(c.RESULT_CODE).result is None
+
+
 def test_hiding_has_the_last_word():
     net = Network(rewrite("client", 'set.Origin-Realm = "x"'), hide=Hide(servers=True))
     net.attach("s")

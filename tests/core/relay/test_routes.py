@@ -81,6 +81,14 @@ def test_with_its_servers_away_a_route_refuses():
     assert answer.result == c.UNABLE_TO_DELIVER and '"r"' in answer.error
 
 
+def test_so_it_does_before_any_of_them_has_connected():
+    servers = Server(identity=PCRF, realm=REALM), Server(identity="iot*.example.net")
+    rig = Rig(route("", "iot*"), new=True, server=servers)
+    pcrf, pgw = rig.connect(PCRF), rig.connect(PGW)
+    assert pgw.ask(pgw.ccr("s", c.INITIAL_REQUEST, 0)).result == c.UNABLE_TO_DELIVER
+    assert not pcrf.inbox
+
+
 def with_ocs(policy="", **settings):
     servers = tuple(Server(identity=name, realm=REALM) for name in (PCRF, PCRF2, OCS))
     rig = Rig(policy, new=True, server=servers, **settings)

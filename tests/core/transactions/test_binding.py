@@ -99,6 +99,36 @@ def test_the_newest_session_holds_a_reused_address_also_after_a_crash(newest):
     assert net.call("b", UE) == newest
 
 
+def test_a_refused_session_takes_no_address():
+    net = Network()
+    net.attach("stale", UE, at=0)
+    net.attach("holder", UE, at=1)
+    net.pgw.send(net.pgw.ccr("refused", c.INITIAL_REQUEST, 0, UE, host=PCRF))
+    net.pcrfs[0].answer_all(c.AUTHORIZATION_REJECTED)
+    net.pgw.one()
+    net.rig.advance(100, step=1)
+    net.through(net.pgw, net.pgw.ccr("stale", c.UPDATE_REQUEST, 1, apn("other")))
+    net.rig.restart()
+    net.connect()
+    assert net.call("rx", UE) == 1
+
+
+def test_a_session_that_has_lost_one_address_can_take_another():
+    net, second = Network(), address("10.0.0.2")
+    net.attach("a", UE, at=0)
+    net.attach("b", UE, at=1)
+    net.attach("stale", second, at=1)
+    net.through(net.pgw, net.pgw.ccr("a", c.UPDATE_REQUEST, 1, second))
+    assert net.call("rx", second) == 0
+
+
+def test_among_many_holders_of_an_address_the_subscriber_is_found():
+    net = Network()
+    for n in range(20):
+        net.attach(f"s{n}", UE, identity(f"0010100000001{n:02}"), at=int(n > 0))
+    assert net.call("rx", UE, identity("001010000000100")) == 0
+
+
 def test_an_address_that_comes_or_goes_in_an_update_is_followed():
     net = Network()
     net.attach("gx", identity(IMSI), at=1)
