@@ -300,6 +300,19 @@ class Generator(contextlib.AbstractContextManager):
             times.append(self.run_while(lambda n=outstanding: len(pcef.expected) == n))
         return times
 
+    def steady(self, batch, rate):
+        """One request at a time, evenly. It polls, since no sleep is short enough."""
+        pcef, started = self.pcef, time.perf_counter()
+        pcef.expected = batch.answers
+        for number, request in enumerate(batch.requests):
+            while time.perf_counter() < started + number / rate:
+                self.step(0)
+            pcef.out.append(request)
+            self.flush()
+            self.step(0)
+        self.run_while(lambda: pcef.expected)
+        return time.perf_counter() - started
+
     def command(self, rars, in_flight=64):
         """Start sending group RARs. Returns a function that is true until all have their 2001."""
         queue = list(reversed(rars))

@@ -104,13 +104,22 @@ class Rig:
         self.verify_held()
         return rounds
 
-    def round_trips(self):
-        """The median of each round, in microseconds."""
-        rounds = (
-            self.gateway.lifetimes(self._take(self.sizes.round_trips // 3))
-            for _ in range(self.sizes.rounds)
-        )
-        return [statistics.median(self.generator.round_trips(batch)) * 1e6 for batch in rounds]
+    def steady(self, rate):
+        sessions = int(rate * self.sizes.probing / 6)
+        batch = self.gateway.lifetimes(self._take(sessions))
+        return self._measure(3 * sessions, lambda: self.generator.steady(batch, rate))
+
+    def idle(self):
+        def wait():
+            until = time.monotonic() + self.sizes.probing
+            return self.generator.run_while(lambda: time.monotonic() < until)
+
+        return self._measure(0, wait)
+
+    def round_trip(self):
+        """The median of one round, in microseconds."""
+        batch = self.gateway.lifetimes(self._take(self.sizes.round_trips // 3))
+        return statistics.median(self.generator.round_trips(batch)) * 1e6
 
     def hold(self, count, apns=(load.APN,)):
         for start in range(self.held, count, 50_000):
@@ -193,6 +202,15 @@ class Rig:
         return Figure(
             name, times[len(times) * 99 // 100] * 1e3, "ms", 50, 10, True, [times[-1] * 1e3]
         )
+
+
+def take_turns(rigs, measure, most=math.inf):
+    """Each one's rounds by its name. They alternate, so that all see the machine at one speed."""
+    played = {name: [] for name in rigs}
+    for _ in range(min(min(rig.sizes.rounds for rig in rigs.values()), most)):
+        for name, rig in rigs.items():
+            played[name].append(measure(rig))
+    return played
 
 
 def in_turns(first, second, rounds, apns=(load.APN,)):

@@ -16,13 +16,23 @@ from proxy.wire import codes
 from tests.bench import agents, growth, load
 from tests.bench.agents import Agent, Proxy, Skip
 from tests.bench.generator import Failure, Generator
-from tests.bench.measuring import Figure, Rig, in_turns, median, per_cpu_second, per_second
+from tests.bench.measuring import (
+    Figure,
+    Rig,
+    in_turns,
+    median,
+    per_cpu_second,
+    per_second,
+    take_turns,
+)
 from tests.support import redis
 from tests.support.growth import DIMENSIONS
 from tests.support.process import PATIENCE
 
 COMMANDS_A_SECOND = 100
+OWN = "dgproxy"
 SMALL_GROUP = 3
+STEADY_RATES = 500, 2000, 10_000
 CLIFF = 0.5  # a variant must keep this share of the plain throughput
 
 
@@ -34,7 +44,6 @@ class Bench(contextlib.ExitStack):
         self.sizes = sizes
         self._wrapper = wrapper
         self._peers = agents.PEERS if peers else {}
-        self._plain_rounds = None
         self._large = None
         self.notes = []
 
@@ -51,21 +60,20 @@ class Bench(contextlib.ExitStack):
         settings |= {"wrapper": self._wrapper, "patient": self.sizes.patient}
         return self._rig(functools.partial(Proxy, **settings), clients)
 
-    def _each_peer(self, measure):
-        results = {}
-        for name, start in self._peers.items():
-            try:
-                with self._rig(start) as rig:
-                    results[name] = measure(rig)
-            except Skip as skip:
-                self.notes.append(f"{name} left out: {skip}")
-        return results
-
-    def _plain(self):
-        if self._plain_rounds is None:
-            with self._proxy() as rig:
-                self._plain_rounds = rig.transactions()
-        return self._plain_rounds
+    @contextlib.contextmanager
+    def _agents(self):
+        """The proxy and each peer that this machine has, by name, and warmed up."""
+        with contextlib.ExitStack() as stack:
+            rigs = {OWN: stack.enter_context(self._proxy())}
+            for name, start in self._peers.items():
+                try:
+                    rigs[name] = stack.enter_context(self._rig(start))
+                except Skip as skip:
+                    self.notes.append(f"{name} left out: {skip}")
+            for rig in rigs.values():
+                rig.lifetimes(self.sizes.sessions // 10)
+            yield rigs
+            rigs[OWN].verify_held()
 
     def _many(self):
         """A proxy with the larger number of sessions, and its resident bytes before and after."""
@@ -95,25 +103,45 @@ class Bench(contextlib.ExitStack):
             rig = Rig(Agent(os.getpid()), generator, self.sizes)
             yield per_second("CCRs", rig.transactions())
             yield per_second("RARs", rig.repeat(rig.single_rars))
-            yield median("round trip", rig.round_trips(), "us")
+            yield median("round trip", rig.repeat(rig.round_trip), "us")
 
     def throughput(self):
         """CCR-I, CCR-U and CCR-T, 256 in flight"""
-        own = per_cpu_second("dgproxy", self._plain())
-        yield own
-        yield per_second("dgproxy, by the clock", self._plain())
-        peers = [per_cpu_second(*each) for each in self._each_peer(Rig.transactions).items()]
-        yield from peers
+        with self._agents() as rigs:
+            played = take_turns(rigs, lambda rig: rig.lifetimes(self.sizes.sessions))
+        own, *peers = (per_cpu_second(*each) for each in played.items())
+        yield from (own, per_second("dgproxy, by the clock", played[OWN]), *peers)
         if peers:
             ratio = own.value / max(peer.value for peer in peers)
-            yield Figure("against the better peer", ratio, "x", 3, 10)
+            yield Figure("against the better peer", ratio, "x", 5.5, 10)
+
+    def steady(self):
+        """CPU for a transaction when requests come one by one, and CPU with none"""
+        with self._agents() as rigs:
+            for rate in STEADY_RATES:
+                own, *peers = (
+                    median(f"{name}, {rate:,} a second", (r.cpu / r.count * 1e6 for r in rs), "us")
+                    for name, rs in take_turns(
+                        rigs, functools.partial(Rig.steady, rate=rate)
+                    ).items()
+                )
+                yield from (own, *peers)
+                if peers:
+                    ratio = own.value / min(peer.value for peer in peers)
+                    targets = (0.8, 0.5) if rate == 2000 else (None, None)
+                    yield Figure("against the better peer", ratio, "x", *targets, True)
+            rounds = rigs[OWN].repeat(rigs[OWN].idle)
+        share = median("", (100 * each.cpu / each.seconds for each in rounds), "%").value
+        yield Figure("dgproxy, idle", share, "%", 0.5, 0.1, True)
 
     def fanout(self):
         """Time to change the QoS of every session in a group"""
-        with self._proxy() as rig:
+        with self._agents() as rigs:
+            rig = rigs[OWN]
             rig.hold(self.sizes.held)
-            copies = rig.repeat(rig.group_rars)
+            played = take_turns(rigs, lambda r: r.group_rars() if r is rig else r.single_rars(), 3)
             unstored = rig.repeat(lambda: rig.group_rars(new_rate=False))
+        copies = played.pop(OWN)
         name = f"dgproxy, one group RAR for {self.sizes.held:,}"
         own = median(name, (each.seconds for each in copies), "s")
         yield own
@@ -123,13 +151,13 @@ class Bench(contextlib.ExitStack):
         yield same
         peers = [
             median(f"{peer}, single RARs", (each.seconds for each in rounds), "s")
-            for peer, rounds in self._each_peer(lambda rig: rig.repeat(rig.single_rars)).items()
+            for peer, rounds in played.items()
         ]
         yield from peers
         if peers:
             best = min(peer.value for peer in peers)
-            yield Figure("faster than the better peer", best / own.value, "x", 4, 10)
-            yield Figure("the same, with the APN-AMBR as it was", best / same.value, "x", 4, 10)
+            yield Figure("faster than the better peer", best / own.value, "x", 13, 25)
+            yield Figure("the same, with the APN-AMBR as it was", best / same.value, "x")
 
     def override(self):
         """Time to cap every session in a group, in turns with a server's group RAR"""
@@ -148,14 +176,12 @@ class Bench(contextlib.ExitStack):
 
     def latency(self):
         """Median round trip with one request in flight"""
-        with self._proxy() as rig:
-            own = median("dgproxy", rig.round_trips(), "us")
-        yield own
-        peers = [median(*each, "us") for each in self._each_peer(Rig.round_trips).items()]
-        yield from peers
+        with self._agents() as rigs:
+            own, *peers = (median(*each, "us") for each in take_turns(rigs, Rig.round_trip).items())
+        yield from (own, *peers)
         if peers:
             ratio = own.value / min(peer.value for peer in peers)
-            yield Figure("against the better peer", ratio, "x", 1.25, 1, True)
+            yield Figure("against the better peer", ratio, "x", 0.9, 0.7, True)
 
     def tls(self):
         """Mutual TLS on both links"""
@@ -314,7 +340,7 @@ class Bench(contextlib.ExitStack):
         rig, idle, loaded = self._many()
         yield Figure("with no session", idle / 2**20, "MiB")
         yield Figure(f"with {rig.held:,} sessions", loaded / 2**20, "MiB")
-        yield Figure("growth for each session", (loaded - idle) / rig.held, "B", 600, 256, True)
+        yield Figure("growth for each session", (loaded - idle) / rig.held, "B", 400, 256, True)
 
     def scale(self):
         """CPU cost with many sessions open, against fewer"""
@@ -364,13 +390,14 @@ class Bench(contextlib.ExitStack):
         rig.agent.start()
         seconds = rig.first_answer(self, started)
         rig.group_rars()  # the memberships came back too
-        yield Figure(f"{rig.held:,} sessions", seconds, "s", 10, 1, True)
+        yield Figure(f"{rig.held:,} sessions", seconds, "s", 4, 1, True)
 
 
 # The last four share one proxy. They come last so that it is not left idle, its watchdog unheard.
 ROWS = (
     "generator",
     "throughput",
+    "steady",
     "fanout",
     "override",
     "latency",
