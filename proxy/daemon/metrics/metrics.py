@@ -263,7 +263,9 @@ def _work(shell: Shell | None) -> Iterator[Metric]:
         "Whether the log of rejected usage refuses writes.",
         bool(committer.usage_log.problem),
     )
-    yield _histogram("event_loop_lag_seconds", "How late the proxy's timer fires.", shell.lag)
+    yield _histogram(
+        "event_loop_lag_seconds", "How late the proxy's timer fires.", shell.ticker.lag
+    )
 
 
 def _overload(shell: Shell) -> list[ByPeer]:

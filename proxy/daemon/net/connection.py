@@ -17,7 +17,7 @@ _LINGER: Final = 2.0
 
 
 class Connection:
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: Link, blocked: set["Connection"]) -> None:
         self.link = link
         self.scope = trio.CancelScope()  # around all that is done with the socket
         self._socket: socket.socket | None = None
@@ -27,6 +27,7 @@ class Connection:
         self._outgoing = ssl.MemoryBIO()
         self._backlog: deque[memoryview] = deque()
         self._blocked = trio.Event()
+        self._all_blocked = blocked  # the connections that have a backlog
         self._drained = trio.Event()
         self._closing = False
 
@@ -102,6 +103,7 @@ class Connection:
                 self._send_backlog(self._socket)
                 self._drained.set()
             self._blocked = trio.Event()
+            self._all_blocked.discard(self)
             if self._closing:
                 self.scope.cancel()
 
@@ -111,6 +113,7 @@ class Connection:
         self.scope.deadline = trio.current_time() + (_LINGER if self._backlog else 0)
 
     def close(self) -> None:
+        self._all_blocked.discard(self)
         sock, self._socket = self._socket, None
         if sock is None:
             return
@@ -158,6 +161,7 @@ class Connection:
             self._backlog.append(memoryview(data)[sent:])
             self.link.unsent += len(data) - sent
             self._blocked.set()
+            self._all_blocked.add(self)
 
     def _send_backlog(self, sock: socket.socket) -> None:
         try:

@@ -15,7 +15,7 @@ from proxy.core.entrance import Core
 from proxy.daemon.net.connection import Connection
 
 _TURN: Final = 0.002  # how long other tasks may have to wait
-_LINGER: Final = 0.001  # for an answer that is probably on its way
+_LONG_TURN: Final = 0.01  # if none of them carries traffic
 
 
 class _Reader:
@@ -26,8 +26,11 @@ class _Reader:
 
 
 class Pump:
-    def __init__(self, core: Core, settle: Callable[[], bool]) -> None:
+    def __init__(
+        self, core: Core, settle: Callable[[], bool], is_shared: Callable[[], bool]
+    ) -> None:
         """`settle` commits and writes. It returns False if another task must finish that."""
+        self._is_shared = is_shared
         self._core = core
         self._settle = settle
         self._selector = selectors.DefaultSelector()
@@ -68,17 +71,17 @@ class Pump:
             self._turn()
 
     def _turn(self) -> None:
-        core, select = self._core, self._selector.select
-        end = time.perf_counter() + _TURN
+        core, select, now = self._core, self._selector.select, trio.current_time
         alone = not trio.lowlevel.current_statistics().tasks_runnable
+        end = time.perf_counter() + (_LONG_TURN if alone and not self._is_shared() else _TURN)
         ready = select(0)
         while ready or self._has_work:
-            core.set_time(trio.current_time())
+            core.set_time(now())
             for key, _ in ready:
                 self._read(key.data)
-            if not self._settle() or time.perf_counter() > end:
+            if not self._settle() or (left := end - time.perf_counter()) <= 0:
                 return
-            ready = select(_LINGER if alone and not self._has_work else 0)
+            ready = select(left if alone and not self._has_work else 0)
 
     def _read(self, reader: _Reader) -> None:
         connection, core = reader.connection, self._core

@@ -12,17 +12,16 @@ import trio
 from proxy.config.schema import Listen, PeerSettings
 from proxy.core.entrance import Core
 from proxy.core.peers import Link
-from proxy.core.relay.tally import LATENCY_BOUNDS, Histogram
 from proxy.daemon.logs import Logger
 from proxy.daemon.net import sockets
 from proxy.daemon.net.committer import Committer, Output
 from proxy.daemon.net.connection import Connection
 from proxy.daemon.net.pump import Pump
+from proxy.daemon.net.ticker import TICK, Ticker
 from proxy.daemon.net.tls import Contexts
 from proxy.daemon.store.base import Store
 from proxy.daemon.store.usage_log import UsageLog
 
-TICK: Final = 0.02
 # Requests in flight are never garbage, and a full collection stops traffic: both can wait.
 # The middle generation is kept small, since its collections stop traffic too.
 _GC_THRESHOLDS: Final = (10_000, 1, 500)
@@ -36,11 +35,12 @@ class Shell:
         self.logger = logger
         self.contexts = tls  # a reload replaces them; open links keep theirs
         self.committer = Committer(core, store, usage_log, logger, self._write)
-        self.lag = Histogram(LATENCY_BOUNDS)
+        self.ticker = Ticker()
         self.to_cluster: Callable[[bytes], None] | None = None  # for the link to other instances
         self._store = store
         self._connections: dict[Link, Connection] = {}
-        self._pump = Pump(core, self._settle)
+        self._pump = Pump(core, self._settle, self._is_shared)
+        self._blocked: set[Connection] = set()
         self.committer.resume_work = lambda: self._pump.has_work(more=True)
 
     async def run(self, listeners: list[tuple[Listen, socket.socket]]) -> None:
@@ -52,7 +52,7 @@ class Shell:
             nursery.start_soon(self._pump.run)
             for settings, listener in listeners:
                 nursery.start_soon(self._accept, nursery, settings, listener)
-            await self._tick(nursery)
+            await self.ticker.run(lambda: self._tick(nursery), self._is_busy)
 
     def drive(self, event: Callable[[], None]) -> None:
         """Report an event to the core, and see to all that follows from it."""
@@ -85,6 +85,7 @@ class Shell:
 
     def _settle(self) -> bool:
         core = self.core
+        self.ticker.note_event()
         try:
             self._pump.has_work(self.committer.work())
         except Exception:
@@ -101,6 +102,10 @@ class Shell:
                 self.logger.log(event.level, event.name, **event.fields)
         return not self.committer.is_waiting()
 
+    def _is_shared(self) -> bool:
+        """Whether a message may be waiting for another task than the one that reads."""
+        return self.to_cluster is not None or bool(self._blocked)
+
     def _write(self, output: Output) -> None:
         for link, data in output:
             connection = self._connections.get(link)
@@ -111,16 +116,15 @@ class Shell:
             elif self.to_cluster and self.core.cluster and link is self.core.cluster.bus.link:
                 self.to_cluster(data)
 
-    async def _tick(self, nursery: trio.Nursery) -> None:
-        while True:
-            self.drive(self.core.tick)
-            for link, settings in self.core.peers.dials:
-                connection = self._connections[link] = Connection(link)
-                nursery.start_soon(self._dial, connection, settings)
-            self.core.peers.dials.clear()
-            due = trio.current_time() + TICK
-            await trio.sleep_until(due)
-            self.lag.observe(trio.current_time() - due)
+    def _tick(self, nursery: trio.Nursery) -> None:
+        self.drive(self.core.tick)
+        for link, settings in self.core.peers.dials:
+            connection = self._connections[link] = Connection(link, self._blocked)
+            nursery.start_soon(self._dial, connection, settings)
+        self.core.peers.dials.clear()
+
+    def _is_busy(self) -> bool:
+        return bool(self.core.operations.running or self.core.forwarder.pending())
 
     async def _accept(self, nursery: trio.Nursery, listen: Listen, listener: socket.socket) -> None:
         while True:
@@ -136,7 +140,7 @@ class Shell:
             self.core.set_time(trio.current_time())
             link = self.core.peers.accept()
             link.remote_address = sockets.host_of(address)
-            connection = self._connections[link] = Connection(link)
+            connection = self._connections[link] = Connection(link, self._blocked)
             connection.attach(sock)
             nursery.start_soon(self._answer, connection, listen, sock)
             self._settle()

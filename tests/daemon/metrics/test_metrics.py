@@ -328,7 +328,7 @@ async def test_traffic_moves_during_a_scrape_of_many_peers(nursery):
 
 def test_a_fault_in_a_scrape_is_answered_and_logged(capsys):
     rig = Watched()
-    rig.running.shell.lag = None
+    rig.running.shell.ticker.lag = None
     assert rig.get("/metrics")[0] == 500
     assert "internal error" in capsys.readouterr().err
 
