@@ -7,9 +7,12 @@ also says whether the session was adopted.
 
 from typing import Final
 
+from librt.strings import read_u32_be
+from mypy_extensions import i64
+
 from proxy.policy.cache import Cache
 from proxy.wire import avp, codes
-from proxy.wire.avp import key_at, length_at
+from proxy.wire.avp import SIEVE_MASK, key_at, length_at
 from proxy.wire.codes import TGPP
 from proxy.wire.message import HEADER_SIZE, Message
 
@@ -116,14 +119,16 @@ class _Picker:
     def pick(self, data: bytes) -> tuple[bytes, bytes]:
         shared = personal = service = b""
         sieve = self._sieve
-        at = HEADER_SIZE
-        end = len(data)
+        at: i64 = HEADER_SIZE
+        end: i64 = len(data)
         while at + 8 <= end:
-            length = data[at + 5] << 16 | data[at + 6] << 8 | data[at + 7]
+            word: int = read_u32_be(data, at + 4)
+            length: i64 = word & 0xFFFFFF
             following = at + (length + 3 & ~3)
             if length < 8 or following > end:
                 break
-            if sieve[(data[at + 2] & 15) << 8 | data[at + 3]]:
+            code: int = read_u32_be(data, at)
+            if sieve[code & SIEVE_MASK]:
                 if length < 12 and data[at + 4] & 0x80:
                     break
                 key = key_at(data, at)

@@ -3,7 +3,7 @@
 from typing import Final
 
 from librt.strings import BytesWriter, read_u32_be, write_u32_be
-from mypy_extensions import mypyc_attr
+from mypy_extensions import i64, mypyc_attr
 
 from proxy.wire import avp, codes, group_avps
 from proxy.wire.avp import SIEVE_MASK, Refusal, key_at, length_at, u32_at
@@ -112,13 +112,14 @@ class Message:
             self.fault = Refusal(codes.UNSUPPORTED_VERSION, f"version {data[0]} is not Diameter 1")
 
     def _scan(self, data: bytes) -> None:
-        at = HEADER_SIZE
-        end = len(data)
+        at: i64 = HEADER_SIZE  # machine integers make the compiled loop much faster
+        end: i64 = len(data)
         while at < end:
-            word = 0
+            read = 0
             if at + 8 <= end:  # as one expression, the compiled code would box the number
-                word = read_u32_be(data, at + 4)
-            start = at + (12 if word >> 31 else 8)
+                read = read_u32_be(data, at + 4)
+            word: i64 = read
+            start = at + 8 + (word >> 31 << 2)
             stop = at + (word & 0xFFFFFF)
             if stop < start or stop > end:
                 self.fault = avp.bad_length(data, at)
@@ -129,7 +130,7 @@ class Message:
             at = stop + 3 & ~3
         self._end = at
 
-    def _note(self, key: int, data: bytes, at: int, start: int, stop: int) -> None:
+    def _note(self, key: int, data: bytes, at: i64, start: i64, stop: i64) -> None:
         if key == codes.SESSION_ID:
             self.session_id = self._once(key, self.session_id, data[start:stop])
         elif key == codes.ORIGIN_HOST:

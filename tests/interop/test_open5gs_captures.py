@@ -227,6 +227,7 @@ def test_the_messages_of_a_call_pass_on_rx_and_gx(tmp_path):
         if message.command == c.RE_AUTH:
             relay(pcrf, replay.smf, message, replay.raas.pop(0))
         elif message.command == c.ABORT_SESSION:
+            replay.rig.advance(1)  # past timeouts.settle
             relay(pcrf, pcscf, message, None)
         elif message.application == c.RX:
             request = pcscf.request(message.command, c.RX, message.session, realm=REALM)

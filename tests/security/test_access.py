@@ -88,7 +88,7 @@ def test_a_client_cannot_pose_as_a_server_that_a_glob_names():
 def test_a_clients_request_never_reaches_another_client():
     rig, pgw, pcrf = one_session()
     other = rig.connect(PGW2, applications=(c.RELAY,))
-    other.send(other.rar(SESSION, application=16777236, host=PGW))
+    other.send(other.rar(SESSION, application=16777250, host=PGW))
     assert pgw.take() == pcrf.take() == [] and c.is_protocol_error(other.one().result)
 
 

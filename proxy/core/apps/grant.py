@@ -6,10 +6,12 @@ Only what an override must put back is kept. Sessions that are alike share one o
 import functools
 from typing import Final
 
+from librt.strings import read_u32_be
 from msgspec import msgpack
+from mypy_extensions import i64
 
 from proxy.wire import avp, codes, scan
-from proxy.wire.avp import key_at, length_at
+from proxy.wire.avp import key_at
 
 Cap = tuple[int, int]
 """In bit/s, up and down. 0 is no cap."""
@@ -68,10 +70,14 @@ class Grant:
 
 def granted_in(body: bytes) -> bytes:
     """The top-level AVPs that change a grant."""
-    found, at = b"", 0
-    while at + 12 <= len(body):
-        following = at + max(8, length_at(body, at) + 3 & ~3)
-        if body[at + 4] & 0x80:
+    found = b""
+    at: i64 = 0
+    end: i64 = len(body)
+    while at + 12 <= end:
+        word: int = read_u32_be(body, at + 4)
+        length: i64 = word & 0xFFFFFF
+        following = at + (length + 3 & ~3 if length > 8 else 8)
+        if word >> 31:
             key = key_at(body, at)
             if (
                 key == codes.CHARGING_RULE_INSTALL

@@ -1,11 +1,13 @@
 """Putting an override in force and ending it: each is a fan-out to its group."""
 
 from math import inf
+from typing import Final
 
 from proxy.core.apps.base import Profile
 from proxy.core.groups.fanout import Fanout, Lane
 from proxy.core.groups.operations import Operations
 from proxy.core.overrides.override import Override
+from proxy.core.overrides.plans import Plan
 from proxy.core.relay import Hop, Job
 from proxy.core.relay.failures import Subject
 from proxy.core.sessions import Session
@@ -14,6 +16,8 @@ from proxy.core.transactions.own_request import result_of
 from proxy.core.transactions.tracker import Tracker
 from proxy.wire import Message, avp, codes
 from proxy.wire.message import HAS_RULE_REPORT
+
+_STORED_WITHIN: Final = 2.0  # until then, a crash costs a member only the same RAR again
 
 
 class _Member(OverridePush):
@@ -30,6 +34,10 @@ class _Member(OverridePush):
         self._command.sent_is_over(self._lane)
         self._command.skip(self.session)
 
+    def applied(self, plan: Plan) -> None:
+        self.tracker.work.note_grant(self.session, plan.done, stored=False)
+        self._command.unstored.append(self.session)
+
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
         super().finished(hop, answer)
         self._lane.note_answer(self, answer)
@@ -45,6 +53,7 @@ class OverrideCommand(Fanout):
         super().__init__(tracker, to_server=False, terminates=False, groups=(override.group,))
         self.override = override
         self.is_replaced = False  # by a later command for the override, which has its members
+        self.unstored: list[Session] = []  # that have accepted it; the others' RARs go first
         self.sender_name = "operator"
         self.description = description
         self.rate = rate
@@ -78,8 +87,14 @@ class OverrideCommand(Fanout):
 
     def run(self) -> Job:
         yield from self.tracker.jobs.each(self._members(), self._consider)
+        node = self.tracker.node
         while self.is_busy():
-            yield self.step()
+            until = node.now + _STORED_WITHIN
+            while self.is_busy() and node.now < until:
+                yield self.step()
+            while self.unstored:
+                members, self.unstored = self.unstored, []
+                yield from self.tracker.jobs.each(members, self.tracker.table.touch)
         self.sum_up()
 
     def finish(self) -> None:

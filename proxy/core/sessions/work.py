@@ -179,10 +179,11 @@ class Work:
 
     # Overrides
 
-    def note_grant(self, session: Session, grant: Grant) -> None:
+    def note_grant(self, session: Session, grant: Grant, stored: bool = True) -> None:
         if grant is not session._grant:
             session._grant = grant
-            self._table.touch(session)
+            if stored:
+                self._table.touch(session)
 
     def note_granted(self, sessions: Iterable[Session], granted: bytes) -> list[Session]:
         """For many at once. Returns those that have changed, which the caller stores in slices."""

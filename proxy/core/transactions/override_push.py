@@ -47,11 +47,14 @@ class OverridePush(OwnRequest):
             tracker.work.set_override_due(session, again and self.is_wanted())
             return
         if plan is not None and not self.queue.is_overtaken(session):
-            tracker.work.note_grant(session, plan.done)
+            self.applied(plan)
         if answer is not None and reports:
             tracker.overrides.note_reports(session, answer.body)
         tracker.work.reset_tries(session)
         tracker.overrides.check(session)
+
+    def applied(self, plan: Plan) -> None:
+        self.tracker.work.note_grant(self.session, plan.done)
 
     def _pass_on_reports(self, answer: Message) -> None:
         """A cap may have cost the session one of the server's rules."""

@@ -347,3 +347,15 @@ def test_a_repeated_rar_is_not_the_servers_latest_unless_it_had_been_refused(
     pushed(scene)
     remove(scene.rig)
     assert list(map(rates, pushed(scene))) == [(restored, restored)]
+
+
+@pytest.mark.parametrize("rate", [0.0, 1.0])
+def test_a_crash_repeats_the_rar_only_for_the_last_members_of_a_running_operation(rate):
+    scene = scene_of(20)
+    add(scene.rig, max_down=M, rate=rate)
+    capped = [m.session for _ in range(100) for m in pushed(scene, 0.1)]
+    scene.rig.restart()
+    scene.client = connect(scene.rig, PGW)
+    later = [m.session for _ in range(60) for m in pushed(scene, 1) if rates(m)]
+    assert set(capped + later) == set(scene.sessions)
+    assert len(capped) >= 10 and len(set(capped) & set(later)) <= (3 if rate else 0)

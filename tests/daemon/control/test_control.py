@@ -193,14 +193,15 @@ async def test_a_subscriber_is_followed_without_a_session_until_the_id_is_anothe
 ):
     monkeypatch.setattr(slices, "SECONDS", math.inf)
     rig, instance.running.shell = instance.rig, instance.shell
-    pcrf, pgw = (rig.connect(name, applications=[c.GX, c.RX]) for name in (PCRF, PGW))
+    relayed = 16777250
+    pcrf, pgw = (rig.connect(name, applications=[c.GX, relayed]) for name in (PCRF, PGW))
     imsi = avp(c.SUBSCRIPTION_ID, [avp(450, 1), avp(444, "001010000000007")])
     sought = {"imsi": "001010000000007", "peer": PCRF}
     async with contextlib.aclosing(instance.handlers["trace"](**sought)) as reply:
         await traced(reply)
         for request, result in (
-            (pgw.aar("call", imsi, application=c.RX), c.SUCCESS),
-            (pgw.str("call", application=c.RX), c.SUCCESS),
+            (pgw.aar("call", imsi, application=relayed), c.SUCCESS),
+            (pgw.str("call", application=relayed), c.SUCCESS),
             (pgw.ccr("used", c.INITIAL_REQUEST, 0, imsi), c.USER_UNKNOWN),
             (pgw.ccr("used", c.INITIAL_REQUEST, 0), c.SUCCESS),
         ):

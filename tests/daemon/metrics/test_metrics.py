@@ -17,10 +17,11 @@ from proxy.daemon.running import Running
 from proxy.daemon.store.base import Store, StoreError
 from proxy.daemon.store.usage_log import UsageLog
 from proxy.wire import codes as c
+from tests.core.relay.test_doic import load
 from tests.support import needs
 from tests.support.messages import ALL_GROUPS, REALM, RELEASE, avp, command_for, rule, usage
 from tests.support.process import PEERS, Proxy
-from tests.support.rig import INTERNET, PCRF, PCRF2, PGW, Rig
+from tests.support.rig import BY_APN, INTERNET, PCRF, PCRF2, PGW, Rig
 from tests.support.scrape import Scrape
 
 ROOT = Path(__file__).parents[3]
@@ -367,10 +368,12 @@ def real(tmp_path_factory):
     """A scrape of `dgproxy run` after one session has opened, and its status."""
     folder = tmp_path_factory.mktemp("metrics")
     certify(folder, 90)
-    with Proxy(folder, WITH_TLS) as proxy:
+    tables = WITH_TLS.replace("[tls]", "overload_control = true\n[tls]")
+    policy = f'{BY_APN}\n[[route]]\nservers = "*"\n[[rewrite]]\ntowards = "server"\nset.Class = "x"'
+    with Proxy(folder, tables, policy=policy) as proxy:
         pgw, pcrf = proxy.connect(PGW), proxy.connect(PCRF)
         pgw.send(pgw.ccr(f"{PGW};0", c.INITIAL_REQUEST, 0, avp(c.CALLED_STATION_ID, "internet")))
-        pcrf.send(pcrf.accept(pcrf.one()))
+        pcrf.send(pcrf.accept(pcrf.one(), load(1, PCRF)))
         pgw.one()
         yield Scrape(proxy.get("/metrics")[1]), proxy.status()
 
