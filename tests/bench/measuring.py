@@ -116,6 +116,13 @@ class Rig:
 
         return self._measure(0, wait)
 
+    def at_rest(self):
+        """Once a compaction that earlier turns have brought about is over."""
+        for _ in range(0 if self.sizes.patient else 30):
+            if self.idle().cpu < 0.1:
+                break
+        return self
+
     def round_trip(self):
         """The median of one round, in microseconds."""
         batch = self.gateway.lifetimes(self._take(self.sizes.round_trips // 3))

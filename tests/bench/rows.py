@@ -166,9 +166,10 @@ class Bench(contextlib.ExitStack):
         with self._proxy() as rig:
             rig.hold(self.sizes.held)
             for _ in range(min(self.sizes.rounds, 3)):
-                rars += rig.group_rars(), rig.group_rars()
-                added, override = rig.operator_command("add_override", **cap)
-                caps += added, rig.operator_command("remove_override", id=override["id"])[0]
+                rars += rig.at_rest().group_rars(), rig.at_rest().group_rars()
+                added, override = rig.at_rest().operator_command("add_override", **cap)
+                removed, _ = rig.at_rest().operator_command("remove_override", id=override["id"])
+                caps += added, removed
         own = median(f"an override of {self.sizes.held:,}", (each.seconds for each in caps), "s")
         other = median("a group RAR", (each.seconds for each in rars), "s")
         yield from (own, other)

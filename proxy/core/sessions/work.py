@@ -103,10 +103,9 @@ class Work:
 
     def heard(self, session: Session) -> None:
         """An answer says less: it may have crossed the error that an audit is due for."""
+        # A client that knows of groups may have missed just those.
         if not session.membership.invited or not self.may_be_unread(session, self._node.second):
-            session._bits &= (
-                ~bits.UNREAD
-            )  # a client that knows of groups may have missed just those
+            session._bits &= ~bits.UNREAD
         if session.membership.restart:  # it has outlived the restart, if there was one
             marks = membership.CLIENT_RESTARTED | membership.CLIENT_SUSPECTED
             session.client.has_old_session |= session.membership.restart & marks != 0
