@@ -140,6 +140,8 @@ class Forwarder:
             return
         if answer.marks & HAS_OVERLOAD_AVP:
             answer = self.doic.answer(hop, transaction, answer)
+        if answer.origin_host == self.node.identity:
+            answer = self._mask.without_borrowed_text(answer, hop.is_server)
         if codes.is_success(answer.result):
             transaction.answered(hop, answer)
         elif not self._retry(hop, transaction, answer):

@@ -54,6 +54,14 @@ class Mask:
         ids = answer.hop_by_hop, answer.end_to_end
         return build(answer.flags, answer.command, answer.header_application, *ids, body)
 
+    def without_borrowed_text(self, answer: Message, from_server: bool) -> Message:
+        """A peer has answered in the proxy's name, so its text would pass as the proxy's."""
+        hide = self._node.config.hide
+        if not (hide.servers if from_server else hide.clients):
+            return answer
+        ids = answer.header_application, answer.hop_by_hop, answer.end_to_end
+        return Message(build(answer.flags, answer.command, *ids, answer.without(_OWN_TEXT)))
+
     def end_to_end(self, whose: bytes, theirs: int, fresh: int) -> int:
         """Two hosts may use one id, so each request gets a new one. A retransmission keeps it."""
         key = hash(whose + theirs.to_bytes(4))

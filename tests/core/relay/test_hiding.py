@@ -409,3 +409,12 @@ def test_a_name_is_hidden_in_a_grouped_avp_that_ends_badly(tail):
     members = source + bytes(tail) if tail else source[: 8 + len(PCRF)]
     _, answer = scene.trip(scene.update("s0", host=PROXY), says=[avp(621, members, 0)])
     assert answer.result == c.SUCCESS and PCRF.encode() not in bytes(answer)
+
+
+def test_a_peers_text_is_removed_also_under_the_proxys_name():
+    net = Net(Hide(servers=True))
+    net.gw1.send(net.ccr(net.gw1, "s", c.INITIAL_REQUEST, 0))
+    text = avp(c.ERROR_MESSAGE, f"at {POLICY}", 0)
+    net.server.send(Host(PROXY).answer(net.server.one(), c.UNABLE_TO_COMPLY, text))
+    answer = net.gw1.one()
+    assert (answer.result, answer.error) == (c.UNABLE_TO_COMPLY, None)
