@@ -112,7 +112,8 @@ def test_routes():
     names = "pcrf1.example.net", "pcrf-iot1.example.net", "pcrf.partner.example.org"
     servers = [Server(identity=names[0]), Server(identity=names[1], priority=2)]
     servers.append(Server(identity=names[2], priority=2, pool="partner-pcrfs"))
-    proxy = rig.Rig(policy_file.load(FOLDER / "routes.toml", IDENTITY, servers), server=servers)
+    policy = policy_file.load(FOLDER / "routes.toml", IDENTITY, servers)
+    proxy = rig.Rig(policy, server=tuple(servers))
     pcrfs, pgw = list(map(proxy.connect, names)), proxy.connect(rig.PGW)
     for at, (imsi, apn) in enumerate([("1", "internet"), ("2", "iot-gas"), ("5", "iot-gas")]):
         said = calls.identity(f"00101{imsi}000000007"), calls.apn(apn)
