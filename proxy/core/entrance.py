@@ -13,18 +13,19 @@ from proxy.core.cluster.cluster import Cluster
 from proxy.core.dispatch import Dispatcher
 from proxy.core.groups.operations import Operations
 from proxy.core.groups.override_command import OverrideCommands
+from proxy.core.held import Held
 from proxy.core.loading import Loader
 from proxy.core.peers import Link, Node, PeerTable
 from proxy.core.peers.peer import Observer, Peer, State
 from proxy.core.persistence import Persistence
-from proxy.core.relay import SLICE, Forwarder, Hop
+from proxy.core.relay import SLICE, Forwarder, Hop, Job
 from proxy.core.sessions.record import Batch
 from proxy.core.transactions.reconciler import Reconciler
 from proxy.core.transactions.restarts import Restarts
 from proxy.core.transactions.sweeps import Sweeps
 from proxy.core.transactions.tracker import Tracker
 from proxy.policy.policy import Policy
-from proxy.wire import Message, Refusal, answers, codes
+from proxy.wire import Message, Refusal, answers, codes, framing
 
 Tap = Callable[..., None]  # (link, message, incoming=...)
 """Sees each message with its link, and whether it is coming in."""
@@ -58,6 +59,8 @@ class Core(Observer):
         self._dispatcher.bindings = None if self.cluster is None else self.cluster.bindings
         self.tap: Tap | None = None
         self._swept = 0
+        self._loading = False  # with links open
+        self._held: Held | None = None
         for job in self.reconciler.run, self.operations.followups.expire, self.sweeps.audit_idle:
             self.tracker.jobs.keep_running(job)
         self.tracker.jobs.keep_running(self.tracker.table.keep_rewriting)
@@ -74,6 +77,36 @@ class Core(Observer):
         self.forwarder.router.refresh(self.forwarder.router.hops.values())
         self.forwarder.configure(policy)
         self.sweeps.index_bindings()
+
+    # Starting
+
+    def open_early(self) -> bool:
+        """Once the entries are loaded. Returns whether links may open before `finish_loading`."""
+        if self.cluster is None and self.loader.restore_peers():
+            self._loading, self._held = True, Held(self.node)
+        return self._loading
+
+    def finish_loading(self) -> None:
+        self.loader.finish()
+        self._loading = False
+        if self._held is not None:
+            for peer, state_changed in self._held.opened.items():
+                self.opened(peer, state_changed)
+            self.tracker.jobs.start(self._release(self._held))
+
+    def _release(self, held: Held) -> Job:
+        """Later messages wait behind these. A sender whose link has closed sends its own again."""
+
+        def handle(item: tuple[Link, Message]) -> None:
+            link, message = item
+            if not link.closed:
+                self._handle(self.forwarder.router.hops[link.peer_name], link, message)
+
+        while held.messages:
+            messages, held.messages = held.messages, []
+            yield from self.tracker.jobs.each(messages, handle)
+        held.resume_reading()
+        self._held = None
 
     # Events
 
@@ -92,17 +125,25 @@ class Core(Observer):
             if hop is None or (not message.application and message.command in codes.PEER_COMMANDS):
                 self.peers.receive(link, message)
                 hop = self._heard(link)
-            elif message.flags & codes.REQUEST:
-                hop.received.add(message.application, message.command, 0)
-                hop.note_request(message)
-                self._dispatcher.receive(hop, link, message, self.cluster)
+            elif self._held is None:
+                self._handle(hop, link, message)
             else:
-                self.forwarder.receive_answer(hop, message)
+                self._held.add(link, message)
         if link.framer.broken and not link.closed:
             self._break(link)
 
+    def _handle(self, hop: Hop, link: Link, message: Message) -> None:
+        if message.flags & codes.REQUEST:
+            hop.received.add(message.application, message.command, 0)
+            hop.note_request(message)
+            self._dispatcher.receive(hop, link, message, self.cluster)
+        else:
+            self.forwarder.receive_answer(hop, message)
+
     def tick(self) -> None:
         self.peers.tick()
+        if self._loading:
+            return
         self.forwarder.tick()
         self.tracker.jobs.tick()
         self.operations.tick()
@@ -130,12 +171,12 @@ class Core(Observer):
 
     def work(self) -> bool:
         """Do a slice of the long work. Returns whether there is more that need not wait."""
-        return self.tracker.jobs.work()
+        return not self._loading and self.tracker.jobs.work()
 
     # Results
 
     def take_batch(self) -> Batch | None:
-        return self.persistence.take_batch()
+        return None if self._loading else self.persistence.take_batch()
 
     def committed(self, stored: bool) -> bool:
         """Whether the store has every batch so far. Returns whether more follows from that."""
@@ -145,11 +186,11 @@ class Core(Observer):
         """What to write on each link. A link that is `closed` is closed after that."""
         output = []
         for link in self.peers.ready:
-            if self.tap is not None:
-                for message in filter(None, link.outbox):
+            data = link.take_output()
+            if self.tap is not None and (self.cluster is None or link is not self.cluster.bus.link):
+                for message in framing.split(data):
                     self.tap(link, message, incoming=False)
-            output.append((link, b"".join(link.outbox)))
-            link.outbox.clear()
+            output.append((link, data))
         self.peers.ready.clear()
         return output
 
@@ -157,6 +198,9 @@ class Core(Observer):
 
     def opened(self, peer: Peer, state_changed: bool) -> None:
         hop = self.forwarder.router.hop(peer)
+        if self._loading and self._held is not None:
+            self._held.note_opened(peer, state_changed)
+            return
         hop.stalled_at, hop.base_delay = -1.0, inf
         self.forwarder.router.refresh([hop])
         self.tracker.endpoints.reconnected(hop, state_changed)
@@ -182,7 +226,7 @@ class Core(Observer):
         hop = self.forwarder.router.hop(peer)
         self.forwarder.router.refresh([hop])
         self.forwarder.failover(hop, link)
-        if link.closed and not peer.is_server and not self.peers.stopping:
+        if link.closed and not (peer.is_server or self.peers.stopping or self._loading):
             self.sweeps.client_link_lost(hop, link.heard)
         if self.cluster is not None and not peer.is_server:
             self.cluster.links.changed()

@@ -40,6 +40,7 @@ class Loader:
         self._restarts = restarts
         self._answered = answered
         self._stopped_cleanly = True
+        self._has_peers = False
         self._unfinished: dict[bytes, bytes] = {}  # the entries for work that was under way
         self._unsettled: dict[Cohort, None] = {}  # with unconfirmed groups, or restart marks
         self._due: dict[Session, None] = {}
@@ -74,9 +75,23 @@ class Loader:
             self._unread = {session: None for session in self._unread if self._is_unread(session)}
             self._most_unread = 2 * len(self._unread) + _FEW
 
+    def restore_peers(self) -> bool:
+        """Once all entries are in. Returns whether they tell all that a CER or a CEA needs."""
+        table, peers = self._tracker.table, self._peers.peers.values()
+        if not self._has_peers:
+            self._has_peers = True
+            self._restore_lasting()
+            for peer in peers:
+                # It has seen its link break, and drops requests until three watchdogs are through.
+                peer.failed = not self._stopped_cleanly
+            self._peers.renegotiate()
+        unknown = [peer for peer in peers if peer.is_server and not peer.offers]
+        has_node = b"node" in self._persistence.lasting
+        return has_node and not any(peer.name in table.by_name for peer in unknown)
+
     def finish(self) -> None:
         tracker = self._tracker
-        self._restore_lasting()
+        self.restore_peers()
         self._finish_unfinished()
         for cohort in self._unsettled:
             if cohort.membership.unconfirmed:
@@ -89,7 +104,7 @@ class Loader:
         if tracker.overrides.any_in_force or tracker.overrides.table.ended:
             tracker.jobs.begin(list(tracker.table.sessions.values()), tracker.overrides.check)
         self._restarts.resume(list(self._unsettled))
-        self._restore_peers()
+        self._await_peers()
         self._unsettled, self._due, self._unread = {}, {}, {}
         self._sets = {NO_GROUPS: NO_GROUPS}
         self._persistence.save_node(stopped=False)
@@ -242,12 +257,11 @@ class Loader:
             tracker.entries[key] = None
         self._unfinished = {}
 
-    def _restore_peers(self) -> None:
+    def _await_peers(self) -> None:
         table = self._tracker.table
         for peer in self._peers.peers.values():
-            # It has seen its link break, and drops requests until three watchdogs are through.
-            peer.failed = not self._stopped_cleanly
-            peer.since = self._tracker.node.now  # it gets a moment to return
+            if not peer.links:
+                peer.since = self._tracker.node.now  # it gets a moment to return
             if peer.is_server and not peer.offers:  # it serves at least what it has sessions of
                 own = [e for e in table.ends_of(peer.name) if e.server.hop.peer is peer]
                 numbers = {

@@ -86,7 +86,8 @@ class Persistence:
     def take_batch(self) -> Batch | None:
         """Everything that has changed since the last batch."""
         table, ids = self._tracker.table, self._tracker.forwarder.ids
-        if not (table.dirty or table.dirty_cohorts or self.entries or ids.changed):
+        changed = table.dirty or table.regranted
+        if not (changed or table.dirty_cohorts or self.entries or ids.changed):
             return None
         batch = Batch()
         self._tracker.commits.current += 1

@@ -7,7 +7,7 @@ import contextlib
 import gc
 import socket
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import Final
 
 import msgspec
@@ -25,6 +25,7 @@ from proxy.daemon.store.usage_log import UsageLog, usage_log_path
 from proxy.daemon.systemd import notify
 
 _LAST_COMMIT: Final = 2.0  # more than the committer waits between tries
+_MANY: Final = 5_000  # sessions
 
 
 class Supervisor:
@@ -87,12 +88,11 @@ class Supervisor:
 
         async with in_background() as nursery:
             nursery.start_soon(hold)
-            self._running.phase, started = "starting", time.monotonic()
+            self._running.phase = "starting"
             try:
-                with trio.CancelScope() as self._interruptible:
-                    await self._restore(store)
-                if not self._stopping.is_set():
-                    await self._serve(store, time.monotonic() - started)
+                with contextlib.ExitStack() as held:
+                    async with in_background() as tasks:
+                        await self._serve(store, held, tasks)
             except Unreachable as error:
                 self._stand_by(str(error))
 
@@ -103,33 +103,46 @@ class Supervisor:
             running.logger.log("info", "standby", reason=reason)
             notify("READY=1\nSTATUS=standby")
 
-    async def _serve(self, store: Store, load_seconds: float) -> None:
-        running, core = self._running, self._replica.core
-        with contextlib.ExitStack() as held:
-            listeners = self._listen(held)
-            shell = Shell(core, store, self._usage_log, running.logger, running.contexts)
+    async def _serve(self, store: Store, held: contextlib.ExitStack, tasks: trio.Nursery) -> None:
+        running, started = self._running, time.monotonic()
+        shell: Shell | None = None
+
+        def open_links() -> None:
+            nonlocal shell
+            shell = self._new_shell(store)
+            tasks.start_soon(shell.run, self._listen(held))
+
+        with trio.CancelScope() as self._interruptible:
+            await self._restore(store, open_links)
+        core, load_seconds = self._replica.core, time.monotonic() - started
+        if shell is None and not self._stopping.is_set():
+            shell, listeners = self._new_shell(store), self._listen(held)
             if core.cluster is not None:
                 await self._join(held, shell, store)
-            if self._stopping.is_set():
-                return
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(shell.run, listeners)
-                if running.member is not None:
-                    nursery.start_soon(running.member.run)
-                running.shell, running.phase = shell, "serving"
-                running.logger.log(
-                    "info",
-                    "started",
-                    identity=running.config.identity,
-                    sessions=len(core.tracker.table.sessions),
-                    load_seconds=round(load_seconds, 3),
-                )
-                notify("READY=1\nSTATUS=serving")
-                await self._until_stopped(shell, store)
-                self._unstored = await self._drain(shell, store)
-                if running.member is not None:
-                    await running.member.leave()
-                nursery.cancel_scope.cancel()
+            if not self._stopping.is_set():
+                tasks.start_soon(shell.run, listeners)
+        if shell is None or self._stopping.is_set():
+            return
+        tasks.start_soon(shell.maintain_store)
+        if running.member is not None:
+            tasks.start_soon(running.member.run)
+        running.shell, running.phase = shell, "serving"
+        running.logger.log(
+            "info",
+            "started",
+            identity=running.config.identity,
+            sessions=len(core.tracker.table.sessions),
+            load_seconds=round(load_seconds, 3),
+        )
+        notify("READY=1\nSTATUS=serving")
+        await self._until_stopped(shell, store)
+        self._unstored = await self._drain(shell, store)
+        if running.member is not None:
+            await running.member.leave()
+
+    def _new_shell(self, store: Store) -> Shell:
+        running = self._running
+        return Shell(self._replica.core, store, self._usage_log, running.logger, running.contexts)
 
     def _listen(self, held: contextlib.ExitStack) -> list[tuple[Listen, socket.socket]]:
         return [
@@ -163,13 +176,16 @@ class Supervisor:
             await member.join()
 
     async def _until_stopped(self, shell: Shell, store: Store) -> None:
-        while not self._stopping.is_set():
+        def watch_store() -> None:
             shell.core.tracker.closed = STORE_FULL if store.is_full() else ""
             if store.is_unreachable() and not shell.committer.problem:
                 # A commit shows the outage, before a new session has to.
                 shell.core.persistence.save_node(stopped=False)
-            with trio.move_on_after(0.1):
-                await self._stopping.wait()
+
+        shell.on_tick = watch_store
+        shell.drive(watch_store)
+        await self._stopping.wait()
+        shell.on_tick = None
 
     async def _drain(self, shell: Shell, store: Store) -> str:
         """Returns why the last changes were not stored, if so."""
@@ -190,18 +206,25 @@ class Supervisor:
         running.logger.log("error", "the last changes were not stored", reason=reason)
         return reason
 
-    async def _restore(self, store: Store) -> None:
-        replica = self._replica
+    async def _restore(self, store: Store, open_links: Callable[[], None]) -> None:
+        """With many sessions it calls `open_links`, so that peers need not wait for them all."""
+        replica, is_open = self._replica, False
         gc.disable()  # nothing that is loaded is garbage
         try:
-            if not await store.catch_up():
+            is_current = await store.catch_up()
+            if not is_current:
                 replica.clear()
+            replica.core.node.start_clock(trio.current_time(), time.time())
+            if not is_current:
                 async with contextlib.aclosing(store.load()) as batches:
                     async for batch in batches:
                         replica.load(batch)
-                        await trio.lowlevel.checkpoint()  # for health checks, and for a stop
-            replica.core.node.start_clock(trio.current_time(), time.time())
-            replica.core.loader.finish()
+                        replica.core.set_time(trio.current_time())
+                        if not is_open and replica.count() >= _MANY and replica.core.open_early():
+                            is_open = True
+                            open_links()
+                        await trio.lowlevel.checkpoint()  # for links, health checks and a stop
+            replica.core.finish_loading()
             gc.freeze()  # or the first collections would each go through all of it
         except (msgspec.DecodeError, LookupError, ValueError) as error:
             raise StoreError(

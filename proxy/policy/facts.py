@@ -11,6 +11,7 @@ from librt.strings import read_u32_be
 from mypy_extensions import i64
 
 from proxy.policy.cache import Cache
+from proxy.policy.packing import unpack
 from proxy.wire import avp, codes
 from proxy.wire.avp import SIEVE_MASK, key_at, length_at
 from proxy.wire.codes import TGPP
@@ -109,12 +110,24 @@ def _marker(extras: frozenset[int]) -> bytes:
     return avp.encode(_MARKER, listed, 0) if listed else b""
 
 
+class _Wanted:
+    """One of a chain of keys with the same low bits. A dict would need an object for each key."""
+
+    def __init__(self, key: int, others: "_Wanted | None") -> None:
+        self.key: Final = key
+        self.is_personal: Final = key in PERSONAL
+        self.others: Final = others
+
+
 class _Picker:
     """Takes the usual AVPs and some extra ones out of a request, in one pass."""
 
     def __init__(self, extras: frozenset[int]) -> None:
-        self._personal = {key: key in PERSONAL for key in USUAL | _COMPARED | extras}
-        self._sieve = avp.sieve([*self._personal, codes.SERVICE_INFORMATION])
+        keys = USUAL | _COMPARED | extras
+        self._sieve = avp.sieve([*keys, codes.SERVICE_INFORMATION])
+        self._wanted: list[_Wanted | None] = [None] * 256
+        for key in keys:
+            self._wanted[key & 0xFF] = _Wanted(key, self._wanted[key & 0xFF])
 
     def pick(self, data: bytes) -> tuple[bytes, bytes]:
         shared = personal = service = b""
@@ -134,14 +147,16 @@ class _Picker:
                 key = key_at(data, at)
                 if key == codes.SERVICE_INFORMATION:
                     service = data[at + 12 : at + length]
-                is_personal = self._personal.get(key)
-                if is_personal is None:
+                wanted = self._wanted[code & 0xFF]
+                while wanted is not None and wanted.key != key:
+                    wanted = wanted.others
+                if wanted is None:
                     pass
-                elif is_personal:
+                elif wanted.is_personal:
                     if len(personal) + length <= MAX_RUN_SIZE:
-                        personal += data[at:following]
+                        personal = personal + data[at:following]  # compiled, += is slower
                 elif len(shared) + length <= MAX_RUN_SIZE:
-                    shared += data[at:following]
+                    shared = shared + data[at:following]
             at = following
         return _with_packet_switched(shared, service) if service else shared, personal
 
@@ -223,8 +238,10 @@ class Keeper:
             if merged != shared:
                 shared = merged
         if new_personal:
-            personal = personal if new_personal == personal else _merge(personal, new_personal)
-            personal = _without_released(personal, new_personal, request)
+            kept = unpack(personal)
+            merged = kept if new_personal == kept else _merge(kept, new_personal)
+            merged = _without_released(merged, new_personal, request)
+            personal = personal if merged is kept else merged
         if not is_current:
             shared = self._note_learnt(shared, marker, new_shared + new_personal)
         return shared, personal

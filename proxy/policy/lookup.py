@@ -11,6 +11,7 @@ from proxy.policy.cache import Cache, size_of
 from proxy.policy.facts import extras_of
 from proxy.policy.fields import Context, Subject
 from proxy.policy.index import Index
+from proxy.policy.packing import unpack
 from proxy.policy.rules import Rule, all_hold, group_id
 
 _NO_RULES: Final[frozenset[Rule]] = frozenset()
@@ -56,7 +57,7 @@ class Lookup:
             self._plans.put((context, shared), plan, len(shared) + size_of(plan.groups))
         if plan.settled:
             return plan.groups
-        subject = Subject(context, session_id, shared, personal)
+        subject = Subject(context, session_id, shared, unpack(personal))
         more: list[bytes] = []
         for rule in plan.to_try:
             self._try(rule, subject, more)

@@ -65,7 +65,10 @@ class Policy:
         return self.keeper.facts(request)
 
     def update(self, shared: bytes, personal: bytes, request: Message) -> tuple[bytes, bytes]:
-        """The kept AVPs after a later request: the very same objects where nothing changed."""
+        """The kept AVPs after a later request: the very same objects where nothing changed.
+
+        Here and in `groups`, `personal` may be packed.
+        """
         return self.keeper.update(shared, personal, request)
 
     def intern(self, shared: bytes) -> bytes:

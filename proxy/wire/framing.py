@@ -61,3 +61,12 @@ class Framer:
         else:
             self.broken = f"a message of {length} bytes passes limits.message_size ({self.limit})"
             self.oversized = header
+
+
+def split(data: bytes) -> list[bytes]:
+    """Whole messages of the proxy's own, whatever their size."""
+    frames, at = [], 0
+    while at < len(data):
+        frames.append(data[at : at + int.from_bytes(data[at + 1 : at + 4])])
+        at += len(frames[-1])
+    return frames

@@ -63,12 +63,24 @@ def build(
     flags: int, command: int, application: int, hop_by_hop: int, end_to_end: int, body: bytes
 ) -> bytes:
     out = BytesWriter()
-    write_u32_be(out, 1 << 24 | HEADER_SIZE + len(body))
+    write_header(out, len(body), flags, command, application, hop_by_hop, end_to_end)
+    return out.getvalue() + body
+
+
+def write_header(
+    out: BytesWriter,
+    body_size: int,
+    flags: int,
+    command: int,
+    application: int,
+    hop_by_hop: int,
+    end_to_end: int,
+) -> None:
+    write_u32_be(out, 1 << 24 | HEADER_SIZE + body_size)
     write_u32_be(out, flags << 24 | command)
     write_u32_be(out, application)
     write_u32_be(out, hop_by_hop)
     write_u32_be(out, end_to_end)
-    return out.getvalue() + body
 
 
 @mypyc_attr(acyclic=True)
@@ -165,7 +177,7 @@ class Message:
 
     def _once(self, key: int, known: bytes, value: bytes) -> bytes:
         # Access control rests on these AVPs, and the next hop might read the other one.
-        if known and known != value:
+        if len(known) and known != value:
             reason = f"AVP {key} occurs twice"
             self.fault = Refusal(codes.AVP_OCCURS_TOO_MANY_TIMES, reason, avp.encode(key, value))
             return known

@@ -1,4 +1,4 @@
-"""The growth table: the core and an SQLite store in this process, with scripted peers."""
+"""The growth table: the core and a state folder in this process, with scripted peers."""
 
 import contextlib
 import tempfile
@@ -7,7 +7,7 @@ from pathlib import Path
 
 import trio
 
-from proxy.daemon.store.sqlite import SqliteStore
+from proxy.daemon.store.folder import FolderStore
 from tests.support import meters
 from tests.support.rig import Rig
 
@@ -19,24 +19,23 @@ class Cpu(meters.Meter):
 
 
 class StoringRig(Rig):
-    """Checkpoints are left out, since the proxy makes them in a thread."""
+    """Flushes are left out, since the proxy makes them in a thread."""
 
     def __init__(self, store, *arguments, **settings):
-        self._sqlite = store
+        self._folder = store
         super().__init__(*arguments, **settings)
 
     def _store(self, batch):
         if isinstance(self.core, meters.Metered):
-            self.core.meter.add(lambda: self._sqlite._write(batch))
+            self.core.meter.add(lambda: self._folder._append(batch))
         else:
-            self._sqlite._write(batch)
+            self._folder._append(batch)
 
 
 def measure(dimension, size):
     async def run(folder):
-        async with contextlib.aclosing(SqliteStore(Path(folder))) as store:
-            async for _ in store.load():
-                pass
+        async with contextlib.aclosing(FolderStore(Path(folder))) as store:
+            await store.replace([])
             return meters.measure(
                 dimension, size, Cpu(), lambda *given, **named: StoringRig(store, *given, **named)
             )

@@ -334,7 +334,7 @@ class Bench(contextlib.ExitStack):
         own = per_second("dgproxy, by the clock", [total])
         yield own
         share = own.value / per_second("", [plain]).value
-        yield Figure("against SQLite, by the clock", share, "x", 0.5)
+        yield Figure("against a folder, by the clock", share, "x", 0.5)
 
     def memory(self):
         """Resident memory, two groups for each session"""

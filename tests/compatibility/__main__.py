@@ -19,7 +19,8 @@ def record(release, scratch, target):
         shown = state.write(site)
         assert site.stop() == 0
     site.run("state", "export", target / "export.dgstate")
-    shutil.copy(site.folder / "state" / "sessions.db", target)
+    not_state = shutil.ignore_patterns("lock", "reserve", "*.jsonl")
+    shutil.copytree(site.folder / "state", target / "state", ignore=not_state)
     (target / "shown.json").write_text(json.dumps(shown, indent=1, sort_keys=True) + "\n")
 
     with redis.Server(scratch / "redis") as server:

@@ -9,6 +9,7 @@ from tests.compatibility import state
 from tests.compatibility.deployment import Deployment
 from tests.compatibility.releases import CURRENT, FIXTURES, RECORDED
 from tests.support import redis
+from tests.support.disk import files
 from tests.support.rig import PROXY
 
 
@@ -55,6 +56,23 @@ def test_the_export_of_a_running_proxy_is_whole(tmp_path):
     check(tmp_path / "imported", before, tmp_path / "export")
 
 
+def test_a_release_refuses_a_newer_folder_and_takes_its_export(release, tmp_path):
+    with Deployment(CURRENT, tmp_path / "proxy") as site:
+        sessions = len(state.write(site)["sessions"])
+        assert site.stop() == 0
+    site.run("state", "export", tmp_path / "export")
+    before = files(site.folder / "state")
+    status, _, errors = release.python("-m", "proxy", "run", "--config", site.config)
+    assert status == 1 and "from a newer dgproxy" in errors
+    assert files(site.folder / "state") == before
+
+    shutil.move(site.folder / "state", tmp_path / "newer")
+    old = Deployment(release, site.folder)
+    old.run("state", "import", tmp_path / "export")
+    with old:
+        assert len(old.json("sessions")) == sessions
+
+
 def test_what_a_release_has_left_in_redis_opens(release, server, tmp_path):
     top = f'state = "{server.url}"'
     server.vacate(PROXY)
@@ -65,8 +83,7 @@ def test_what_a_release_has_left_in_redis_opens(release, server, tmp_path):
 
 
 def test_a_recorded_folder_opens(recorded, tmp_path):
-    (tmp_path / "state").mkdir()
-    shutil.copy(recorded / "sessions.db", tmp_path / "state")
+    shutil.copytree(recorded / "state", tmp_path / "state")
     check(tmp_path, shown(recorded))
 
 

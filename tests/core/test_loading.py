@@ -3,6 +3,7 @@
 import pytest
 
 from proxy.core.entrance import Core
+from proxy.core.sessions import State
 from proxy.core.sessions.record import Batch
 from tests.model import history
 from tests.support.faults import reconnect, start
@@ -12,8 +13,9 @@ from tests.support.rig import PGW, WALL, Rig
 
 @pytest.fixture
 def batches(monkeypatch):
-    """All that any rig stores."""
+    """All that any rig stores, in the form that Redis takes."""
     seen, store = [], Rig._store
+    monkeypatch.setattr(Rig, "takes_abridged", False)
     monkeypatch.setattr(Rig, "_store", lambda rig, one: (seen.append(one), store(rig, one)))
     return seen
 
@@ -36,7 +38,7 @@ def loaded(rig, batches):
         sessions.add(table.sessions[key])
     return {
         "sessions": sessions.sessions,
-        "states": table.by_state,
+        "states": {state: table.count([state]) for state in State},
         "cohorts": {
             number: (cohort.ends.client.name, cohort.ends.server.name, cohort.membership)
             for number, cohort in table.cohorts.items()

@@ -10,6 +10,7 @@ import msgspec
 
 from proxy.config import policy_file
 from proxy.core.apps.base import used_units
+from proxy.core.sessions import State
 from proxy.core.sessions.record import SessionRecord
 from proxy.core.sessions.states import shown
 from proxy.policy.policy import Context
@@ -150,7 +151,7 @@ class Conversation:
             assert got <= wire.asked if wire.closed else got == wire.asked, (got, wire.asked)
         table = self.rig.table
         states = Counter(session.state for session in table.sessions.values())
-        assert states == Counter(table.by_state)
+        assert states == Counter({state: table.count([state]) for state in State})
         stored = msgspec.msgpack.encode(list(self.rig.stored_sessions.values()))
         msgspec.msgpack.decode(stored, type=list[SessionRecord])
         live = self.durable()

@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from proxy.core.sessions import State
 from proxy.wire import codes as c
 from tests.model import applications as apps
 from tests.model import excuses
@@ -187,7 +188,7 @@ def _check_nothing_left(world):
     flights = tracker.offers.in_flight
     tables = {
         "sessions": rig.table.sessions,
-        "sessions by state": any(rig.table.by_state.values()),
+        "sessions by state": rig.table.count(State),
         "cohorts": rig.table.cohorts,
         "groups": rig.table.groups,
         "listed groups": rig.table.listed,

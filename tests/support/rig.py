@@ -6,7 +6,7 @@ from msgspec import msgpack
 from proxy.config import policy_file
 from proxy.config.schema import Client, Config, Server
 from proxy.core.entrance import Core
-from proxy.core.sessions.record import Batch
+from proxy.core.sessions.record import Batch, with_grant
 from proxy.wire import codes as c
 from tests.support.messages import REALM, Host, avp, split
 
@@ -78,6 +78,7 @@ class Rig:
 
     serves = ()  # further applications
     store_fails = False
+    takes_abridged = True  # as a state folder does
 
     def __init__(self, policy=BY_APN, new=False, settle=0.0, **settings):
         defaults = {
@@ -105,8 +106,9 @@ class Rig:
         batch.entries = dict(self.stored_entries)
         batch.sessions = list(self.stored_sessions.values())
         self.core.loader.load(batch)
-        self.core.loader.finish()
+        self.core.finish_loading()
         self.table = self.core.tracker.table
+        self.table.abridges = self.takes_abridged and self.core.cluster is None
         self.settle()
 
     def reload(self, policy=None, **settings):
@@ -208,6 +210,8 @@ class Rig:
         return more
 
     def _store(self, batch):
+        for grant, keys in batch.grants.items():
+            self.stored_sessions |= {k: with_grant(self.stored_sessions[k], grant) for k in keys}
         for session in batch.ended:
             self.stored_sessions.pop(session, None)
         self.stored_sessions.update({record[0]: record for record in batch.sessions})

@@ -63,9 +63,19 @@ class Grant:
 
     def after(self, granted: bytes) -> "Grant":
         """With these AVPs of a server's message."""
-        if len(granted) > _MAX_CACHED_SIZE:
-            return _after(self, granted)
-        return _cached_after(self, granted)
+        if self is not _last.before or granted != _last.granted:
+            is_large = len(granted) > _MAX_CACHED_SIZE
+            _last.after = _after(self, granted) if is_large else _cached_after(self, granted)
+            _last.before, _last.granted = self, granted
+        return _last.after
+
+
+class _Change:
+    """The members of a group command mostly have the same one in a row."""
+
+    def __init__(self, grant: Grant) -> None:
+        self.before = self.after = grant
+        self.granted = b""
 
 
 def granted_in(body: bytes) -> bytes:
@@ -85,7 +95,7 @@ def granted_in(body: bytes) -> bytes:
                 or key == codes.QOS_INFORMATION
                 or key == codes.SUPPORTED_FEATURES
             ):
-                found += body[at:following]
+                found = found + body[at:following]
         at = following
     return found
 
@@ -145,3 +155,4 @@ _cached_restored: Final = functools.lru_cache(maxsize=4096)(_restored)
 
 UNKNOWN: Final = _shared(b"", None, 0, NO_CAP, (), False)  # noqa: FBT003 (the cache's key)
 NOTHING_YET: Final = _shared(b"", frozenset(), 0, NO_CAP, (), False)  # noqa: FBT003
+_last: Final = _Change(UNKNOWN)

@@ -78,9 +78,11 @@ class InFlight:
 
     def end(self, session: Session) -> None:
         """After its answer has been applied, if it has had one."""
-        pending = self.by_session.pop(session, None)
-        if pending is not None and pending.begun >= 0:
-            self._unindex(session, pending, membership.at_server(session.membership))
+        pending = self.by_session.get(session)
+        if pending is not None:
+            del self.by_session[session]
+            if pending.begun >= 0:
+                self._unindex(session, pending, membership.at_server(session.membership))
 
     def answered_late(self, session: Session, assigned: Groups) -> None:
         """The client may yet ask again. Until then only commands to these groups need wait."""

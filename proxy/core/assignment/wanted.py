@@ -52,7 +52,6 @@ class Wanted:
         """Run the policy again, on what a request of the client's has just changed."""
         groups = session.membership
         if request is not None:
-            shared, personal = session.facts
-            self._lifecycle.note_facts(session, self.policy.update(shared, personal, request))
+            self._lifecycle.note_facts(session, self.policy, request)
             groups = membership.offered_again(groups)
         self._table.regroup(session, membership.with_wanted(groups, self.groups(session)))

@@ -82,7 +82,7 @@ class Lookups:
             self._bus.fetch(keys, partial(self._fetched, keys))
         for link in self._answered:
             instance, number = self._askers.pop(link)
-            self._bus.send(Relayed(number, link.outbox[0]), instance)
+            self._bus.send(Relayed(number, link.take_output()), instance)
         self._answered.clear()
 
     def tick(self) -> None:

@@ -138,7 +138,7 @@ class ServerCommand(PeerCommand):
         merged = self._merge is not None and command is not self.passed
         if self.granted:
             changed = self.tracker.work.note_granted(lane.covered, self.granted)
-            self.tracker.jobs.start(self.tracker.jobs.each(changed, self.tracker.table.touch))
+            self.tracker.jobs.start(self.tracker.jobs.each(changed, self.tracker.table.touch_grant))
         for session in lane.covered:
             self.supersede(session)
             self.queue.overtake(session)

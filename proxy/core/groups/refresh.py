@@ -30,7 +30,7 @@ class _Request(Sync):
 
     def compose(self, hop: Hop) -> bytes:
         """Some servers look the subscriber's policy up by the APN of each request."""
-        apns = avp.values(self.session.facts[0], codes.CALLED_STATION_ID)[:1]
+        apns = avp.values(self.session.shared, codes.CALLED_STATION_ID)[:1]
         return super().compose(hop) + b"".join(
             [avp.encode(codes.CALLED_STATION_ID, a) for a in apns]
         )

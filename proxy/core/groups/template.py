@@ -18,10 +18,11 @@ class _Cut:
     """The parts of a body. Those that differ between members are written over for each."""
 
     def __init__(self) -> None:
-        self.parts = [b""]
+        self.parts: list[bytes] = []
         self.slots: dict[int, int] = {}  # where each such AVP is
         self.target: Endpoint | None = None  # whose Destination AVPs it has now
         self.hop: Hop | None = None
+        self.joined = b""  # all but the Session-Id, for a member that has nothing else of its own
 
 
 class Template:
@@ -57,12 +58,17 @@ class Template:
             parts[slots[codes.DESTINATION_HOST]] = b""
             for key, whole in avp.split(addressing.destination(target, hop)):
                 parts[slots[key]] = whole
+            parts[-2] = b""
+            cut.joined = b"".join(parts)
+        session_id = avp.encode(codes.SESSION_ID, session.wire_id())
+        own = session.classes + extra if self._has_class and not named else extra
+        if not self.numbered and not len(own):
+            return session_id + cut.joined
         if self.numbered:
             key = codes.CC_REQUEST_NUMBER
             parts[slots[key]] = avp.unsigned(key, number & 0xFFFFFFFF)
-        parts[0] = avp.encode(codes.SESSION_ID, session.wire_id())
-        parts[-2] = session.classes + extra if self._has_class and not named else extra
-        return b"".join(parts)
+        parts[-2] = own
+        return session_id + b"".join(parts)
 
     def _cut(self, named: bool) -> _Cut:
         own = [codes.DESTINATION_REALM, codes.DESTINATION_HOST]

@@ -76,7 +76,7 @@ class Overrides:
 
     def plan(self, session: Session) -> Plan:
         """For a Gx session."""
-        key = session.membership, session.grant, session.facts[0]
+        key = session.membership, session.grant, session.shared
         plan = self._plans.get(key)
         if plan is None:
             if len(self._plans) >= _MAX_CACHED:

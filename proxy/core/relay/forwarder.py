@@ -20,7 +20,6 @@ from proxy.wire.message import (
     FROM_OTHER_HOST,
     HAS_OVERLOAD_AVP,
     Message,
-    build,
 )
 
 _MAX_HOPS_TRIED: Final = 3
@@ -216,7 +215,7 @@ class Forwarder:
             end_to_end = self._mask.end_to_end(whose, end_to_end, own.next())
         hop.sent.add(request.application, request.command, 0)
         flags, command, application = request.flags, request.command, request.header_application
-        link.send(build(flags, command, application, hop_by_hop, end_to_end, body))
+        link.send_parts(flags, command, application, hop_by_hop, end_to_end, body)
 
     def _retry(self, hop: Hop, transaction: Transaction, answer: Message | None) -> bool:
         transaction.tried += (hop,)

@@ -87,6 +87,7 @@ class Hop:
         self.aware: bool | None = None  # of groups, if the configuration says
         self.spares_reused_addresses = False
         self.controls_overload = False
+        self.window = peer.settings.window
         self.reports = 0  # of overload, that are kept
         self.load = -1  # that it has reported (RFC 8583), if any
         self.masked = False  # it must not learn the identities on the other side
@@ -131,6 +132,7 @@ class Hop:
             isinstance(settings, Server) and settings.spare_reused_addresses
         )
         self.controls_overload = settings.overload_control
+        self.window = settings.window
         self.masked = hide.clients if self.is_server else hide.servers
 
     def note_request(self, request: Message) -> None:

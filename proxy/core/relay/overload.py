@@ -35,7 +35,7 @@ class Overload:
         unsent = 0.0
         for opened in hop.peer.links:
             unsent += 2.5 * opened.link.unsent / self._node.send_buffer
-        pending = len(hop.pending) / (hop.capacity or self._node.max_pending)
+        pending = len(hop.pending) / (hop.capacity or float(self._node.max_pending))
         return pending if pending > unsent else unsent
 
     def measure(self, hops: Iterable[Hop]) -> None:

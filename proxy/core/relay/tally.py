@@ -1,5 +1,6 @@
 """Counts kept as plain numbers on the message path, and read when metrics are scraped."""
 
+from math import inf
 from typing import Final
 
 _MAX_KINDS: Final = 128
@@ -8,20 +9,35 @@ LATENCY_BOUNDS: Final[tuple[float, ...]] = tuple(
 )
 
 
+class _Bucket:
+    def __init__(self, bound: float, higher: "_Bucket | None") -> None:
+        self.bound = bound
+        self.higher = higher
+        self.count = 0
+
+
 class Histogram:
     def __init__(self, bounds: tuple[float, ...]) -> None:
         self.bounds = bounds
-        self.buckets = [0] * (len(bounds) + 1)  # not cumulative; the last is +Inf
         self.sum = 0.0
+        self._lowest = _Bucket(inf, None)
+        for bound in reversed(bounds):
+            self._lowest = _Bucket(bound, self._lowest)
 
     def observe(self, value: float) -> None:
-        index = 0
-        for bound in self.bounds:
-            if value <= bound:
-                break
-            index += 1
-        self.buckets[index] += 1
+        bucket = self._lowest
+        while value > bucket.bound and bucket.higher is not None:
+            bucket = bucket.higher
+        bucket.count += 1
         self.sum += value
+
+    def counts(self) -> list[int]:
+        """Not cumulative. The last is for +Inf."""
+        bucket, counts = self._lowest, [self._lowest.count]
+        while bucket.higher is not None:
+            bucket = bucket.higher
+            counts.append(bucket.count)
+        return counts
 
 
 class _Row:

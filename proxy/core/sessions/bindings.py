@@ -69,25 +69,26 @@ class Bindings:
             self._read, self._keys = personal, ue.keys_of(personal)
         return self._keys
 
-    def add(self, session: Session, is_new: bool = False) -> None:
-        for key in self._indexed(session, session._personal):
+    def add(self, session: Session, personal: bytes = b"", is_new: bool = False) -> None:
+        """`personal` saves unpacking the session's."""
+        for key in self._indexed(session, personal or session.personal):
             self._add(key, session, is_new)
 
     def accepted(self, session: Session) -> None:
         """Only now has it taken its addresses from their earlier holders."""
         if session in self._contesting:
             self._contesting.remove(session)
-            for key in filter(ue.is_address, self._indexed(session, session._personal)):
+            for key in filter(ue.is_address, self._indexed(session, session.personal)):
                 self._take(key, session)
 
     def remove(self, session: Session) -> None:
         self._contesting.discard(session)
-        for key in self._indexed(session, session._personal):
+        for key in self._indexed(session, session.personal):
             self.index.remove(key, session)
 
     def change(self, session: Session, personal: bytes) -> None:
         """Before the session gets these."""
-        old, new = self._indexed(session, session._personal), self._indexed(session, personal)
+        old, new = self._indexed(session, session.personal), self._indexed(session, personal)
         for key in old:
             if key not in new:
                 self.index.remove(key, session)
@@ -115,7 +116,7 @@ class Bindings:
         return session.server.hop.spares_reused_addresses and any(
             other.server.may_answer_for(session.server)
             and (other.is_pending() or other._opened >= session._opened)
-            for key in filter(ue.is_address, self._indexed(session, session._personal))
+            for key in filter(ue.is_address, self._indexed(session, session.personal))
             for other in self._holders(key)
         )
 
@@ -157,7 +158,7 @@ class Bindings:
         if not found:
             return found
         return [
-            s for s in found if (s.is_live() or s.is_pending()) and key in ue.keys_of(s._personal)
+            s for s in found if (s.is_live() or s.is_pending()) and key in ue.keys_of(s.personal)
         ]
 
     def _since(self, session: Session) -> float:
@@ -167,7 +168,7 @@ class Bindings:
         return self._node.epoch + session._opened if session._opened > -1e8 else session.seen
 
     def _binding(self, session: Session, fit: int) -> Binding:
-        server, identities = session.server, scan(session._personal).only(_IDENTITIES)
+        server, identities = session.server, scan(session.personal).only(_IDENTITIES)
         host = server.host if server.has_answered and server.name != server.hop.name else b""
         since, apn = float(self._since(session)), scan(session._shared).only(_APN)
         return Binding(fit, since, server.hop.name, host, server.realm, identities, apn)
@@ -176,7 +177,7 @@ class Bindings:
 def _fit(session: Session, key: bytes, sought: Sought) -> int:
     """How well a holder of this key fits what else is known, or -1 if it cannot be the one."""
     settings, named = session.client.hop.peer.settings, False
-    shared = [each for each in ue.keys_of(session._personal) if each in sought.keys]
+    shared = [each for each in ue.keys_of(session.personal) if each in sought.keys]
     if not ue.is_address(key):  # it may have the address too, and have had to give way in the index
         key = next(filter(ue.is_address, shared), key)
     if sought.domain and key.startswith(ue.IPV4):

@@ -27,4 +27,4 @@ OWNED: Final = 1 << 21  # its termination is stored, and the client may have bee
 OFFER_AGAIN: Final = 1 << 22  # the groups that a failed command has taken
 REPORTING: Final = 1 << 23  # the server is being told that `_policy` was refused
 TRY: Final = 1 << 24  # three bits count the failures of the work that is due
-REFUSAL: Final = 1 << 27  # and the bits from here up, those that were refusals
+REFUSAL: Final = 1 << 27  # and three more, those that were refusals

@@ -19,6 +19,7 @@ from proxy.core.sessions.timers import Timers
 from proxy.core.sessions.transitions import Action
 from proxy.core.sessions.usage import Usage
 from proxy.core.sessions.work import Work
+from proxy.policy import packing
 from proxy.policy.policy import Policy
 from proxy.wire import avp, codes
 from proxy.wire.message import HAS_CLASS, HAS_LIFETIME, HAS_UNITS, Message
@@ -57,7 +58,7 @@ class Lifecycle:
         table = self._table
         key = table.free_key(session_id, ends.profile.application)
         session = Session(key, table.cohort(ends, EMPTY), self._node.second, repeated)
-        session._shared, session._personal = facts
+        session._shared, session._packed = facts[0], packing.pack(facts[1])
         session._bits = bits.METERED if ends.profile.metered else 0
         if kind is Kind.UPDATES:
             session._state = State.ADOPTING
@@ -65,7 +66,7 @@ class Lifecycle:
             session._grant = NOTHING_YET
         table.add(session, suffixed=key is not session_id)
         if self._bindings.enabled:
-            self._bindings.add(session, is_new=kind is Kind.OPENS)
+            self._bindings.add(session, facts[1], is_new=kind is Kind.OPENS)
         if not self._ended.is_empty():
             self._ended.revive(session, request, opens=kind is Kind.OPENS)
         self.reclaim_orphan(session, request.request_number if kind is Kind.OPENS else -1)
@@ -111,7 +112,7 @@ class Lifecycle:
             session._bits |= bits.RELEASE if action is Action.RELEASE else bits.UNREAD
             timers.add(session, 0.0 if action is Action.RELEASE else work.grace)
         elif action is Action.DISCARD:
-            session._termination = b""
+            session._rare.termination = b""
             timers.add(session, work.grace)
         elif action is Action.WAIT:
             timers.add(session, work.grace)
@@ -134,7 +135,7 @@ class Lifecycle:
     def _forget_work(self, session: Session) -> None:
         self._work.reset_tries(session)
         session._bits &= ~bits.PUSH
-        session._policy = b""
+        session._rare.policy = b""
 
     # Events that take more than the table to read
 
@@ -156,7 +157,7 @@ class Lifecycle:
     def keep_termination(self, session: Session, request: bytes) -> None:
         """Unless it is too large, as no real one is. Then it is the client's until delivered."""
         if session.is_owed() and len(request) <= MAX_KEPT_SIZE:
-            session._termination = request
+            session._own_rare().termination = request
             self._table.touch(session)
 
     def own_termination(self, session: Session) -> None:
@@ -169,16 +170,18 @@ class Lifecycle:
             self.give_up_termination(session, result)
 
     def give_up_termination(self, session: Session, result: int) -> None:
-        if session._termination and not codes.is_success(result):
-            self._usage.note(session.client.hop, Message(session._termination), result)
+        if session.termination and not codes.is_success(result):
+            self._usage.note(session.client.hop, Message(session.termination), result)
         self.report(session, Event.TERMINATION_ANSWERED)
 
     # What messages say about a session
 
-    def note_facts(self, session: Session, facts: tuple[bytes, bytes]) -> None:
-        if self._bindings.enabled and facts[1] is not session._personal:
-            self._bindings.change(session, facts[1])
-        session._shared, session._personal = facts
+    def note_facts(self, session: Session, policy: Policy, request: Message) -> None:
+        session._shared, personal = policy.update(session._shared, session._packed, request)
+        if personal is not session._packed:
+            if self._bindings.enabled:
+                self._bindings.change(session, personal)
+            session._packed = packing.pack(personal)
 
     def note_server_avps(self, session: Session, message: Message) -> None:
         """From a server's message: what later requests must repeat, and what to wait for."""
@@ -186,10 +189,10 @@ class Lifecycle:
             self.note_metered(session)
         if message.marks & HAS_CLASS:
             classes = message.only(_CLASS)
-            session._classes = classes if len(classes) <= _MAX_CLASS_SIZE else b""
+            session._own_rare().classes = classes if len(classes) <= _MAX_CLASS_SIZE else b""
             self._table.touch(session)
         if message.marks & HAS_LIFETIME:
-            session._expires = _expiry(message, self._node.second)
+            session._own_rare().expires = _expiry(message, self._node.second)
             self._table.touch(session)
 
     def note_metered(self, session: Session) -> None:
@@ -199,7 +202,7 @@ class Lifecycle:
 
     def renew(self, session: Session) -> None:
         """A re-authorization's answer replaces the session's lifetimes, also if it has none."""
-        session._expires = 0
+        session._rare.expires = 0
         self._table.touch(session)
 
     # Orphans: what a server may hold of a session that lives elsewhere, or nowhere
@@ -210,7 +213,7 @@ class Lifecycle:
             cohort = table.cohort(table.ends(session.profile, session.client, server), EMPTY)
             orphan = Session(key, cohort, self._node.second, session.repeated)
             orphan._state, orphan._request_number = State.LOST, session._request_number
-            orphan._personal, orphan._opened = session._personal, session._opened
+            orphan._packed, orphan._opened = session._packed, session._opened
             if session._renumbering is not None:
                 numbers = session._renumbering
                 orphan._renumbering = Renumbering(numbers.shift, numbers.spent)

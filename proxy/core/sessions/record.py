@@ -1,6 +1,6 @@
 """A session as it is stored, and the batch that takes it to a store and back."""
 
-from typing import Final
+from typing import Any, Final
 
 from msgspec import msgpack
 
@@ -9,13 +9,22 @@ from proxy.core.sessions import bits, numbering
 from proxy.core.sessions.session import SUFFIX, Cohort, Renumbering, Session
 from proxy.core.sessions.states import State
 from proxy.core.sessions.table import SessionTable
+from proxy.policy import packing
 from proxy.policy.policy import Policy
 
 FORMAT: Final = 1
-"""The version of everything below, and of what `proxy.core.persistence` puts in entries."""
+"""The version of everything below, and of what `proxy.core.persistence` puts in entries.
+
+Redis and exports have this number. The state folder has its own, which must rise with it.
+"""
 
 SessionRecord = tuple[bytes, int, int, int, int, int, int, int, bytes, bytes, bytes, bytes, bytes]
 """As `_encode` lists it. It is a plain tuple, because one is made for each message."""
+
+Changes = tuple[list[bytes], list[SessionRecord], dict[bytes, list[bytes]]]
+"""A batch's `ended`, `sessions` and `grants`."""
+
+_GRANTS_PER_RECORD: Final = 4  # about, in room and in time to load
 
 # A stored state is a number in the low bits, and for some states one more bit.
 _NUMBER: Final = 7
@@ -43,35 +52,91 @@ _SUPPLANTED: Final = 1 << 20
 
 
 class Batch:
-    """Changes that are committed together or not at all. `ended` applies before `sessions`."""
+    """Changes that are committed together or not at all: `grants`, `ended`, and then `sessions`.
+
+    An abridged batch, which the state folder takes, has packed personal AVPs. And where only a
+    session's grant has changed, as by a group command, it has just the session's id in `grants`.
+    """
 
     def __init__(self) -> None:
         self.sessions: list[SessionRecord] = []
         self.ended: list[bytes] = []
+        self.grants: dict[bytes, list[bytes]] = {}  # by `Grant.stored`
         self.entries: dict[bytes, bytes | None] = {}  # all that is not a session; None deletes
 
     def __len__(self) -> int:
-        return len(self.sessions) + len(self.ended) + len(self.entries)
+        return len(self.sessions) + len(self.ended) + len(self.grants) + len(self.entries)
 
-    def add(self, session: Session) -> None:
+    def changes(self) -> Changes:
+        return self.ended, self.sessions, self.grants
+
+    def records(self) -> int:
+        return _records(self.changes())
+
+    def add(self, session: Session, abridged: bool = False) -> None:
         if session.is_final():
             self.ended.append(session.id)
         elif session.state is not State.ADOPTING:  # its client's next request brings it back
-            self.sessions.append(_encode(session))
+            self.sessions.append(_encode(session, abridged))
 
     def add_changed(self, table: SessionTable, entries: dict[bytes, bytes | None]) -> None:
+        last, keys = grant.UNKNOWN, list[bytes]()
+        for session in table.regranted:
+            if not session._bits & bits.DIRTY:
+                if session._grant is not last:
+                    last, keys = session._grant, self.grants.setdefault(session._grant.stored, [])
+                keys.append(session.id)
+        table.regranted.clear()
         for session in table.dirty:
             session._bits &= ~bits.DIRTY
             known = session._renumbering
             if known is not None and known.stored_unanswered != known.unanswered:
                 sent = known.stored_unanswered = known.unanswered
                 entries[b"update:" + session.id] = None if sent < 0 else msgpack.encode(sent)
-            self.add(session)
+            self.add(session, table.abridges)
         table.dirty.clear()
 
 
-def _encode(session: Session) -> SessionRecord:
-    renumbering = session._renumbering
+class Newest:
+    """Picks each session's newest record out of changes that come newest first."""
+
+    def __init__(self) -> None:
+        self.records = 0  # that it has been given
+        self._seen: set[bytes] = set()
+        self._grants: dict[bytes, bytes] = {}  # for the records that are still to come
+        self._batch = Batch()
+
+    def add(self, changes: Changes) -> int:
+        """Returns how many there are to take."""
+        ended, sessions, grants = changes
+        self.records += _records(changes)
+        records: list[Any] = sessions  # or the compiled code would take each apart and copy it
+        for record in records[::-1]:
+            key = record[0]
+            if key not in self._seen:
+                self._seen.add(key)
+                newer = self._grants.pop(key, b"") if self._grants else b""
+                self._batch.sessions.append(with_grant(record, newer) if newer else record)
+        self._seen.update(ended)
+        for stored, keys in grants.items():
+            for key in keys:
+                if key not in self._seen:
+                    self._grants.setdefault(key, stored)
+        return len(self._batch.sessions)
+
+    def take(self) -> Batch:
+        batch, self._batch = self._batch, Batch()
+        return batch
+
+
+def _records(changes: Changes) -> int:
+    ended, sessions, grants = changes
+    named = sum([len(keys) for keys in grants.values()]) if grants else 0
+    return len(ended) + len(sessions) + -(-named // _GRANTS_PER_RECORD)
+
+
+def _encode(session: Session, abridged: bool) -> SessionRecord:
+    renumbering, rare = session._renumbering, session._rare
     implied = grant.NOTHING_YET if session._state is State.OPENING else grant.UNKNOWN
     granted = session._grant is not implied and session.profile.takes_overrides
     granted = granted and not session.is_owed()
@@ -84,13 +149,24 @@ def _encode(session: Session) -> SessionRecord:
         0 if renumbering is None else renumbering.shift,
         0 if renumbering is None else renumbering.spent,
         session._seen,
-        session._expires,
+        rare.expires,
         session._shared + session._grant.stored if granted else session._shared,
-        session._personal,
-        session._classes,
+        session._packed if abridged else session.personal,
+        rare.classes,
         session.repeated,
-        session._termination or session._policy,
+        rare.termination or rare.policy,
     )
+
+
+def with_grant(r: SessionRecord, stored: bytes) -> SessionRecord:
+    shared = (grant.split_off(r[8])[0] if r[2] & _HAS_GRANT else r[8]) + stored
+    flags = r[2] | _HAS_GRANT
+    return r[0], r[1], flags, r[3], r[4], r[5], r[6], r[7], shared, r[9], r[10], r[11], r[12]
+
+
+def unabridged(r: SessionRecord) -> SessionRecord:
+    personal = packing.unpack(r[9])
+    return r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], personal, r[10], r[11], r[12]
 
 
 def decode(record: SessionRecord, key: bytes, cohort: Cohort, policy: Policy) -> Session:
@@ -109,17 +185,20 @@ def decode(record: SessionRecord, key: bytes, cohort: Cohort, policy: Policy) ->
         session._end_to_end = last
     if shift or spent:
         session._renumbering = Renumbering(shift, spent)
-    session._expires, session._classes = expires, classes
+    if expires or classes:
+        rare = session._own_rare()
+        rare.expires, rare.classes = expires, classes
     if flags & _HAS_GRANT:
         shared, session._grant = grant.split_off(shared)
     elif session._state is State.OPENING:
         session._grant = grant.NOTHING_YET
-    session._shared, session._personal = policy.intern(shared), personal
-    if session.is_owed():
-        session._termination = owed
-        session._bits |= bits.OWNED if owed else 0
+    session._shared, session._packed = policy.intern(shared), packing.pack(personal)
+    if owed and session.is_owed():
+        session._own_rare().termination = owed
+        session._bits |= bits.OWNED
     elif owed:
-        session._policy, session._bits = owed, session._bits | bits.PUSH
+        session._own_rare().policy = owed
+        session._bits |= bits.PUSH
     return session
 
 

@@ -62,14 +62,15 @@ class SendQueue:
     def promote(
         self, session: Session, supersedes: bool = False, before: Backlog | None = None
     ) -> None:
-        if self.has_backlog(session):
-            for backlog in self.backlogs[session.client]:
+        backlogs = self.backlogs.get(session.client) if self.backlogs else None
+        if backlogs is not None:
+            for backlog in backlogs:
                 if backlog is before:
                     break
                 backlog.promote(session, supersedes)
 
     def is_free(self, session: Session, rank: Rank) -> bool:
-        return session not in self.queues and not self._blocked(session, rank)
+        return not (self.queues and session in self.queues) and not self._blocked(session, rank)
 
     def is_full(self, session: Session, sender: Hop) -> bool:
         too_many = sender.unanswered > self._node.max_pending

@@ -5,7 +5,7 @@ Other packages read them. The fields are private to this package, and `make lint
 
 from typing import Final
 
-from mypy_extensions import mypyc_attr
+from mypy_extensions import i32, mypyc_attr
 
 from proxy.core.apps.base import Profile
 from proxy.core.apps.grant import UNKNOWN, Grant
@@ -14,6 +14,7 @@ from proxy.core.relay.hop import Facts
 from proxy.core.sessions import bits
 from proxy.core.sessions.membership import Change, Groups, Membership
 from proxy.core.sessions.states import State
+from proxy.policy import packing
 from proxy.policy.policy import Context, Policy
 
 SUFFIX: Final = b"\xff\0"
@@ -87,12 +88,28 @@ class Renumbering:
         self.stored_unanswered = -1
 
 
+@mypyc_attr(acyclic=True)
+class Rare:
+    """What most sessions do not have. Those share one empty object."""
+
+    __slots__ = ("expires", "classes", "termination", "policy")
+
+    def __init__(self) -> None:
+        self.expires = 0
+        self.classes = b""
+        self.termination = b""
+        self.policy = b""  # that the client has yet to confirm
+
+
+_NOTHING_RARE: Final = Rare()
+
+
 @mypyc_attr(acyclic=True)  # or the collector would stop traffic to walk a million of them
 class Session:
     __slots__ = (
-        "id", "repeated", "_cohort", "_state", "_bits", "_request_number", "_end_to_end",
-        "_renumbering", "_seen", "_expires", "_due", "_to_server", "_to_client", "_shared",
-        "_personal", "_classes", "_termination", "_policy", "_opened", "_grant",
+        "id", "repeated", "_cohort", "_state", "_request_number", "_end_to_end", "_renumbering",
+        "_seen", "_opened", "_shared", "_packed", "_grant", "_rare", "_bits", "_due", "_to_server",
+        "_to_client",
     )  # fmt: skip
 
     def __init__(self, key: bytes, cohort: Cohort, seen: int, repeated: bytes) -> None:
@@ -100,22 +117,26 @@ class Session:
         self.repeated: Final = repeated  # AVPs that each of its requests must have
         self._cohort = cohort
         self._state = State.OPENING
-        self._bits = 0
         self._request_number = -1  # the client's highest
         self._end_to_end = -1  # of the client's last request
         self._renumbering: Renumbering | None = None
         self._seen = seen
         self._opened = -1e9  # when the server accepted it, if this process has seen that
-        self._expires = 0
-        self._due = 0  # its slot in the timers
-        self._to_server = 0  # requests outstanding
-        self._to_client = 0
         self._shared = b""
-        self._personal = b""
-        self._classes = b""
-        self._termination = b""
-        self._policy = b""  # that the client has yet to confirm
+        self._packed = b""  # its personal AVPs
         self._grant = UNKNOWN
+        self._rare = _NOTHING_RARE
+        # Side by side, these take half the room.
+        self._bits: i32 = 0
+        self._due: i32 = 0  # its slot in the timers
+        self._to_server: i32 = 0  # requests outstanding
+        self._to_client: i32 = 0
+
+    def _own_rare(self) -> Rare:
+        """The one to set a value in. To clear one, `_rare` will do."""
+        if self._rare is _NOTHING_RARE:
+            self._rare = Rare()
+        return self._rare
 
     @property
     def cohort(self) -> Cohort:
@@ -147,19 +168,27 @@ class Session:
         return self._seen
 
     @property
+    def shared(self) -> bytes:
+        """Of the AVPs that policy reads, those that many sessions have alike."""
+        return self._shared
+
+    @property
+    def personal(self) -> bytes:
+        return packing.unpack(self._packed)
+
+    @property
     def facts(self) -> tuple[bytes, bytes]:
-        """The AVPs that policy reads: those that many sessions have alike, and the personal."""
-        return self._shared, self._personal
+        return self._shared, self.personal
 
     @property
     def classes(self) -> bytes:
         """The server's Class AVPs."""
-        return self._classes
+        return self._rare.classes
 
     @property
     def termination(self) -> bytes:
         """The client's, kept whole for its usage until the server has answered it."""
-        return self._termination
+        return self._rare.termination
 
     @property
     def grant(self) -> Grant:
@@ -170,10 +199,10 @@ class Session:
 
     def groups_under(self, policy: Policy) -> frozenset[bytes]:
         context, named = self._cohort.ends.context, self.profile.grouped_by_application
-        return policy.groups(context, self.wire_id(), self._shared, self._personal, named)
+        return policy.groups(context, self.wire_id(), self._shared, self._packed, named)
 
     def facts_in_context(self) -> Facts:
-        return self._cohort.ends.context, self._shared, self._personal
+        return self._cohort.ends.context, self._shared, self.personal
 
     def is_pending(self) -> bool:
         state = self._state

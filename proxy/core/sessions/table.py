@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
+from proxy.core.apps.grant import UNKNOWN
 from proxy.core.relay import Endpoint
 from proxy.core.sessions import bits
 from proxy.core.sessions.cohorts import CohortTable
@@ -10,13 +11,20 @@ from proxy.core.sessions.session import Session, SessionEnds, alias
 from proxy.core.sessions.states import State
 
 
+class _Count:
+    def __init__(self) -> None:
+        self.value = 0
+
+
 class SessionTable(CohortTable):
     def __init__(self, entries: dict[bytes, bytes | None]) -> None:
         super().__init__(entries)
         self.sessions: dict[bytes, Session] = {}
-        self.by_state = dict.fromkeys(State, 0)
+        self._by_state = {state: _Count() for state in State}
         self.suffixed = 0
         self.dirty: list[Session] = []
+        self.regranted: list[Session] = []  # of which only the grant has to be stored
+        self.abridges = False  # the store takes abridged batches
         self.on_regrouped: Callable[[Session], None] | None = None
 
     def find(self, session_id: bytes, application: int) -> Session | None:
@@ -34,12 +42,12 @@ class SessionTable(CohortTable):
         session.cohort.sessions[session] = None
         session.client.hop.sessions += 1
         session.server.hop.sessions += 1
-        self.by_state[session.state] += 1
+        self._by_state[session.state].value += 1
         session._bits = session._bits & ~bits.SUFFIXED | (bits.SUFFIXED if suffixed else 0)
         self.suffixed += suffixed
 
     def count(self, states: Iterable[State]) -> int:
-        return sum([self.by_state[state] for state in states])
+        return sum([self._by_state[state].value for state in states])
 
     def touch(self, session: Session) -> None:
         """The store must get this session with the next batch."""
@@ -48,19 +56,25 @@ class SessionTable(CohortTable):
             session._bits |= bits.DIRTY
             self.dirty.append(session)
 
+    def touch_grant(self, session: Session) -> None:
+        if self.abridges and session.is_live() and session._grant is not UNKNOWN:
+            self.regranted.append(session)
+        else:
+            self.touch(session)
+
     def set_state(self, session: Session, state: State) -> None:
         """For `Lifecycle` alone."""
         self.touch(session)
-        self.by_state[session.state] -= 1
+        self._by_state[session.state].value -= 1
         session._state = state
         if session.is_final():
             self._remove(session)
         else:
-            self.by_state[state] += 1
+            self._by_state[state].value += 1
 
     def unload(self, session: Session) -> None:
         """The store has a newer record of it, or none any more."""
-        self.by_state[session.state] -= 1
+        self._by_state[session.state].value -= 1
         self._remove(session)
 
     def _remove(self, session: Session) -> None:
@@ -104,6 +118,7 @@ class SessionTable(CohortTable):
             cohort.ends._by_membership.clear()
         self.sessions.clear()
         self.dirty.clear()
+        self.regranted.clear()
         self.cohorts.clear()
         self.groups.clear()
         self.rewrites.clear()

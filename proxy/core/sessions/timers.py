@@ -14,7 +14,6 @@ class Timers:
         self._node = node
         self._slots: dict[int, list[Session]] = {}
         self._order: list[int] = []
-        self._last = 0
 
     def __len__(self) -> int:
         return sum([len(sessions) for sessions in self._slots.values()])
@@ -22,11 +21,9 @@ class Timers:
     def add(self, session: Session, delay: float) -> None:
         """This replaces the session's earlier time, if it had one."""
         slot = int((self._node.now + delay) * _SLOTS_PER_SECOND) + (2 if delay else 1)
-        if slot == session._due:
+        if _mark(slot) == session._due:
             return
-        if slot != self._last:
-            self._last = slot  # sessions share this object
-        session._due = self._last
+        session._due = _mark(slot)
         if slot not in self._slots:
             self._slots[slot] = []
             heapq.heappush(self._order, slot)
@@ -47,7 +44,12 @@ class Timers:
             del self._slots[heapq.heappop(self._order)]
         due = []
         for session in taken:
-            if session._due == slot and not session.is_final():
+            if session._due == _mark(slot) and not session.is_final():
                 session._due = 0
                 due.append(session)
         return due
+
+
+def _mark(slot: int) -> int:
+    """It fits 31 bits, is never 0, and comes round after six years."""
+    return slot % 0x7FFFFFFF + 1

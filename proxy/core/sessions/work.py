@@ -34,7 +34,8 @@ class Work:
             self._node.drop("chore_abandoned")
             return False
         if not session.is_final():
-            tries, timeouts = session._bits % bits.REFUSAL // bits.TRY, self._node.config.timeouts
+            tries = int(session._bits % bits.REFUSAL // bits.TRY)
+            timeouts = self._node.config.timeouts
             session._bits += (bits.REFUSAL if refused else 0) + (
                 bits.TRY if tries < _MAX_DOUBLINGS else 0
             )
@@ -61,9 +62,10 @@ class Work:
         self._schedule(session, bits.AUDIT, delay)
 
     def audit_if_stale(self, session: Session, silent_since: int, expired_by: int) -> None:
-        expired = 0 < session._expires < expired_by
+        expired = 0 < session._rare.expires < expired_by
         if (expired or session._seen < silent_since) and not session.needs_audit():
-            session._expires = 0 if expired else session._expires
+            if expired:
+                session._rare.expires = 0
             self.audit(session)
 
     def reconfirm(self, session: Session) -> None:
@@ -142,17 +144,17 @@ class Work:
 
     def push_sent(self, session: Session, policy: bytes) -> None:
         """It is kept until it is answered, so that it is sent again after a crash."""
-        session._policy = policy if len(policy) <= MAX_KEPT_SIZE else b""
+        session._own_rare().policy = policy if len(policy) <= MAX_KEPT_SIZE else b""
         self._clear(session, bits.PUSH | bits.REPORTING | bits.SUPERSEDED)
 
     def push_over(self, session: Session) -> None:
-        session._policy = b""
+        session._rare.policy = b""
         session._bits &= ~bits.REPORTING
         self._table.touch(session)
 
     def push_reported(self, session: Session, policy: bytes) -> None:
         """It stays until the server has heard of its failure, or newer policy has passed."""
-        session._policy = policy
+        session._own_rare().policy = policy
         self._set(session, bits.REPORTING)
 
     def push_superseded(self, session: Session) -> None:
@@ -163,18 +165,18 @@ class Work:
         return session._bits & bits.REPORTING != 0
 
     def is_latest_push(self, session: Session, policy: bytes) -> bool:
-        return session._policy is policy and not session._bits & bits.SUPERSEDED
+        return session._rare.policy is policy and not session._bits & bits.SUPERSEDED
 
     def retry_push(self, session: Session, policy: bytes, refused: bool) -> bool:
         again = self.retry(session, refused)
         if again:
-            session._policy = policy
+            session._own_rare().policy = policy
             session._bits &= ~bits.REPORTING
             self._set(session, bits.PUSH)
         return again
 
     def unsent_policy(self, session: Session) -> bytes:
-        return session._policy
+        return session._rare.policy
 
     # Overrides
 
@@ -182,7 +184,7 @@ class Work:
         if grant is not session._grant:
             session._grant = grant
             if stored:
-                self._table.touch(session)
+                self._table.touch_grant(session)
 
     def note_granted(self, sessions: Iterable[Session], granted: bytes) -> list[Session]:
         """For many at once. Returns those that have changed, which the caller stores in slices."""

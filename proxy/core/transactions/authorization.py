@@ -34,8 +34,7 @@ class UpdateRequest(ClientRequest):
         tracker, session, offers = self.tracker, self.session, self.tracker.offers
         if session.is_pending():
             if not self.first:  # another attempt, or another round, may say something else
-                facts = tracker.wanted.policy.update(*session.facts, self.request)
-                tracker.lifecycle.note_facts(session, facts)
+                tracker.lifecycle.note_facts(session, tracker.wanted.policy, self.request)
             self._opening = True
             takes = tracker.endpoints.takes_offers(session.server)
             if session.profile.grouped_by_application and self.client_groups is NONE:

@@ -144,7 +144,7 @@ class ClientRequest(Relayed):
         urns = self.request.values(codes.SERVICE_URN)  # TS 29.214 §A.5
         if any(urn.lower().removeprefix(b"urn:service:").startswith(b"sos") for urn in urns):
             return True
-        return super().is_spared() or self.tracker.overrides.is_emergency(self.session.facts[0])
+        return super().is_spared() or self.tracker.overrides.is_emergency(self.session.shared)
 
     def divert(self, hop: Hop) -> Hop | None:
         tracker, session = self.tracker, self.session

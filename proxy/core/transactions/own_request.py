@@ -103,7 +103,7 @@ class OwnRequest(Transaction):
                 hop, answer, codes.UNABLE_TO_DELIVER
             )  # no server gets this answer
         result, pace = answer.meaning, self._paced.pace
-        window = self._paced.hop.peer.settings.window
+        window = self._paced.hop.window
         if result == codes.TOO_BUSY:
             pace.too_busy(window)
         else:

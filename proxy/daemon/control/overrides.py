@@ -166,7 +166,7 @@ def of_session(core: Core, session: Session) -> list[Item]:
     """Each override of its groups, and what has become of it."""
     overrides, found = core.tracker.overrides, []
     for override in overrides.covering(session.cohort, overrides.table.in_force.values()):
-        applies, reason = overrides.judge(override, session.grant, session.facts[0])
+        applies, reason = overrides.judge(override, session.grant, session.shared)
         failed = "refused" if session.grant.refused and override.rules else "in force"
         state = "left out" if not applies else "pending" if overrides.is_due(session) else failed
         found.append(described(override) | {"state": state, "reason": reason or None})
@@ -189,7 +189,7 @@ def _plan(core: Core, override: Override) -> Iterator[Item | None]:
         reached, members = 0, list(cohort.sessions)
         for start in range(0, len(members), 1024):
             live = filter(Session.is_live, members[start : start + 1024])
-            for (grant, shared), count in Counter((s.grant, s.facts[0]) for s in live).items():
+            for (grant, shared), count in Counter((s.grant, s.shared) for s in live).items():
                 applies, reason = tracker.overrides.judge(override, grant, shared)
                 if is_over:  # only what has been changed is put back
                     applies, reason = applies and grant.is_overridden, ""

@@ -23,13 +23,13 @@ class SubscriberSessions:
     def search(self) -> Iterator[None]:
         """For those that are open already: a group command may reach them with no message."""
         for session in snapshot(self._table.sessions.values()):
-            if self._is_sought(session.facts[1]):
+            if self._is_sought(session.personal):
                 self._remember(session.wire_id())
             yield None
 
     def has(self, message: Message) -> bool:
         session = self._table.find(message.session_id, message.application)
-        runs = message.body, b"" if session is None else session.facts[1]
+        runs = message.body, b"" if session is None else session.personal
         if any(map(self._is_sought, runs)):
             self._remember(message.session_id)
             return True

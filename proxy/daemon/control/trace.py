@@ -249,6 +249,4 @@ class Tracer:
     def _see(self, link: Link, data: bytes, incoming: bool) -> None:
         message = Message(data)
         for trace in self._traces:
-            cluster = trace.core.cluster
-            if cluster is None or link is not cluster.bus.link:  # notes are not Diameter
-                trace.see(link, data, message, incoming)
+            trace.see(link, data, message, incoming)

@@ -123,7 +123,7 @@ def _of_subscriber(
     calls: list[Session] = []
     keys: set[tuple[object, bytes]] = set()
     for session in sessions:
-        personal = session.facts[1]
+        personal = session.personal
         sought = is_sought(personal)
         if sought and session.profile.binds:
             keys.update((session.server.view(), key) for key in ue.keys_of(personal))
@@ -131,9 +131,9 @@ def _of_subscriber(
             calls.append(session)
         yield session if sought else None
     for call in calls if keys else ():
-        own, view = ue.keys_of(call.facts[1]), call.server.view()
+        own, view = ue.keys_of(call.personal), call.server.view()
         addresses = list(filter(ue.is_address, own))
-        imsi = own[:1] if facts.subscriptions(call.facts[1], facts.IMSI) else []
+        imsi = own[:1] if facts.subscriptions(call.personal, facts.IMSI) else []
         fits = any((view, key) in keys for key in addresses or own)
         yield call if fits and all((view, key) in keys for key in imsi) else None
 

@@ -206,7 +206,7 @@ class Collector:
 
 def _sessions(shell: Shell | None) -> Iterator[Metric]:
     table = shell.core.tracker.table if shell else SessionTable({})
-    count, dropped = table.count, table.by_state[states.State.DROPPED]
+    count, dropped = table.count, table.count([states.State.DROPPED])
     yield _gauge("sessions", "Open sessions.", count(states.LIVE))
     yield _gauge(
         "opening_sessions", "Sessions that the server has yet to accept.", count(states.PENDING)
@@ -338,7 +338,7 @@ def _family(
     for own, value in series if isinstance(series, Iterable) else [({}, series)]:
         labels = (common or {}) | own
         if isinstance(value, Histogram):
-            totals = list(itertools.accumulate(value.buckets))
+            totals = list(itertools.accumulate(value.counts()))
             for bound, total in zip((*value.bounds, float("inf")), totals, strict=True):
                 le = floatToGoString(bound)  # type: ignore[no-untyped-call]
                 family.add_sample(f"{name}_bucket", labels | {"le": le}, total)

@@ -1,5 +1,6 @@
 """Commit, then write: nothing leaves the proxy before the state that it depends on is stored."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Final
@@ -48,6 +49,7 @@ class Committer:
         self._rounds = 0
         self._wake = trio.Event()
         self._done = trio.Event()
+        core.tracker.table.abridges = store.takes_abridged
 
     def is_waiting(self) -> bool:
         return self._waiting is not None
@@ -87,7 +89,8 @@ class Committer:
 
     async def run(self) -> None:
         while True:
-            with trio.move_on_after(_RETRY if self._waiting is None else 0):
+            retry = _RETRY if self.problem or self.usage_log.problem else math.inf
+            with trio.move_on_after(retry if self._waiting is None else 0):
                 await self._wake.wait()
             self._wake = trio.Event()
             if self._waiting is not None:
@@ -105,7 +108,7 @@ class Committer:
                 self._write(output)
                 self._core.committed(stored=not self.problem)
                 self.flush()
-            else:
+            elif retry == _RETRY:
                 self.usage_log.write(self._core.node.config.fsync)
                 if self.problem:
                     await self._recover()
@@ -137,6 +140,7 @@ class Committer:
         self.unsaved.add(later)
         if not self.problem:
             self._logger.log("error", "store failed", reason=str(error))
+            self._wake.set()
         self.problem = str(error)
         self._core.tracker.store_failing = True
 
@@ -171,4 +175,7 @@ class Committer:
             if not self.usage_log.add(report):
                 self._core.node.drop("usage_lost")
         rejected.clear()
+        had_failed = bool(self.usage_log.problem)
         self.usage_log.write(self._core.node.config.fsync)
+        if self.usage_log.problem and not had_failed:
+            self._wake.set()

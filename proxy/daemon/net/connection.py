@@ -10,6 +10,7 @@ import trio
 
 from proxy.core.peers import Link
 from proxy.daemon.net import sctp, tls
+from proxy.wire import framing
 
 _CHUNK: Final = 1 << 17
 _THROTTLE: Final = 0.005
@@ -53,13 +54,14 @@ class Connection:
 
     def must_pause(self, send_buffer: int) -> bool:
         """A peer that does not read its answers, or that overloads another, is not read from."""
-        return self.link.throttled or self.link.unsent > send_buffer
+        link = self.link
+        return link.throttled or link.paused or link.unsent > send_buffer
 
     async def pause(self, send_buffer: int) -> None:
         if self.link.throttled:
             self.link.throttled = False
             await trio.sleep(_THROTTLE)
-        while self.link.unsent > send_buffer:
+        while self.link.paused or self.link.unsent > send_buffer:
             self._drained = trio.Event()
             with trio.move_on_after(0.1):
                 await self._drained.wait()
@@ -85,11 +87,8 @@ class Connection:
                 self._tls.write(data)
             self._send(self._outgoing.read())
         elif self._by_message:
-            at = 0
-            while at < len(data):
-                end = at + int.from_bytes(data[at + 1 : at + 4])
-                self._send(data[at:end])
-                at = end
+            for message in framing.split(data):
+                self._send(message)
         else:
             self._send(data)
 

@@ -37,6 +37,7 @@ class Shell:
         self.committer = Committer(core, store, usage_log, logger, self._write)
         self.ticker = Ticker()
         self.to_cluster: Callable[[bytes], None] | None = None  # for the link to other instances
+        self.on_tick: Callable[[], None] | None = None
         self._store = store
         self._connections: dict[Link, Connection] = {}
         self._pump = Pump(core, self._settle, self._is_shared)
@@ -45,14 +46,16 @@ class Shell:
 
     async def run(self, listeners: list[tuple[Listen, socket.socket]]) -> None:
         gc.set_threshold(*_GC_THRESHOLDS)
-        sessions = self.core.tracker.table.sessions
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.committer.run)
-            nursery.start_soon(self._store.maintain, sessions.__len__, self.committer.rewrite)
             nursery.start_soon(self._pump.run)
             for settings, listener in listeners:
                 nursery.start_soon(self._accept, nursery, settings, listener)
             await self.ticker.run(lambda: self._tick(nursery), self._is_busy)
+
+    async def maintain_store(self) -> None:
+        """Once it is loaded."""
+        await self._store.maintain(self.core.tracker.table.sessions.__len__, self.committer.rewrite)
 
     def drive(self, event: Callable[[], None]) -> None:
         """Report an event to the core, and see to all that follows from it."""
@@ -111,12 +114,14 @@ class Shell:
             connection = self._connections.get(link)
             if connection is not None:
                 connection.write(data)
-                if link.closed and not link.outbox:
+                if link.closed and not link.is_ready:
                     connection.finish()
             elif self.to_cluster and self.core.cluster and link is self.core.cluster.bus.link:
                 self.to_cluster(data)
 
     def _tick(self, nursery: trio.Nursery) -> None:
+        if self.on_tick is not None:
+            self.on_tick()
         self.drive(self.core.tick)
         for link, settings in self.core.peers.dials:
             connection = self._connections[link] = Connection(link, self._blocked)

@@ -6,7 +6,7 @@ from collections.abc import AsyncGenerator, Awaitable, Callable
 import trio
 
 from proxy.config.errors import OperatorError
-from proxy.core.sessions.record import Batch, SessionRecord, key_of
+from proxy.core.sessions.record import Batch, SessionRecord, key_of, with_grant
 
 Rewrite = Callable[[], Awaitable[None]]
 
@@ -38,6 +38,7 @@ class Store(ABC):
     """Call `acquire`, then run `hold` beside everything else, and `aclose` at the end."""
 
     took_over = False  # another instance held the lease before, and may still be running
+    takes_abridged = False  # batches, as `Batch` explains
 
     async def acquire(self, waiting: Callable[[str], None]) -> None:
         """Wait until this instance is the one to serve. `waiting` hears why it is not yet."""
@@ -105,11 +106,18 @@ class Unsaved:
     def __init__(self) -> None:
         self._sessions: dict[bytes, SessionRecord | None] = {}
         self._entries: dict[bytes, bytes | None] = {}
+        self._grants: dict[bytes, bytes] = {}  # of the sessions that have no record here
 
     def __len__(self) -> int:
-        return len(self._sessions) + len(self._entries)
+        return len(self._sessions) + len(self._entries) + len(self._grants)
 
     def add(self, batch: Batch) -> None:
+        for grant, keys in batch.grants.items():
+            for key in keys:
+                if key not in self._sessions:
+                    self._grants[key] = grant
+                elif record := self._sessions[key]:
+                    self._sessions[key] = with_grant(record, grant)
         self._sessions.update(dict.fromkeys(batch.ended))
         self._sessions.update({key_of(record): record for record in batch.sessions})
         self._entries.update(batch.entries)
@@ -119,5 +127,7 @@ class Unsaved:
         batch.sessions = [record for record in self._sessions.values() if record is not None]
         batch.ended = [key for key, record in self._sessions.items() if record is None]
         batch.entries = self._entries
-        self._sessions, self._entries = {}, {}
+        for key, grant in self._grants.items():
+            batch.grants.setdefault(grant, []).append(key)
+        self._sessions, self._entries, self._grants = {}, {}, {}
         return batch

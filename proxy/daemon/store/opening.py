@@ -9,8 +9,8 @@ from proxy.config import redis_url
 from proxy.config.checks import is_url
 from proxy.config.schema import Config
 from proxy.daemon.store.base import Store, StoreError
+from proxy.daemon.store.folder import FolderStore
 from proxy.daemon.store.redis import login
-from proxy.daemon.store.sqlite import SqliteStore
 
 if TYPE_CHECKING:  # it needs the optional Redis client
     from proxy.daemon.store.redis.store import RedisStore
@@ -20,7 +20,7 @@ def open_store(config: Config, log: Callable[[str, str], None]) -> Store:
     """Raises StoreError. It makes no connection yet."""
     if is_url(config.state):
         return open_redis(config, log)
-    return SqliteStore(Path(config.state), fsync=config.fsync)
+    return FolderStore(Path(config.state), fsync=config.fsync)
 
 
 def open_redis(config: Config, log: Callable[[str, str], None]) -> "RedisStore":

@@ -15,6 +15,7 @@ import pytest
 
 from proxy.wire import codes as c
 from tests.support import needs
+from tests.support.disk import FIXTURES
 from tests.support.faults import APN, INITIAL, TERMINATION, UPDATE, S, kind
 from tests.support.messages import avp, command_for, rule, usage
 from tests.support.process import PATIENCE, PEERS, Proxy, Socket, until
@@ -113,8 +114,7 @@ def test_a_second_process_on_the_folder_is_refused(tmp_path):
 )
 def test_a_store_that_cannot_be_used_stops_the_start_with_a_message(tmp_path, statement, message):
     proxy, store = Proxy(tmp_path), tmp_path / "state" / "sessions.db"
-    store.parent.mkdir()
-    shutil.copy(Path(__file__).parents[1] / "store" / "fixtures" / "format-1.db", store)
+    shutil.copytree(FIXTURES / "format-1", store.parent)
     with contextlib.closing(sqlite3.connect(store, isolation_level=None)) as db:
         db.execute(statement)
     before = store.read_bytes()
@@ -136,7 +136,7 @@ def test_with_the_disk_full_known_sessions_flow_and_nothing_is_lost(tmp_path, to
         refusal = pgw.ask(pgw.ccr(f"{PGW};3", INITIAL, 0, APN))
         assert refusal.result == c.TOO_BUSY and "store" in refusal.error
         status, why = proxy.get("/readyz")
-        assert status == 503 and "sessions.db" in why and "rejected-usage.jsonl" in why
+        assert status == 503 and "the state folder" in why and "rejected-usage.jsonl" in why
         assert proxy.get("/healthz")[0] == 200
 
         limit(proxy, resource.RLIMIT_FSIZE, UNLIMITED)

@@ -24,9 +24,9 @@ SERVERS = {
 _numbers = itertools.count()
 
 
-@pytest.fixture(scope="module", params=["sqlite", *SERVERS])
+@pytest.fixture(scope="module", params=["folder", *SERVERS])
 def server(request, tmp_path_factory):
-    if request.param == "sqlite":
+    if request.param == "folder":
         yield None
         return
     with SERVERS[request.param](tmp_path_factory.mktemp("contract") / "redis") as server:

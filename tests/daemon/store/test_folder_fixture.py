@@ -1,32 +1,27 @@
-"""A store that release 1.0 wrote must open whole, and its sessions must carry on."""
+"""A state folder of each format must open whole, and its sessions must carry on."""
 
 import shutil
-from pathlib import Path
 
 import pytest
 
-from proxy.core.sessions.record import FORMAT
-from proxy.daemon.store.sqlite import FILE_NAME, SqliteStore
+from proxy.daemon.store.database import FORMAT
 from proxy.wire import codes as c
-from tests.daemon.store.fixtures.make import AGENT, BEHIND, CONTEXT, FAILED_COMMAND, SETTINGS
+from tests.daemon.store.fixtures.make import AGENT, AMBR, BEHIND, CONTEXT, FAILED_COMMAND, SETTINGS
+from tests.support.disk import FIXTURES, opened, stored
 from tests.support.faults import GRACE, TERMINATION, UPDATE, connect, kind, reconnect
 from tests.support.messages import command_for, rule, usage
 from tests.support.rig import INTERNET, PCRF, PCRF2, PGW, PGW2, PROXY, Rig
-
-FIXTURES = Path(__file__).with_name("fixtures")
+from tests.support.stores import batch
 
 
 @pytest.fixture(params=range(1, FORMAT + 1))
 async def rig(request, tmp_path):
-    shutil.copy(FIXTURES / f"format-{request.param}.db", tmp_path / FILE_NAME)
+    folder = shutil.copytree(FIXTURES / f"format-{request.param}", tmp_path / "state")
+    async with opened(folder) as store:
+        await store.commit(batch())  # which converts it
     rig = Rig(**SETTINGS)
     rig.advance(70, step=10)
-    rig.stored_entries.clear()
-    store = SqliteStore(tmp_path)
-    async for batch in store.load():
-        rig.stored_entries |= batch.entries
-        rig.stored_sessions |= {record[0]: record for record in batch.sessions}
-    await store.aclose()
+    rig.stored_sessions, rig.stored_entries = await stored(folder)
     rig.restart()
     return rig
 
@@ -96,3 +91,11 @@ async def test_a_new_policy_can_read_what_it_kept_of_each_subscriber(rig):
     pgw, pcrf = connect(rig, PGW), connect(rig, PCRF)
     pgw.send(pgw.ccr("grouped", UPDATE, 1))
     assert f"{PROXY};EUTRAN" in pcrf.one().infos
+
+
+async def test_a_grant_that_was_stored_apart_from_its_session(tmp_path):
+    rig = Rig(**SETTINGS)
+    folder = shutil.copytree(FIXTURES / "format-2", tmp_path / "state")
+    rig.stored_sessions, rig.stored_entries = await stored(folder)
+    rig.restart()
+    assert bytes(AMBR)[-4:] in rig.table.sessions[b"grouped"]._grant.stored
