@@ -43,7 +43,7 @@ class Loader:
         self._has_peers = False
         self._unfinished: dict[bytes, bytes] = {}  # the entries for work that was under way
         self._unsettled: dict[Cohort, None] = {}  # with unconfirmed groups, or restart marks
-        self._due: dict[Session, None] = {}
+        self._due: dict[Session, object] = {}
         self._unread: dict[Session, None] = {}
         self._most_unread = _FEW
         self._last_seen = 0

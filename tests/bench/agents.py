@@ -176,6 +176,9 @@ realm = "{REALM}"
         folder.mkdir()
         return Proxy(folder, **self._alike, serves=False)
 
+    def segments(self):
+        return list(self._config.with_name("state").glob("journal.*"))
+
     def is_current(self):
         return "standby is current" in self.log.read_text()
 

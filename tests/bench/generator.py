@@ -239,6 +239,7 @@ class Generator(contextlib.AbstractContextManager):
         pcrf = Pcrf(_dial(port, load.SERVER, tls))
         gateways = map(load.Gateway, range(clients))
         self = cls(pcrf, [Pcef(_dial(port, each.identity, tls), each) for each in gateways])
+        self.opened = time.perf_counter()  # each has had its CEA
         for pcef in self.pcefs:
             self._await_route(pcef)
         return self

@@ -207,7 +207,7 @@ class Rig:
         times.sort()
         name = f"{name} ({len(times):,} requests, worst {times[-1] * 1e3:.1f} ms)"
         return Figure(
-            name, times[len(times) * 99 // 100] * 1e3, "ms", 50, 10, True, [times[-1] * 1e3]
+            name, times[len(times) * 99 // 100] * 1e3, "ms", 15, 5, True, [times[-1] * 1e3]
         )
 
 

@@ -383,6 +383,26 @@ class Bench(contextlib.ExitStack):
             raise Failure("the reload failed")
         yield figure
 
+        if not self.sizes.patient:  # a small store is not worth a compaction
+            yield self._during_compaction(rig)
+
+    def _during_compaction(self, rig):
+        """It is due at three records for each session, and over when the oldest segment goes."""
+        rig.at_rest()
+        oldest = min(rig.agent.segments())
+
+        def size():
+            return sum(path.stat().st_size for path in rig.agent.segments())
+
+        def is_compacting():
+            before = size()
+            rig.p99_while("", lambda: False, 0.1)
+            return size() - before > 1 << 18  # ten times what the probes write
+
+        while not is_compacting():
+            rig.lifetimes(self.sizes.sessions // 10)
+        return rig.p99_while("compaction", oldest.exists)
+
     def restart(self):
         """From kill -9 to the first answer, with many sessions"""
         rig, _, _ = self._many()
@@ -391,7 +411,9 @@ class Bench(contextlib.ExitStack):
         rig.agent.start()
         seconds = rig.first_answer(self, started)
         rig.group_rars()  # the memberships came back too
-        yield Figure(f"{rig.held:,} sessions", seconds, "s", 4, 1, True)
+        opened = rig.generator.opened - started
+        yield Figure(f"{rig.held:,} sessions, until links are open", opened, "s", 2, 0.5, True)
+        yield Figure("until a session from before is answered", seconds, "s", 4, 1, True)
 
 
 # The last four share one proxy. They come last so that it is not left idle, its watchdog unheard.

@@ -15,7 +15,8 @@ COHORT = {b"cohort:1": b"a cohort"}
 
 
 def record(n, number=0):
-    return (b"s%d" % n, 1, 1, number, 0, 0, 1_700_000_000, 0, b"shared", b"personal", b"", b"", b"")
+    personal = b"\0personal"  # as an AVP begins, which a packed one does not
+    return b"s%d" % n, 1, 1, number, 0, 0, 1_700_000_000, 0, b"shared", personal, b"", b"", b""
 
 
 def batch(sessions=(), ended=(), entries=()):

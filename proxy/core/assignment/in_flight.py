@@ -10,6 +10,7 @@ from typing import Final
 
 from proxy.core.relay import Endpoint
 from proxy.core.sessions import NO_GROUPS, Groups, Membership, Session, membership
+from proxy.core.sessions.snapshot import Snapshot
 from proxy.wire import NONE, GroupAvps, group_avps
 
 _MANY: Final = 1024
@@ -118,7 +119,7 @@ class InFlight:
             found.update(self.by_group.get(group, {}))
         return found
 
-    def among(self, sessions: dict[Session, None]) -> dict[Session, PendingOffer]:
+    def among(self, sessions: Snapshot) -> dict[Session, PendingOffer]:
         if len(sessions) < len(self.by_session):
             return {s: self.by_session[s] for s in sessions if s in self.by_session}
         return {s: pending for s, pending in self.by_session.items() if s in sessions}

@@ -157,10 +157,10 @@ class PeerCommand(Fanout):
         lane = self.lanes.get(self.far_end(session.cohort))
         if lane is None:
             return
-        if session in lane.waiting or session in lane.settling:
+        if lane.lacks_copy(session):
             if not supersedes and self._is_away(lane):
                 return  # its copy would only fail, and the client may yet return or move
-            del (lane.waiting if session in lane.waiting else lane.settling)[session]
+            lane.remove(session)
             if self.permitted:
                 self.send(lane, session)
             else:  # other instances are still being asked, and the later message cannot wait
@@ -176,7 +176,7 @@ class PeerCommand(Fanout):
         self.undecided[session] = pending
         lane = self.lanes.get(self.far_end(session.cohort))
         if lane is not None and session in lane.waiting:
-            del lane.waiting[session]
+            lane.waiting.discard(session)
             self.size -= 1
 
     def awaits_answers(self) -> bool:
@@ -255,8 +255,8 @@ class PeerCommand(Fanout):
         if len(covered) + self.skipped == self.size and not self.awaits_answers():
             self.passed = command
         lane.covered, command.overtaken = covered, lane.overtaken
-        every = len(covered) == len(lane.waiting)
-        lane.waiting = {} if every else {s: None for s in lane.waiting if s not in covered}
+        for session in covered:
+            lane.waiting.discard(session)
         return command
 
     def exchange(self, lane: Lane, command: WholeCommand, action: int, number: int) -> Job:
@@ -287,7 +287,7 @@ class PeerCommand(Fanout):
         elif command.answer is not None and not codes.is_success(command.answer.result):
             self.member_refused(session, command.answer)
         elif ends and session is not command.named and command.has_missed(session):
-            lane.waiting[session] = None
+            lane.waiting.add(session)
         else:
             self.member_answered(session, command.hop, command.answer, command.sent, alone=False)
 
@@ -317,7 +317,8 @@ class PeerCommand(Fanout):
                 command.named, command.hop, command.answer, command.sent, alone=True
             )
         for session in lane.overtaken:
-            if lane.covered.pop(session, False) is None:
+            if session in lane.covered:
+                del lane.covered[session]
                 self.member_refused(session, None)  # a copy now would undo newer policy
         lane.waiting.update(lane.covered)
 
@@ -346,9 +347,9 @@ class PeerCommand(Fanout):
     def withdraw(self, session: Session) -> bool:
         """Another instance is to reach it. Returns whether it is a member that has had no copy."""
         lane = self.lanes.get(self.far_end(session.cohort))
-        if lane is None or (session not in lane.waiting and session not in lane.settling):
+        if lane is None or not lane.lacks_copy(session):
             return False
-        del (lane.waiting if session in lane.waiting else lane.settling)[session]
+        lane.remove(session)
         self.size -= 1
         return True
 

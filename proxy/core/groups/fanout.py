@@ -9,6 +9,7 @@ from proxy.core.relay import SLICE, Bucket, Endpoint, Hop, Job, Rotation
 from proxy.core.relay.failures import Subject
 from proxy.core.sessions import Cohort, Session, State
 from proxy.core.sessions.send_queue import Backlog
+from proxy.core.sessions.snapshot import Snapshot
 from proxy.core.transactions import subjects
 from proxy.core.transactions.own_request import OwnRequest, meaning_of
 from proxy.core.transactions.own_update import push_policy, resume_push
@@ -18,7 +19,7 @@ from proxy.wire.message import with_end_to_end
 
 _SETTLES_TO_RETURN: Final = 10  # how long a host that has just gone is waited for
 
-Members = dict[Session, None]
+Members = dict[Session, object]
 
 
 def _never(_: Endpoint) -> bool:
@@ -30,8 +31,8 @@ class Lane:
 
     def __init__(self, endpoint: Endpoint) -> None:
         self.endpoint = endpoint
-        self.waiting: Members = {}
-        self.settling: Members = {}  # just opened, so they go last
+        self.waiting = Snapshot()
+        self.settling = Snapshot()  # just opened, so they go last
         self.cohorts: list[Cohort] = []  # where they were when the command came
         self.whole: Job | None = None  # the attempt to reach them with one command
         self.covered: Members = {}  # by that command
@@ -41,7 +42,14 @@ class Lane:
         self.silent = False
 
     def has_work(self) -> bool:
-        return bool(self.waiting or self.settling or self.whole)
+        return bool(self.waiting) or bool(self.settling) or self.whole is not None
+
+    def lacks_copy(self, session: Session) -> bool:
+        return session in self.waiting or session in self.settling
+
+    def remove(self, session: Session) -> None:
+        self.waiting.discard(session)
+        self.settling.discard(session)
 
     def note_answer(self, request: OwnRequest, answer: Message | None) -> None:
         if answer is None and request.target.heard <= request.sent and request.via is not None:
@@ -175,17 +183,13 @@ class Fanout(Backlog):
 
     def add(self, cohort: Cohort) -> None:
         lane = self._lane_for(cohort)
-        if len(cohort.sessions) > len(lane.waiting):  # a copy is several times faster than a merge
-            smaller, lane.waiting = lane.waiting, cohort.sessions.copy()
-            lane.waiting.update(smaller)
-        else:
-            lane.waiting.update(cohort.sessions)
+        lane.waiting.add_cohort(cohort)
         lane.cohorts.append(cohort)
         self.size += len(cohort.sessions)
 
     def add_one(self, session: Session) -> None:
         lane = self._lane_for(session.cohort)
-        lane.waiting[session] = None
+        lane.waiting.add(session)
         self._rotation.wake(lane)
 
     def each_lane(self) -> list[Lane]:
@@ -282,7 +286,7 @@ class Fanout(Backlog):
 
     def _drain(self, lane: Lane, budget: int) -> int:
         if not lane.waiting:
-            lane.waiting, lane.settling, lane.settled = lane.settling, {}, True
+            lane.waiting, lane.settling, lane.settled = lane.settling, lane.waiting, True
         endpoints, waiting = self.tracker.endpoints, lane.waiting
         node, away = self.tracker.node, endpoints.route(lane.endpoint) is None
         returning = node.now < lane.endpoint.hop.peer.since + _SETTLES_TO_RETURN * node.settle
@@ -290,7 +294,7 @@ class Fanout(Backlog):
         if lane.silent or self.cancelled or (away and not awaited):
             count = min(budget, len(waiting))
             for _ in range(count):
-                self._give_up(lane, waiting.popitem()[0])
+                self._give_up(lane, waiting.pop())
             return count
         weight = 1 + self.copy_size // 1024
         room = endpoints.room(lane.endpoint, self.copy_size, may_end=self.terminates)
@@ -301,9 +305,9 @@ class Fanout(Backlog):
         for _ in range(count):
             if not waiting:
                 break
-            session = waiting.popitem()[0]
+            session = waiting.pop()
             if not lane.settled and self.queue.is_settling(session):
-                lane.settling[session] = None
+                lane.settling.add(session)
                 self._bucket.tokens += 1
                 continue
             self.send(lane, session)

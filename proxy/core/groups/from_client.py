@@ -241,14 +241,14 @@ class ClientCommand(PeerCommand):
             # If the client has not heard that it is a member, its audit settles whether it lives.
             unheard = self.terminates and session is not self.named and self._is_unheard(session)
             if not session.is_live() or unheard:
-                del lane.waiting[session]
+                lane.waiting.discard(session)
                 PeerCommand.skip(self, session)
                 if session.is_live():
                     work.reconfirm(session)
             elif self._must_report_singly(session) or (
                 session is self.named and self.terminates and len(self.request.data) > MAX_KEPT_SIZE
             ):
-                del lane.waiting[session]
+                lane.waiting.discard(session)
                 self.fail(session, codes.UNABLE_TO_COMPLY)
             elif self.terminates:
                 lifecycle.report(session, Event.MERGED_TERMINATION)

@@ -276,13 +276,12 @@ class ServerCommand(PeerCommand):
 
     def _is_crossed(self, lane: Lane) -> bool:
         """Whether an earlier command has yet to reach some of the same sessions."""
-        waiting = lane.waiting.keys()
         for earlier in self.queue.backlogs.get(lane.endpoint, []):
             if earlier is self or self.cancelled:
                 break
             other = earlier.lanes.get(lane.endpoint) if isinstance(earlier, Fanout) else None
-            if other is not None and not all(
-                waiting.isdisjoint(m.keys()) for m in (other.waiting, other.settling, other.covered)
+            if other is not None and any(
+                other.lacks_copy(session) or session in other.covered for session in lane.waiting
             ):
                 return True
         return False

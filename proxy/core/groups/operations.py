@@ -261,6 +261,8 @@ class Operations:
         self.running.pop(fanout.number, None)
         fanout.finished, fanout.job = node.now, None
         fanout.finish()
+        for lane in fanout.each_lane():
+            lane.waiting.clear()
         outcome = _OUTCOMES.get(fanout.result, "failed")
         if isinstance(fanout, PeerCommand) and fanout.verdict is not None:
             key = key_of(fanout.sender, fanout.request)

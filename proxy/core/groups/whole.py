@@ -8,6 +8,7 @@ from proxy.core.groups.fanout import Members
 from proxy.core.relay import Endpoint, Hop, Job, Transaction
 from proxy.core.relay.failures import Subject
 from proxy.core.sessions import NO_GROUPS, Cohort, Groups, Session, State, membership
+from proxy.core.sessions.snapshot import Snapshot
 from proxy.core.transactions.own_request import OWN_FLAGS
 from proxy.core.transactions.own_update import push_policy
 from proxy.core.transactions.tracker import Tracker
@@ -143,7 +144,11 @@ def known_cohorts(tracker: Tracker, target: Endpoint, groups: Groups) -> dict[by
 
 
 def cover(
-    tracker: Tracker, target: Endpoint, candidates: Groups, members: Members, terminates: bool
+    tracker: Tracker,
+    target: Endpoint,
+    candidates: Groups,
+    members: Members | Snapshot,
+    terminates: bool,
 ) -> tuple[Groups, Members]:
     """The groups whose sessions at `target` are all in `members`, and those sessions."""
     to_server = target.hop.is_server
@@ -179,7 +184,7 @@ def cover(
 
 
 def _are_ready(
-    tracker: Tracker, cohort: Cohort, members: Members, to_server: bool, terminates: bool
+    tracker: Tracker, cohort: Cohort, members: Members | Snapshot, to_server: bool, terminates: bool
 ) -> bool:
     """Whether its sessions are all members, and have nothing that must go first."""
     queues = (tracker.to_server if to_server else tracker.to_client).queues

@@ -3,7 +3,7 @@
 Other packages read them. The fields are private to this package, and `make lint` holds to that.
 """
 
-from typing import Final
+from typing import TYPE_CHECKING, Final
 
 from mypy_extensions import i32, mypyc_attr
 
@@ -16,6 +16,9 @@ from proxy.core.sessions.membership import Change, Groups, Membership
 from proxy.core.sessions.states import State
 from proxy.policy import packing
 from proxy.policy.policy import Context, Policy
+
+if TYPE_CHECKING:
+    from proxy.core.sessions.snapshot import Snapshot
 
 SUFFIX: Final = b"\xff\0"
 """Sets apart two sessions with one Session-Id: in two applications, or at two servers after a
@@ -58,7 +61,8 @@ class Cohort:
     def __init__(self, number: int, ends: SessionEnds, groups: Membership) -> None:
         self.number: Final = number
         self.ends: Final = ends
-        self.sessions: Final[dict[Session, None]] = {}
+        self.sessions: Final[dict[Session, object]] = {}  # each with None, or a snapshot's mark
+        self._snapshot: Snapshot | None = None
         self._stored = groups
         self._rewrites: tuple[Rewrite, ...] = ()  # that the indexes and the store have yet to get
         self._shown = 0  # how many of those `_membership` has had

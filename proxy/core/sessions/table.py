@@ -39,9 +39,7 @@ class SessionTable(CohortTable):
 
     def add(self, session: Session, suffixed: bool) -> None:
         self.sessions[session.id] = session
-        session.cohort.sessions[session] = None
-        session.client.hop.sessions += 1
-        session.server.hop.sessions += 1
+        self._join(session)
         self._by_state[session.state].value += 1
         session._bits = session._bits & ~bits.SUFFIXED | (bits.SUFFIXED if suffixed else 0)
         self.suffixed += suffixed
@@ -90,9 +88,7 @@ class SessionTable(CohortTable):
         if cohort is not old:
             self._leave(session)
             session._cohort = cohort
-            cohort.sessions[session] = None
-            ends.client.hop.sessions += 1
-            ends.server.hop.sessions += 1
+            self._join(session)
             self.touch(session)
             if self.on_regrouped is not None:
                 self.on_regrouped(session)
@@ -114,6 +110,7 @@ class SessionTable(CohortTable):
         """For a process that outlives its table: the collector cannot free sessions or cohorts."""
         for cohort in self.cohorts.values():
             cohort.sessions.clear()
+            cohort._snapshot = None
             cohort.ends._cohorts.clear()
             cohort.ends._by_membership.clear()
         self.sessions.clear()
@@ -125,8 +122,18 @@ class SessionTable(CohortTable):
         self.dirty_cohorts.clear()
         self._emptied.clear()
 
+    def _join(self, session: Session) -> None:
+        cohort = session.cohort
+        cohort.sessions[session] = None
+        if cohort._snapshot is not None:
+            cohort._snapshot.note_joined(session)
+        cohort.ends.client.hop.sessions += 1
+        cohort.ends.server.hop.sessions += 1
+
     def _leave(self, session: Session) -> None:
         cohort = session.cohort
+        if cohort._snapshot is not None:
+            cohort._snapshot.note_leaving(session)
         del cohort.sessions[session]
         cohort.ends.client.hop.sessions -= 1
         cohort.ends.server.hop.sessions -= 1

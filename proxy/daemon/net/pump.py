@@ -1,11 +1,10 @@
 """The one task that reads. What all the links have sent goes through the core, into one commit.
 
-Trio waits on this task's selector, not on each socket. Under load the task goes round by itself
+Trio waits on this task's epoll, not on each socket. Under load the task goes round by itself
 for a moment before it gives way, because a turn of Trio's loop costs more than a message does.
 """
 
-import selectors
-import time
+import select
 from collections.abc import Callable
 from typing import Final
 
@@ -15,12 +14,14 @@ from proxy.core.entrance import Core
 from proxy.daemon.net.connection import Connection
 
 _TURN: Final = 0.002  # how long other tasks may have to wait
-_LONG_TURN: Final = 0.01  # if none of them carries traffic
+_LONG_TURN: Final = 0.02  # if none of them carries traffic, or has a timer due
+_EVENTS: Final = 256  # links that are read for one commit
 
 
 class _Reader:
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
+        self.file = connection.fileno()
         self.interrupted = trio.Event()
         self.error: Exception | None = None
 
@@ -33,7 +34,8 @@ class Pump:
         self._is_shared = is_shared
         self._core = core
         self._settle = settle
-        self._selector = selectors.DefaultSelector()
+        self._epoll = select.epoll()
+        self._readers: dict[int, _Reader] = {}  # by file descriptor
         self._has_work = False
         self._idle: trio.CancelScope | None = None
 
@@ -49,7 +51,8 @@ class Pump:
         while not connection.link.closed:
             await connection.pause(core.node.send_buffer)
             reader = _Reader(connection)
-            self._selector.register(connection.fileno(), selectors.EVENT_READ, reader)
+            self._epoll.register(reader.file, select.EPOLLIN)
+            self._readers[reader.file] = reader
             try:
                 core.set_time(trio.current_time())
                 self._read(reader)  # TLS may hold some that the socket no longer shows
@@ -66,22 +69,27 @@ class Pump:
                 await trio.lowlevel.checkpoint()
             else:
                 with trio.CancelScope() as self._idle:
-                    await trio.lowlevel.wait_readable(self._selector.fileno())
+                    await trio.lowlevel.wait_readable(self._epoll.fileno())
                 self._idle = None
             self._turn()
 
     def _turn(self) -> None:
-        core, select, now = self._core, self._selector.select, trio.current_time
-        alone = not trio.lowlevel.current_statistics().tasks_runnable
-        end = time.perf_counter() + (_LONG_TURN if alone and not self._is_shared() else _TURN)
-        ready = select(0)
+        core, poll, readers = self._core, self._epoll.poll, self._readers
+        clock, others = (
+            trio.lowlevel.current_clock().current_time,
+            trio.lowlevel.current_statistics(),
+        )
+        alone = not others.tasks_runnable
+        longest = _LONG_TURN if alone and not self._is_shared() else _TURN
+        end = clock() + max(min(longest, others.seconds_to_next_deadline), _TURN)
+        ready = poll(0, _EVENTS)
         while ready or self._has_work:
-            core.set_time(now())
-            for key, _ in ready:
-                self._read(key.data)
-            if not self._settle() or (left := end - time.perf_counter()) <= 0:
+            core.node.set_time(clock())
+            for file, _ in ready:
+                self._read(readers[file])
+            if not self._settle() or (left := end - clock()) <= 0:
                 return
-            ready = select(left if alone and not self._has_work else 0)
+            ready = poll(left if alone and not self._has_work else 0, _EVENTS)
 
     def _read(self, reader: _Reader) -> None:
         connection, core = reader.connection, self._core
@@ -95,5 +103,6 @@ class Pump:
 
     def _interrupt(self, reader: _Reader) -> None:
         if not reader.interrupted.is_set():
-            self._selector.unregister(reader.connection.fileno())
+            self._epoll.unregister(reader.file)
+            del self._readers[reader.file]
             reader.interrupted.set()

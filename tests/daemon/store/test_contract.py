@@ -69,7 +69,7 @@ async def test_the_newest_of_everything_comes_back_after_each_restart(config):
 
 async def test_any_bytes_and_any_size_survive(config):
     everything = bytes(range(256))
-    odd = (everything, 1, 0x7FFF, -1, 2**32, 0, 2**40, 0, b"", b"\r\n", b"\0", b"{}", everything)
+    odd = (everything, 1, 0x7FFF, -1, 2**32, 0, 2**40, 0, b"\r\n", b"\0", b"", b"{}", everything)
     huge = [(*record(n)[:-1], bytes([n]) * (1 << 20)) for n in range(9)]
     huge.append((b"t", 1, *[0] * 6, *[b""] * 5))  # and the smallest
     entries = COHORT | {b"peer:" + everything: everything}
