@@ -12,14 +12,17 @@ import time
 from pathlib import Path
 
 import pytest
+import trio
 
 from proxy.wire import codes as c
 from tests.support import needs
-from tests.support.disk import FIXTURES
+from tests.support.disk import FIXTURES, opened
 from tests.support.faults import APN, INITIAL, TERMINATION, UPDATE, S, kind
+from tests.support.freediameter import is_listening
 from tests.support.messages import avp, command_for, rule, usage
 from tests.support.process import PATIENCE, PEERS, Proxy, Socket, until
 from tests.support.rig import INTERNET, PCRF, PCRF2, PGW, PGW2
+from tests.support.stores import batch
 
 FILLER = avp(9999, bytes(60_000), 0)
 UNLIMITED = resource.RLIM_INFINITY
@@ -63,6 +66,25 @@ def test_an_answered_session_survives_kill_9(tmp_path, top):
         assert origin_state(pgw) == before
         pcrf.send(pcrf.rar(S, rule("slow"), *command_for(INTERNET)))
         assert pgw.one().session == S
+
+
+def test_a_request_that_comes_while_many_sessions_are_loaded_is_served(tmp_path):
+    with Proxy(tmp_path) as proxy:
+        with_a_session(proxy)
+        proxy.kill()
+
+        async def add_sessions():
+            async with opened(tmp_path / "state") as store:
+                [own] = store.sessions.values()
+                for start in range(0, 30_000, 1000):
+                    await store.commit(batch((b"%d" % (start + n), *own[1:]) for n in range(1000)))
+
+        trio.run(add_sessions)
+        proxy.start(wait=False)
+        until(lambda: is_listening(proxy.port), "the port to open")
+        pcrf, pgw = proxy.connect(PCRF), proxy.connect(PGW)
+        pgw.send(pgw.ccr(S, UPDATE, 1))
+        assert kind(pcrf.one()) == (S, UPDATE, 1) and proxy.status()["sessions"] == 30_001
 
 
 def test_the_origin_state_id_rises_when_the_store_is_gone(tmp_path):
