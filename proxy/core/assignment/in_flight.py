@@ -72,6 +72,8 @@ class InFlight:
         if pending is None:
             pending = PendingOffer(offer, client_groups)
         else:  # commands wait for this attempt in turn, whose answer may be newer than they are
+            if not frozenset(offer.sent.assigned).issuperset(pending.offer.sent.assigned):
+                pending.unknown = True  # its answer may be the stored one to the earlier offer
             pending.offer, pending.client_groups = offer, client_groups
             pending.late, pending.indexed, pending.superseded = None, False, self.clock
         self.by_session[session] = pending

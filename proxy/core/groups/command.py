@@ -242,6 +242,8 @@ class PeerCommand(Fanout):
         groups, covered = whole.cover(
             self.tracker, lane.endpoint, candidates, lane.waiting, terminates
         )
+        if self.to_server and not terminates and len(covered) < len(lane.waiting):
+            return None  # the server may add one of the others to these groups, and update it twice
         named = self.named if self.named in covered else None
         if named is None or not self.is_due(named):
             idle = (s for s in covered if not self.tracker.to_server.outstanding(s))

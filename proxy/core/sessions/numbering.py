@@ -17,7 +17,11 @@ def is_repeat(session: Session, request: Message, strict: bool = False) -> bool:
     """
     if request.end_to_end == session._end_to_end:
         return True
-    strict = strict or (session._end_to_end < 0 and request.request_type == codes.INITIAL_REQUEST)
+    is_initial = request.request_type == codes.INITIAL_REQUEST
+    if session._end_to_end < 0:
+        strict = strict or is_initial
+    elif request.request_number == 0 and not is_initial:
+        return False
     if strict and (session._end_to_end >= 0 or request.request_number < session._request_number):
         return False
     resent = request.flags & codes.RETRANSMITTED != 0 and session.profile.numbered

@@ -102,10 +102,11 @@ class UpdateRequest(ClientRequest):
 
     def repeat_accepted(self, answer: Message, answer_groups: GroupAvps) -> None:
         """It may be a stored answer, whose groups are out of date."""
-        tracker, session = self.tracker, self.session
-        groups = tracker.client_view.with_request(
-            self.client, session.membership, self.client_groups
-        )
+        tracker, session, asked = self.tracker, self.session, self.client_groups
+        if tracker.offers.withheld and asked.assigned:  # such as those that it is deleting by now
+            kept = [group for group in asked.assigned if group not in tracker.offers.withheld]
+            asked = self.client_groups = asked._replace(assigned=tuple(kept))
+        groups = tracker.client_view.with_request(self.client, session.membership, asked)
         tracker.table.regroup(session, groups)
         tracker.server_view.stale_answer(session, answer_groups)
         if answer_groups.has_info() and frozenset(answer_groups.assigned) != groups.server:

@@ -83,12 +83,6 @@ class Restarts:
         self._end(cohorts)
 
     def _suspect(self, cohorts: list[Cohort], mark: int) -> None:
-        if mark == SERVER_SUSPECTED:  # it matters only with groups to void or sessions to end
-            cohorts = [
-                c
-                for c in cohorts
-                if membership.known_to_server(c.membership) or _ends_sessions(c.ends.server)
-            ]
         change = (
             membership.client_suspected if mark == CLIENT_SUSPECTED else membership.server_suspected
         )
@@ -99,7 +93,8 @@ class Restarts:
         by_host: dict[Endpoint, list[Cohort]] = {}
         for cohort in cohorts:
             host = cohort.ends.server if of_server else cohort.ends.client
-            by_host.setdefault(host, []).append(cohort)
+            if _is_worth_asking(cohort, mark):
+                by_host.setdefault(host, []).append(cohort)
         for host, own in by_host.items():
             profile = own[0].ends.profile
             if profile.proxy_may_update if of_server else profile.takes_audits:
@@ -184,9 +179,8 @@ class Inquiry:
         # A server's mark stays. It may accept any session, so each next request lists its groups.
 
     def _cohorts(self) -> list[Cohort]:
-        return [
-            c for c in self._restarts.cohorts_of(self._host) if c.membership.restart & self._mark
-        ]
+        cohorts, mark = self._restarts.cohorts_of(self._host), self._mark
+        return [c for c in cohorts if c.membership.restart & mark and _is_worth_asking(c, mark)]
 
 
 class _ServerQuestion(OwnUpdate):
@@ -201,6 +195,12 @@ class _ServerQuestion(OwnUpdate):
 
 def _mark_for(host: Endpoint) -> int:
     return SERVER_SUSPECTED if host.hop.is_server else CLIENT_SUSPECTED
+
+
+def _is_worth_asking(cohort: Cohort, mark: int) -> bool:
+    """A server is asked only if there are groups to void or sessions to end."""
+    has_groups = bool(membership.known_to_server(cohort.membership))
+    return mark == CLIENT_SUSPECTED or has_groups or _ends_sessions(cohort.ends.server)
 
 
 def _ends_sessions(server: Endpoint) -> bool:

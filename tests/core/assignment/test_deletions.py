@@ -129,3 +129,15 @@ def test_a_deletion_does_not_ride_on_accounting():
     assert scene.server.one().group_avps == []
     scene.client.send(scene.update("s0"))
     assert scene.server.one().infos == {INTERNET: DELETE}
+
+
+def test_a_duplicate_that_is_answered_during_a_deletion_does_not_bring_the_group_back():
+    rig, pgw, pcrf = linked()
+    opening = pgw.send(pgw.ccr(A, c.INITIAL_REQUEST, 0, APN, info(GOLD)))
+    first = pcrf.one()
+    pcrf.send(pcrf.accept(first))
+    pgw.send(opening.retransmitted())
+    update(pgw, A, 1, info(GOLD, DELETE))
+    again, deletion = pcrf.take()
+    pcrf.send(pcrf.answer(again, c.SUCCESS, *first.group_avps), pcrf.accept(deletion))
+    assert pgw.take()[-1].infos[GOLD] == DELETE and GOLD not in rig.groups(A, "client")

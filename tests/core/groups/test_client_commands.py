@@ -322,3 +322,13 @@ def test_a_termination_spares_a_session_whose_joining_it_has_crossed():
         if request.is_request
     ] == [("s0", None)]
     assert "new" in scene.rig.sessions()
+
+
+def test_an_update_goes_whole_for_all_the_members_at_a_server_or_for_none():
+    """Otherwise the server could add one that gets a copy to a group of the whole command."""
+    scene = north(c.GX, aware_server=True, count=2)
+    scene.open("south", info(SOUTH))
+    scene.open("outsider", info(SOUTH), client=scene.rig.connect(PGW2))
+    copies, answer = fan_out(scene, scene.update("s0", *command_for(NORTH, SOUTH)))
+    assert ids(copies) == ["s0", "s1", "south"] and not any(copy.infos for copy in copies)
+    assert answer.result == c.SUCCESS

@@ -359,3 +359,13 @@ def test_a_crash_repeats_the_rar_only_for_the_last_members_of_a_running_operatio
     later = [m.session for _ in range(60) for m in pushed(scene, 1) if rates(m)]
     assert set(capped + later) == set(scene.sessions)
     assert len(capped) >= 10 and len(set(capped) & set(later)) <= (3 if rate else 0)
+
+
+def test_the_rate_in_the_answer_to_a_resent_update_counts_though_all_have_the_number_0():
+    scene = scene_of()
+    scene.numbers.clear()
+    scene.trip(scene.update("s0").retransmitted(), ambr(7 * M, 7 * M))
+    add(scene.rig, max_up=M, max_down=M)
+    pushed(scene, 30)
+    remove(scene.rig)
+    assert rates_within(scene, 3) == [(7 * M, 7 * M)]

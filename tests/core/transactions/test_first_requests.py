@@ -4,8 +4,9 @@ import pytest
 
 from proxy.wire import codes as c
 from tests.core.exchanges import APN, IMS, TO_IMS, A, linked, quiet
-from tests.support.faults import GRACE, connect, kind
-from tests.support.rig import PGW
+from tests.support.faults import GRACE, INITIAL, S, connect, kind, reconnect, start
+from tests.support.messages import RELEASE, command_for
+from tests.support.rig import INTERNET, PGW
 
 
 def test_an_aar_cannot_reopen_a_session_behind_the_proxys_termination():
@@ -72,3 +73,17 @@ def test_a_stopping_proxy_does_not_refuse_the_retransmission_of_a_pending_reques
     pgw.send(request.retransmitted())
     pcrf.answer_all()
     assert [answer.result for answer in pgw.take()] == [c.SUCCESS] * 2
+
+
+def test_a_command_waits_for_a_second_attempt_whose_answer_may_be_the_first_ones():
+    rig, pgw, pcrf = start()
+    rig.open(pgw, pcrf, "member")
+    request = pgw.send(pgw.ccr(S, INITIAL, 0, APN))
+    first = pcrf.one()
+    rig.reload("")
+    pgw = reconnect(pgw)
+    pgw.send(request.retransmitted())
+    again = pcrf.one()
+    pcrf.send(pcrf.rar("member", RELEASE, *command_for(INTERNET)))
+    pcrf.send(pcrf.answer(again, c.SUCCESS, *first.group_avps))
+    assert {copy.session for copy in pgw.answer_all()} == {"member", S}

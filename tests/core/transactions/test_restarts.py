@@ -354,3 +354,16 @@ def test_an_answer_that_a_cut_link_may_have_lost_is_followed_up():
     assert [audit.session for audit in pgw.answer_all(c.UNKNOWN_SESSION_ID)] == [S]
     rig.advance(1)
     assert kind(pcrf.one()) == (S, TERMINATION, 1)
+
+
+def test_a_duplicate_that_opens_a_session_anew_at_a_restarted_server_has_its_policy_pushed():
+    _, pgw, pcrf = start()
+    for session in "shows that the server knows no groups", S:
+        request = pgw.send(pgw.ccr(session, INITIAL, 0, APN))
+        pcrf.send(pcrf.answer(pcrf.one(), c.SUCCESS, rule("old")))
+    pgw.take()
+    pcrf = reconnect(pcrf, origin_state=2)
+    pgw.send(request.retransmitted())
+    pcrf.send(pcrf.answer(pcrf.one(), c.SUCCESS, rule("new")))
+    [push] = pgw.answer_all()
+    assert rule("new") in push.avps
