@@ -119,11 +119,16 @@ class Bench(contextlib.ExitStack):
         """CPU for a transaction when requests come one by one, and CPU with none"""
         with self._agents() as rigs:
             for rate in STEADY_RATES:
+                # What waking a core costs varies twofold, so the rate with a target gets more.
+                turns, steady = 3 if rate == 2000 else 1, functools.partial(Rig.steady, rate=rate)
+                played = [take_turns(rigs, steady) for _ in range(turns)]
                 own, *peers = (
-                    median(f"{name}, {rate:,} a second", (r.cpu / r.count * 1e6 for r in rs), "us")
-                    for name, rs in take_turns(
-                        rigs, functools.partial(Rig.steady, rate=rate)
-                    ).items()
+                    median(
+                        f"{name}, {rate:,} a second",
+                        (r.cpu / r.count * 1e6 for each in played for r in each[name]),
+                        "us",
+                    )
+                    for name in rigs
                 )
                 yield from (own, *peers)
                 if peers:

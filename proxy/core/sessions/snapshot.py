@@ -15,7 +15,7 @@ class Snapshot:
     def __init__(self) -> None:
         self._mark: Final = object()  # unlike `self`, it keeps a table away from the collector
         self._cohorts: list[Cohort] = []
-        self._listed: list[Session] = []
+        self._listed: list[list[Session]] = []  # for each of those
         self._unmarked = 0
         self._others: dict[Session, object] = {}
 
@@ -29,7 +29,8 @@ class Snapshot:
         return session in self._others or self._is_unmarked(session)
 
     def __iter__(self) -> Iterator[Session]:
-        return iter([*[s for s in self._listed if self._is_unmarked(s)], *self._others])
+        unmarked = [s for listed in self._listed for s in listed if self._is_unmarked(s)]
+        return iter(unmarked + list(self._others))
 
     def add_cohort(self, cohort: Cohort) -> None:
         """Once for each, and before anything else is added."""
@@ -38,7 +39,7 @@ class Snapshot:
         elif cohort.sessions:
             cohort._snapshot = self
             self._cohorts.append(cohort)
-            self._listed.extend(cohort.sessions)
+            self._listed.append(list(cohort.sessions))
             self._unmarked += len(cohort.sessions)
 
     def add(self, session: Session) -> None:
@@ -57,8 +58,9 @@ class Snapshot:
         if self._others:
             return self._others.popitem()[0]
         while True:
-            session = self._listed.pop()
-            if self._take(session):
+            if not self._listed[-1]:
+                self._listed.pop()
+            elif self._take(session := self._listed[-1].pop()):
                 return session
 
     def clear(self) -> None:

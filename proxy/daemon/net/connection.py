@@ -40,17 +40,20 @@ class Connection:
         self, context: ssl.SSLContext, *, server_side: bool = False, name: str | None = None
     ) -> None:
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side, name)
-        while True:
-            try:
-                self._tls.do_handshake()
-                break
-            except ssl.SSLWantReadError:
-                pass
-            finally:
-                self._send(self._outgoing.read())  # also the alert that says why it has failed
+        while not self._shake_hands(self._tls):
             await trio.lowlevel.wait_readable(self.fileno())
             self._incoming.write(self._receive())
         self.link.certified = tls.names(self._tls.getpeercert(binary_form=True) or b"")
+
+    def _shake_hands(self, stream: ssl.SSLObject) -> bool:
+        """Returns whether that is done."""
+        try:
+            stream.do_handshake()
+        except ssl.SSLWantReadError:
+            return False
+        finally:
+            self._send(self._outgoing.read())  # also the alert that says why it has failed
+        return True
 
     def must_pause(self, send_buffer: int) -> bool:
         """A peer that does not read its answers, or that overloads another, is not read from."""
