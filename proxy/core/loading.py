@@ -44,7 +44,7 @@ class Loader:
         self._unfinished: dict[bytes, bytes] = {}  # the entries for work that was under way
         self._unsettled: dict[Cohort, None] = {}  # with unconfirmed groups, or restart marks
         self._due: dict[Session, object] = {}
-        self._unread: dict[Session, None] = {}
+        self._unread: list[Session] = []
         self._most_unread = _FEW
         self._last_seen = 0
         self._sets: dict[Groups, Groups] = {NO_GROUPS: NO_GROUPS}
@@ -72,7 +72,7 @@ class Loader:
             if number in table.cohorts:
                 self._drop_cohort(table.cohorts[number])
         if len(self._unread) > self._most_unread:
-            self._unread = {session: None for session in self._unread if self._is_unread(session)}
+            self._unread = [session for session in self._unread if self._is_unread(session)]
             self._most_unread = 2 * len(self._unread) + _FEW
 
     def restore_peers(self) -> bool:
@@ -105,7 +105,7 @@ class Loader:
             tracker.jobs.begin(list(tracker.table.sessions.values()), tracker.overrides.check)
         self._restarts.resume(list(self._unsettled))
         self._await_peers()
-        self._unsettled, self._due, self._unread = {}, {}, {}
+        self._unsettled, self._due, self._unread = {}, {}, []
         self._sets = {NO_GROUPS: NO_GROUPS}
         self._persistence.save_node(stopped=False)
 
@@ -144,7 +144,7 @@ class Loader:
         if _has_work(session):
             self._due[session] = None
         if self._is_unread(session):
-            self._unread[session] = None
+            self._unread.append(session)
 
     def _add(self, stored: SessionRecord, key: bytes, cohort: Cohort) -> Session:
         tracker = self._tracker
@@ -162,7 +162,6 @@ class Loader:
             if tracker.bindings.enabled:
                 tracker.bindings.remove(session)
             self._due.pop(session, None)
-            self._unread.pop(session, None)
 
     def _is_unread(self, session: Session) -> bool:
         return self._tracker.work.may_be_unread(session, self._last_seen)

@@ -24,7 +24,7 @@ SessionRecord = tuple[bytes, int, int, int, int, int, int, int, bytes, bytes, by
 Changes = tuple[list[bytes], list[SessionRecord], dict[bytes, list[bytes]]]
 """A batch's `ended`, `sessions` and `grants`."""
 
-_GRANTS_PER_RECORD: Final = 4  # about, in room and in time to load
+_GRANTS_PER_RECORD: Final = 4  # about, in room
 
 # A stored state is a number in the low bits, and for some states one more bit.
 _NUMBER: Final = 7
@@ -102,8 +102,8 @@ class Newest:
 
     def __init__(self) -> None:
         self.records = 0  # that it has been given
-        self._seen: set[bytes] = set()
-        self._grants: dict[bytes, bytes] = {}  # for the records that are still to come
+        # By id: None once it is settled, or else the grant for the record that is still to come.
+        self._seen: dict[bytes, bytes | None] = {}
         self._batch = Batch()
 
     def add(self, changes: Changes) -> int:
@@ -113,15 +113,15 @@ class Newest:
         records: list[Any] = sessions  # or the compiled code would take each apart and copy it
         for record in records[::-1]:
             key = record[0]
-            if key not in self._seen:
-                self._seen.add(key)
-                newer = self._grants.pop(key, b"") if self._grants else b""
+            newer = self._seen.get(key, b"")
+            if newer is not None:
+                self._seen[key] = None
                 self._batch.sessions.append(with_grant(record, newer) if newer else record)
-        self._seen.update(ended)
+        for key in ended:
+            self._seen[key] = None
         for stored, keys in grants.items():
             for key in keys:
-                if key not in self._seen:
-                    self._grants.setdefault(key, stored)
+                self._seen.setdefault(key, stored)
         return len(self._batch.sessions)
 
     def take(self) -> Batch:

@@ -73,6 +73,7 @@ class SessionTable(CohortTable):
     def unload(self, session: Session) -> None:
         """The store has a newer record of it, or none any more."""
         self._by_state[session.state].value -= 1
+        session._bits &= ~bits.WORK  # for whoever still has it in a list
         self._remove(session)
 
     def _remove(self, session: Session) -> None:
