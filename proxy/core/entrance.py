@@ -13,7 +13,7 @@ from proxy.core.cluster.cluster import Cluster
 from proxy.core.dispatch import Dispatcher
 from proxy.core.groups.operations import Operations
 from proxy.core.groups.override_command import OverrideCommands
-from proxy.core.held import Held
+from proxy.core.held import Held, HeldMessage
 from proxy.core.loading import Loader
 from proxy.core.peers import Link, Node, PeerTable
 from proxy.core.peers.peer import Observer, Peer, State
@@ -90,23 +90,32 @@ class Core(Observer):
         self.loader.finish()
         self._loading = False
         if self._held is not None:
-            for peer, state_changed in self._held.opened.items():
-                self.opened(peer, state_changed)
+            for hop, (state_changed, state_lost) in self._held.opened.items():
+                self._opened(hop, state_changed, state_lost)
             self.tracker.jobs.start(self._release(self._held))
 
     def _release(self, held: Held) -> Job:
-        """Later messages wait behind these. A sender whose link has closed sends its own again."""
+        """Later messages wait behind these."""
+        tracker, overdue = self.tracker, list[Message]()
 
-        def handle(item: tuple[Link, Message]) -> None:
-            link, message = item
-            if not link.closed:
-                self._handle(self.forwarder.router.hops[link.peer_name], link, message)
+        def handle(item: HeldMessage) -> None:
+            hop, link, message, came = item
+            self._handle(hop, link, message)
+            if not hop.is_server and self.node.now - came > self.node.config.timeouts.request:
+                overdue.append(message)
+
+        def audit(message: Message) -> None:
+            """Its client may have given up."""
+            session = tracker.table.find(message.session_id, message.application)
+            if session is not None:
+                tracker.work.audit(session)
 
         while held.messages:
             messages, held.messages = held.messages, []
-            yield from self.tracker.jobs.each(messages, handle)
+            yield from tracker.jobs.each(messages, handle)
         held.resume_reading()
         self._held = None
+        tracker.jobs.after(tracker.work.grace, lambda: tracker.jobs.begin(overdue, audit))
 
     # Events
 
@@ -128,7 +137,7 @@ class Core(Observer):
             elif self._held is None:
                 self._handle(hop, link, message)
             else:
-                self._held.add(link, message)
+                self._held.add(hop, link, message)
         if link.framer.broken and not link.closed:
             self._break(link)
 
@@ -198,9 +207,14 @@ class Core(Observer):
 
     def opened(self, peer: Peer, state_changed: bool) -> None:
         hop = self.forwarder.router.hop(peer)
+        state_lost = state_changed and not self.restarts.pool_has_state(hop)
         if self._loading and self._held is not None:
-            self._held.note_opened(peer, state_changed)
-            return
+            self._held.note_opened(hop, state_changed, state_lost)
+        else:
+            self._opened(hop, state_changed, state_lost)
+
+    def _opened(self, hop: Hop, state_changed: bool, state_lost: bool) -> None:
+        peer = hop.peer
         hop.stalled_at, hop.base_delay = -1.0, inf
         self.forwarder.router.refresh([hop])
         self.tracker.endpoints.reconnected(hop, state_changed)
@@ -217,6 +231,7 @@ class Core(Observer):
         if state_changed:
             self.node.count("peer_restarts")
             self.operations.answered.doubt(peer.name)
+        if state_lost:
             self.restarts.peer_changed(hop)
 
     def failback(self, peer: Peer) -> None:

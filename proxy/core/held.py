@@ -2,26 +2,30 @@
 
 from typing import Final
 
-from proxy.core.peers import Link, Node, Peer
+from proxy.core.peers import Link, Node
+from proxy.core.relay import Hop
 from proxy.wire import Message
 
 _SHARE: Final = 4  # of limits.pending and limits.send_buffer, so that none is shed afterwards
 
+HeldMessage = tuple[Hop, Link, Message, float]  # with when it came
+
 
 class Held:
     def __init__(self, node: Node) -> None:
-        self.opened: dict[Peer, bool] = {}  # each with whether its Origin-State-Id has changed
-        self.messages: list[tuple[Link, Message]] = []
+        self.opened: dict[Hop, tuple[bool, bool]] = {}  # as `note_opened` has had them
+        self.messages: list[HeldMessage] = []
         self._node = node
         self._count = self._size = 0  # of all so far
         self._paused: list[Link] = []
 
-    def note_opened(self, peer: Peer, state_changed: bool) -> None:
-        self.opened[peer] = self.opened.get(peer, False) or state_changed
+    def note_opened(self, hop: Hop, state_changed: bool, state_lost: bool) -> None:
+        changed, lost = self.opened.get(hop, (False, False))
+        self.opened[hop] = changed or state_changed, lost or state_lost
 
-    def add(self, link: Link, message: Message) -> None:
+    def add(self, hop: Hop, link: Link, message: Message) -> None:
         """Nothing is refused: once it is full, the sender is no longer read from."""
-        self.messages.append((link, message))
+        self.messages.append((hop, link, message, self._node.now))
         self._count += 1
         self._size += len(message.data)
         node = self._node

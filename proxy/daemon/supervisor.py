@@ -111,11 +111,14 @@ class Supervisor:
             nonlocal shell
             shell = self._new_shell(store)
             tasks.start_soon(shell.run, self._listen(held))
+            running.logger.log("info", "listening while sessions load")
 
         with trio.CancelScope() as self._interruptible:
             await self._restore(store, open_links)
         core, load_seconds = self._replica.core, time.monotonic() - started
-        if shell is None and not self._stopping.is_set():
+        if shell is not None and self._stopping.is_set():  # its peers are owed a DPR
+            self._unstored = await self._drain(shell, store)
+        elif shell is None and not self._stopping.is_set():
             shell, listeners = self._new_shell(store), self._listen(held)
             if core.cluster is not None:
                 await self._join(held, shell, store)

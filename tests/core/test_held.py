@@ -1,11 +1,25 @@
 """Links open while the sessions are still being loaded, and what peers send waits for them."""
 
+import pytest
+
 from proxy.config.schema import Limits
 from proxy.core.entrance import Core
 from proxy.core.sessions.record import Batch
 from proxy.wire import codes as c
-from tests.support.faults import APN, INITIAL, UPDATE, connect, kind, populate, start
-from tests.support.rig import PCRF, PGW, WALL
+from tests.support.faults import (
+    APN,
+    GRACE,
+    INITIAL,
+    REQUEST,
+    TERMINATION,
+    UPDATE,
+    connect,
+    kind,
+    populate,
+    servers,
+    start,
+)
+from tests.support.rig import PCRF, PCRF2, PGW, WALL
 
 
 def crash_and_begin_loading(rig):
@@ -62,15 +76,42 @@ def test_a_sender_is_not_read_from_once_too_much_waits():
     assert not pgw.link.paused and [request.session for request in pcrf.take()] == sessions
 
 
-def test_a_request_whose_link_has_closed_is_left_to_its_retransmission():
+def test_a_termination_goes_out_though_its_client_has_left():
     rig, sessions = at_rest()
     finish = crash_and_begin_loading(rig)
     pgw, pcrf = connect(rig, PGW), connect(rig, PCRF)
-    request = pgw.send(pgw.ccr(sessions[0], UPDATE, 1))
+    pgw.send(pgw.ccr(sessions[0], TERMINATION, 1))
     pgw.drop()
-    connect(rig, PGW).send(request.retransmitted())
     finish()
-    assert kind(pcrf.one()) == (sessions[0], UPDATE, 1)
+    assert list(map(kind, pcrf.answer_all())) == [(sessions[0], TERMINATION, 1)]
+    assert rig.sessions() == {sessions[1]}
+
+
+@pytest.mark.parametrize(("waited", "audited"), [(REQUEST - 1, False), (REQUEST + 1, True)])
+def test_a_client_that_has_waited_long_is_asked_whether_it_has_given_up(waited, audited):
+    rig, _ = at_rest()
+    finish = crash_and_begin_loading(rig)
+    pgw, pcrf = connect(rig, PGW), connect(rig, PCRF)
+    pgw.send(pgw.ccr("new", INITIAL, 0, APN))
+    rig.advance(waited)
+    finish()
+    pcrf.send(pcrf.accept(pcrf.one()))
+    assert pgw.one().result == c.SUCCESS
+    rig.advance(GRACE + 1)
+    assert ("new" in {audit.session for audit in pgw.take()}) == audited
+
+
+def test_the_servers_of_a_pool_that_has_restarted_meanwhile_do_not_vouch_for_each_other():
+    rig, pgw, pcrf = start(server=servers(pool="both", on_restart="end"))
+    connect(rig, PCRF2)
+    populate(rig, pgw, pcrf, 2)
+    finish = crash_and_begin_loading(rig)
+    pool = [connect(rig, name, origin_state=2) for name in (PCRF, PCRF2)]
+    finish()
+    for server in pool * 3:
+        rig.advance(0.1)
+        server.answer_all(c.UNKNOWN_SESSION_ID)
+    assert len(rig.events("peer restarted")) == 1
 
 
 def test_a_restart_of_a_peer_meanwhile_counts_for_all_its_sessions():

@@ -281,7 +281,7 @@ class ServerCommand(PeerCommand):
                 break
             other = earlier.lanes.get(lane.endpoint) if isinstance(earlier, Fanout) else None
             if other is not None and any(
-                other.lacks_copy(session) or session in other.covered for session in lane.waiting
+                lane.waiting.meets(each) for each in (other.waiting, other.settling, other.covered)
             ):
                 return True
         return False

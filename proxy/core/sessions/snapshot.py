@@ -29,8 +29,16 @@ class Snapshot:
         return session in self._others or self._is_unmarked(session)
 
     def __iter__(self) -> Iterator[Session]:
-        unmarked = [s for listed in self._listed for s in listed if self._is_unmarked(s)]
-        return iter(unmarked + list(self._others))
+        for listed in self._listed:
+            for session in listed:
+                if self._is_unmarked(session):
+                    yield session
+        yield from self._others
+
+    def meets(self, others: "Snapshot | dict[Session, object]") -> bool:
+        if len(others) < len(self):
+            return any(session in self for session in others)
+        return any(session in others for session in self)
 
     def add_cohort(self, cohort: Cohort) -> None:
         """Once for each, and before anything else is added."""

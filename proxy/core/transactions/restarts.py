@@ -33,13 +33,19 @@ class Restarts:
         self.tracker = tracker
         self.inquiries: dict[Endpoint, Inquiry] = {}
 
+    def pool_has_state(self, hop: Hop) -> bool:
+        """At the moment that this peer's link opens."""
+        return hop.is_server and any(
+            mate.peer.usable for mate in self.tracker.forwarder.router.pool_of(hop)
+        )
+
     def peer_changed(self, hop: Hop) -> None:
-        """Its CER or CEA has another Origin-State-Id."""
+        """Its CER or CEA has another Origin-State-Id, and no pool has kept its state."""
         table, mates = self.tracker.table, self.tracker.forwarder.router.pool_of(hop)
         if not hop.is_server:
             own = [e for e in table.ends_of(hop.name) if e.client.name == hop.name]
             self._suspect(table.cohorts_between(own), CLIENT_SUSPECTED)
-        elif not any(mate.peer.usable for mate in mates):  # which has the state
+        else:
             own = list({e: None for each in (hop, *mates) for e in table.ends_of(each.name)})
             own = [e for e in own if e.server.name == hop.name or not hop.relays]
             own = [e for e in own if e.server.accepts_server(hop, hop.name)]

@@ -9,6 +9,11 @@ from proxy.config.errors import OperatorError
 from proxy.core.sessions.record import Batch, SessionRecord, key_of, with_grant
 
 Rewrite = Callable[[], Awaitable[None]]
+Log = Callable[..., None]  # (level, event, **fields)
+
+
+def ignore(level: str, event: str, **fields: object) -> None:
+    """The log of a caller that raises what goes wrong."""
 
 
 class StoreError(OperatorError):

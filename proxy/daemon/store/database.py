@@ -38,7 +38,7 @@ class Database:
         self._finish_replacing()
         if not self.path.exists():
             if self._log.exists():
-                raise Damaged(self.path, "its write-ahead log is there without it")
+                raise Damaged(self.path, "it is missing")
             return 0
         if not self.path.stat().st_size:  # SQLite would delete the log beside it
             raise Damaged(self.path, "it is empty")

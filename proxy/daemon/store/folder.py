@@ -21,9 +21,18 @@ import msgspec
 import trio
 
 from proxy.core.sessions.record import Batch, Newest
-from proxy.daemon.store.base import Rewrite, Store, StoreError
+from proxy.daemon.store.base import Log, Rewrite, Store, StoreError, ignore
 from proxy.daemon.store.database import FILE_NAME, FORMAT, SUCCESSOR_NAME, Database
-from proxy.daemon.store.journal import MANIFEST, Damaged, Entries, Journal, open_own, opened
+from proxy.daemon.store.journal import (
+    Damaged,
+    Entries,
+    Journal,
+    begin_first_journal,
+    has_journal,
+    open_own,
+    opened,
+    set_journal_aside,
+)
 
 T = TypeVar("T")
 
@@ -36,9 +45,7 @@ _PATIENCE: Final = 3.0  # seconds for which traffic waits for the disk
 
 
 def has_state(folder: Path) -> bool:
-    manifest = folder / MANIFEST  # which a crash in the very first commit may leave empty
-    is_written = manifest.exists() and manifest.stat().st_size > 0
-    return is_written or (folder / FILE_NAME).exists() or (folder / SUCCESSOR_NAME).exists()
+    return has_journal(folder) or any((folder / n).exists() for n in (FILE_NAME, SUCCESSOR_NAME))
 
 
 class _DiskFull(StoreError):
@@ -50,10 +57,11 @@ class FolderStore(Store):
 
     takes_abridged = True
 
-    def __init__(self, folder: Path, fsync: bool = False) -> None:
+    def __init__(self, folder: Path, fsync: bool = False, log: Log = ignore) -> None:
         """Raises StoreError if the folder cannot be had."""
         self._folder = folder
         self._fsync = fsync
+        self._log = log
         self._database = Database(folder)
         self._reserve = folder / "reserve"
         self._source: Journal | Database | None = None  # what holds the state
@@ -62,7 +70,7 @@ class FolderStore(Store):
         self._records = 0
         self._live: Callable[[], int] | None = None  # how many sessions there are, once it serves
         self._too_little = 0.0  # room for each session, with which a new journal has not fitted
-        self._flush_problem = ""
+        self._flush_error: StoreError | None = None  # until a flush succeeds
         self._writing = trio.Lock()
         self._flushing = trio.Lock()  # around all that writes the manifest
         self._flush_due = trio.Event()
@@ -92,7 +100,7 @@ class FolderStore(Store):
 
     def commit_nowait(self, batch: Batch) -> bool:
         journal = self._journal
-        if journal is None or self._fsync:
+        if journal is None or self._fsync or self._flush_error:
             return False
         if journal.last != journal.flushed.segment:
             self._flush_due.set()
@@ -109,19 +117,28 @@ class FolderStore(Store):
         if self._journal is None and (self._format != FORMAT or self._source is None):
             await self._renew(batch)
             return
-        await self._await_disk()
         try:
+            await self._await_disk()
             await self._write(partial(self._append, batch))
         except _DiskFull:
             if self._live is None or 2 * self._live() > self._records:
                 raise
             await self._renew(batch)
 
+    def is_unreachable(self) -> bool:
+        return self._flush_error is not None
+
+    async def settled(self) -> None:
+        await self._flush()
+        self._check_flush()
+
     async def maintain(self, live: Callable[[], int], rewrite: Rewrite) -> None:
         async def compact_when_due() -> None:
             while True:
                 await self._flush_done.wait()
-                if self._records > _RECORDS_PER_SESSION * live() + _SLACK:
+                doubted = self._journal is not None and self._journal.doubted >= self._journal.first
+                grown = self._records > _RECORDS_PER_SESSION * live() + _SLACK
+                if (doubted or grown) and not self._flush_error:
                     with contextlib.suppress(StoreError):  # the commits report it
                         await self.compact(rewrite)
 
@@ -132,7 +149,8 @@ class FolderStore(Store):
             while True:
                 with trio.move_on_after(_FLUSH_INTERVAL):
                     await self._flush_due.wait()
-                if not await self._flush():
+                await self._flush()
+                if self._flush_error:
                     await trio.sleep(_FLUSH_INTERVAL)
                 self._flush_due = trio.Event()
 
@@ -149,7 +167,6 @@ class FolderStore(Store):
         def drop() -> None:
             journal.flush(end, first=old.stop)
             journal.delete(old)
-            self._records -= outdated
 
         try:
             old = await self._write(partial(unless_replaced, journal.begin_compaction))
@@ -162,6 +179,7 @@ class FolderStore(Store):
         async with self._flushing:
             end = await self._write(journal.end)
             await self._in_thread(partial(unless_replaced, drop))
+            self._records -= outdated
 
     async def replace(self, batches: Iterable[Batch]) -> None:
         """All or nothing, whatever the folder holds. It needs no `load`."""
@@ -224,37 +242,50 @@ class FolderStore(Store):
 
     # Flushing
 
-    async def _flush(self) -> bool:
+    async def _flush(self) -> None:
         async with self._flushing:
-            journal, self._flush_problem = self._journal, ""
-            if journal is not None and journal.end() != journal.flushed:
-                try:
+            journal = self._journal
+            try:
+                if journal is not None and journal.end() != journal.flushed:
                     await self._in_thread(partial(journal.flush, await self._write(journal.end)))
-                except StoreError as error:
-                    self._flush_problem = str(error)
+                self._flush_error = None
+            except StoreError as error:
+                self._flush_error = error
         self._flush_done.set()
         self._flush_done = trio.Event()
-        return not self._flush_problem
+
+    def _check_flush(self) -> None:
+        if self._flush_error:
+            raise self._flush_error.with_traceback(None)
 
     async def _await_disk(self) -> None:
         """A disk that takes too long counts as failing, so that traffic goes on without it."""
+        self._check_flush()
         with trio.move_on_after(math.inf if self._live is None else _PATIENCE):
             while not self._fsync and self._journal is not None and _is_behind(self._journal):
-                if self._live is not None:
+                if self._live is None:
+                    await self._flush()
+                else:
                     self._flush_due.set()
                     await self._flush_done.wait()
-                elif not await self._flush():
-                    raise StoreError(self._flush_problem)
+                self._check_flush()
             return
-        slow = f"cannot write to the state folder {self._folder}: the disk takes more than"
-        raise StoreError(self._flush_problem or f"{slow} {_PATIENCE:g} s")
+        slow = f"the disk takes more than {_PATIENCE:g} s"
+        raise StoreError(f"cannot write to the state folder {self._folder}: {slow}")
 
     # A new journal: for an empty folder, one in format 1, or a full disk
 
     async def _renew(self, batch: Batch) -> None:
         live = self._records if self._live is None else self._live()
         async with self._flushing, self._writing:
+            converts = self._source is self._database
+            if converts and has_journal(self._folder):  # version 1.0 has run here since
+                aside = await self._in_thread(partial(set_journal_aside, self._folder))
+                self._log("warning", "an earlier journal is set aside", folder=str(aside))
             await self._in_thread(partial(self._write_live, batch, max(live, 1)))
+            self._flush_error = None
+        if converts:
+            self._log("info", "state folder converted", format=FORMAT)
 
     def _write_live(self, batch: Batch, live: int) -> None:
         reserve = self._reserve.stat().st_size if self._reserve.exists() else 0
@@ -275,6 +306,8 @@ class FolderStore(Store):
                 self._keep_reserve(reserve)
 
     def _write_new(self, batches: Iterable[Batch]) -> None:
+        if not has_journal(self._folder):
+            begin_first_journal(self._folder)
         journal, records = Journal.new(self._folder), 0
         try:
             for batch in batches:

@@ -12,6 +12,7 @@ disk. Up to there a bad frame is damage. After that it is where a crash has cut 
 import contextlib
 import os
 import struct
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Final, NamedTuple
@@ -37,7 +38,7 @@ _decode_entries: Final = msgspec.msgpack.Decoder(Entries).decode
 
 class Damaged(Exception):
     def __init__(self, path: Path, cause: str) -> None:
-        super().__init__(f"{path} is damaged: {cause}")
+        super().__init__(f"{path} is damaged: {cause if path.exists() else 'it is missing'}")
 
 
 class Position(NamedTuple):
@@ -51,6 +52,7 @@ class Journal:
     def __init__(self, folder: Path, first: int) -> None:
         self.first = self.last = first
         self.flushed = Position(first, 0)
+        self.doubted = -1  # the last segment whose flush has failed, which may have left a hole
         self._folder = folder
         self._on_disk = self.flushed  # the manifest may lag behind it
         self._size = 0  # of the last segment
@@ -69,7 +71,7 @@ class Journal:
         data = _read(path)
         fields, crc = data[: _MANIFEST.size], data[_MANIFEST.size :]
         if crc != crc32(fields).to_bytes(4, "little"):
-            raise Damaged(path, "it is missing or fails its checksum")
+            raise Damaged(path, "it fails its checksum")
         first, last, size = _MANIFEST.unpack(fields)
         journal = cls(folder, first)
         journal.last = last
@@ -125,7 +127,7 @@ class Journal:
         return _decode_entries(frames[-1][0])
 
     def _damaged(self, segment: int) -> Damaged:
-        return Damaged(self.path(segment), "it is missing, cut short or fails a checksum")
+        return Damaged(self.path(segment), "it is cut short or fails a checksum")
 
     # Writing
 
@@ -180,8 +182,12 @@ class Journal:
         begin = self._on_disk
         if begin < end:
             for segment in range(begin.segment, end.segment + bool(end.size)):
-                with opened(self.path(segment), os.O_WRONLY) as file:
-                    os.fsync(file)
+                try:
+                    with opened(self.path(segment), os.O_WRONLY) as file:
+                        os.fsync(file)
+                except OSError:  # Linux reports lost pages once, and the next flush succeeds
+                    self.doubted = segment
+                    raise
             if begin.segment < end.segment or not begin.size:
                 flush_folder(self._folder)
             self._on_disk = end
@@ -217,6 +223,25 @@ class Journal:
             if not self.first <= segment <= self.last:
                 self.path(segment).unlink()
         flush_folder(self._folder)
+
+
+def has_journal(folder: Path) -> bool:
+    """Sound or not. An empty manifest says that the segments are of one that was never finished."""
+    manifest = folder / MANIFEST
+    return manifest.stat().st_size > 0 if manifest.exists() else bool(_segments(folder))
+
+
+def begin_first_journal(folder: Path) -> None:
+    with opened(folder / MANIFEST, os.O_WRONLY | os.O_CREAT):
+        flush_folder(folder)
+
+
+def set_journal_aside(folder: Path) -> Path:
+    """Returns where it is now."""
+    aside = Path(tempfile.mkdtemp(prefix="superseded-", dir=folder))
+    for path in *folder.glob(MANIFEST), *folder.glob("journal.*"):
+        path.replace(aside / path.name)
+    return aside
 
 
 def flush_folder(folder: Path) -> None:

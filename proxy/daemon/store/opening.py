@@ -1,14 +1,13 @@
 """The store that a configuration names."""
 
 import importlib.util
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from proxy.config import redis_url
 from proxy.config.checks import is_url
 from proxy.config.schema import Config
-from proxy.daemon.store.base import Store, StoreError
+from proxy.daemon.store.base import Log, Store, StoreError
 from proxy.daemon.store.folder import FolderStore
 from proxy.daemon.store.redis import login
 
@@ -16,14 +15,14 @@ if TYPE_CHECKING:  # it needs the optional Redis client
     from proxy.daemon.store.redis.store import RedisStore
 
 
-def open_store(config: Config, log: Callable[[str, str], None]) -> Store:
+def open_store(config: Config, log: Log) -> Store:
     """Raises StoreError. It makes no connection yet."""
     if is_url(config.state):
         return open_redis(config, log)
-    return FolderStore(Path(config.state), fsync=config.fsync)
+    return FolderStore(Path(config.state), config.fsync, log)
 
 
-def open_redis(config: Config, log: Callable[[str, str], None]) -> "RedisStore":
+def open_redis(config: Config, log: Log) -> "RedisStore":
     if found := problems(config):
         raise StoreError(found[0])
     from proxy.daemon.store.redis.store import RedisStore

@@ -7,7 +7,7 @@ from pathlib import Path
 from proxy.config.checks import is_url
 from proxy.config.schema import Config
 from proxy.core.sessions.record import Batch, unabridged
-from proxy.daemon.store.base import StoreError
+from proxy.daemon.store.base import StoreError, ignore
 from proxy.daemon.store.folder import FolderStore, has_state
 from proxy.daemon.store.opening import open_redis
 
@@ -23,7 +23,7 @@ async def read(config: Config) -> AsyncGenerator[Batch, None]:
                 batch.sessions = list(map(unabridged, batch.sessions))
                 yield batch
         return
-    async with aclosing(open_redis(config, _ignore)) as store:
+    async with aclosing(open_redis(config, ignore)) as store:
         from proxy.daemon.store.redis import reading
 
         if not (await reading.look(store.channel, store.keys)).epoch:
@@ -39,7 +39,7 @@ async def read(config: Config) -> AsyncGenerator[Batch, None]:
 async def replace(config: Config, batches: Iterable[Batch], overwrite: bool) -> None:
     """All or nothing. Raises StoreError."""
     if is_url(config.state):
-        async with aclosing(open_redis(config, _ignore)) as store:
+        async with aclosing(open_redis(config, ignore)) as store:
             await store.replace(batches, overwrite)
         return
     folder = Path(config.state)
@@ -50,7 +50,3 @@ async def replace(config: Config, batches: Iterable[Batch], overwrite: bool) -> 
                     raise StoreError(f"{folder} is not empty; --replace discards its state")
     async with aclosing(FolderStore(folder)) as local:
         await local.replace(batches)
-
-
-def _ignore(level: str, event: str) -> None:
-    """What goes wrong here is raised."""

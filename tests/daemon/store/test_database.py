@@ -113,7 +113,8 @@ async def test_without_room_it_is_read_and_stays_as_it_is(path):
         async with opened(path.parent) as store:
             with pytest.raises(StoreError, match="cannot write"):
                 await store.commit(batch([record(1)]))
-    assert (store.sessions, store.entries) == (sessions, entries) and files(path.parent) == before
+    assert (store.sessions, store.entries) == (sessions, entries)
+    assert files(path.parent) == before | {"manifest": b""}
 
 
 async def test_a_crash_or_a_power_cut_at_any_point_of_the_conversion_loses_nothing(
@@ -140,3 +141,16 @@ async def test_a_successor_that_format_1_has_left_is_the_store(path):
     shutil.copy(path, path.with_name(SUCCESSOR_NAME))
     crash(path)
     assert await stored(path.parent) == expected
+
+
+async def test_a_journal_that_format_1_has_superseded_is_set_aside(path, tmp_path):
+    expected = await stored(path.parent)
+    mixed = shutil.copytree(FIXTURES / "format-2", tmp_path / "mixed")
+    shutil.copy(path, mixed)
+    async with opened(mixed) as store:
+        await store.commit(batch())
+    [aside] = mixed.glob("superseded-*")
+    assert await stored(mixed) == expected
+    assert await stored(aside) == await stored(
+        shutil.copytree(FIXTURES / "format-2", tmp_path / "2")
+    )

@@ -1,6 +1,7 @@
 """What only the state folder does: its files, its refusals, its compaction and its full disk."""
 
 import contextlib
+import errno
 import math
 import os
 import shutil
@@ -127,6 +128,13 @@ async def test_damage_is_refused_and_left_untouched(tmp_path, which, harm):
     path = folder / which if which == journal.MANIFEST else segments(folder)[which]
     harm(path)
     await assert_refused_untouched(path, "is damaged")
+
+
+async def test_segments_alone_are_not_taken_for_an_empty_folder(tmp_path):
+    folder = await filled(tmp_path)
+    for name in journal.MANIFEST, "sessions.db":
+        (folder / name).unlink()
+    await assert_refused_untouched(folder / journal.MANIFEST, "it is missing")
 
 
 async def test_a_segment_under_another_number_is_damage(tmp_path):
@@ -270,6 +278,29 @@ async def test_a_slow_disk_fails_commits_and_does_not_block(disk, monkeypatch):
         await store.commit(batch([record(2)]))
         nursery.cancel_scope.cancel()
     assert (await stored(disk.folder))[0].keys() == {b"s1", b"s2"}
+
+
+async def test_a_flush_that_fails_is_reported_and_its_segment_is_written_anew(disk, monkeypatch):
+    def fail():
+        if threading.current_thread() is not threading.main_thread():
+            raise OSError(errno.EIO, "it fails")
+
+    monkeypatch.setattr(folder_module, "_FLUSH_INTERVAL", 0.01)
+    live = batch([record(1), record(2)])
+    async with opened(disk.folder) as store, trio.open_nursery() as nursery:
+        await store.commit(batch([record(1)]))
+        [doubted], disk.before_change = segments(disk.folder), fail
+        assert store.commit_nowait(batch([record(2)]))
+        nursery.start_soon(store.maintain, lambda: 2, lambda: store.commit(live))
+        await eventually(store.is_unreachable)
+        assert not store.commit_nowait(live)
+        for call in store.settled, lambda: store.commit(live):
+            with pytest.raises(StoreError, match="it fails"):
+                await call()
+        disk.before_change = lambda: None
+        await eventually(lambda: not doubted.exists())
+        nursery.cancel_scope.cancel()
+    assert await stored(disk.folder) == (by_id(live.sessions), {})
 
 
 async def test_a_store_opens_after_a_crash_without_room_for_another_byte(tmp_path):
