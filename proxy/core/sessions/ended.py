@@ -2,6 +2,8 @@
 
 A server knows a duplicate by Session-Id and CC-Request-Number (RFC 8506 §5.7). A client's late
 termination would have the number that the proxy's own has used, and its usage would be lost.
+
+Also remembered is an Rx session that the proxy has ended, whose first request may come again.
 """
 
 from typing import Final
@@ -66,6 +68,10 @@ class EndedSessions:
     def remembers(self, request: Message) -> bool:
         key = alias(request.session_id, request.application)
         return any(key in table.entries for table in self._tables)
+
+    def forget(self, request: Message) -> bool:
+        """Returns whether it has remembered that session."""
+        return self.take(alias(request.session_id, request.application)) is not None
 
     def has_answered(self, termination: Message) -> bool:
         ended = self.recent.get(alias(termination.session_id, termination.application))

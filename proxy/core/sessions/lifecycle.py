@@ -91,8 +91,11 @@ class Lifecycle:
             self._work.update_over(session)
         intervened = session._renumbering is not None or session._bits & bits.OWNED
         if intervened and session.profile.numbered and session.state is not State.MOVED:
-            living = self._table.find(session.wire_id(), session.profile.application)
-            self._ended.add(session, orphan=living is not None)
+            self._remember(session)
+
+    def _remember(self, session: Session) -> None:
+        living = self._table.find(session.wire_id(), session.profile.application)
+        self._ended.add(session, orphan=living is not None and living is not session)
 
     def _act(self, session: Session, action: Action) -> None:
         timers, work = self._timers, self._work
@@ -162,6 +165,11 @@ class Lifecycle:
 
     def own_termination(self, session: Session) -> None:
         session._bits |= bits.OWNED
+
+    def note_ending_unasked(self, session: Session) -> None:
+        """Its client may yet repeat a request, and no audit would show up a stored answer."""
+        if not session.profile.takes_audits:
+            self._remember(session)
 
     def termination_answered(self, session: Session, result: int, by_server: bool) -> None:
         if session.is_owed() and not (

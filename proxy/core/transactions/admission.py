@@ -59,10 +59,11 @@ def admit(
         _resume(tracker, session, request, client, kind)
     first = session is None or session.is_final()
     bound = False
+    profile = tracker.profiles[request.application] if session is None else session.profile
+    resent = request.flags & codes.RETRANSMITTED != 0
+    reopens = not profile.takes_audits and kind is not Kind.ENDS and tracker.ended.forget(request)
     if session is None or first:
-        session, bound = _begin(
-            tracker, request, tracker.profiles[request.application], client, kind
-        )
+        session, bound = _begin(tracker, request, profile, client, kind)
         if session is None:
             return None
     if kind is Kind.OPENS:
@@ -76,6 +77,9 @@ def admit(
     else:
         transaction = ClientRequest(tracker, link, request, client, session, client_groups)
     transaction.first, transaction.bound = first, bound
+    if reopens and resent:  # or the server would give its stored answer, for what has ended
+        transaction.end_to_end = client.ids.next()
+        transaction.flags &= ~codes.RETRANSMITTED
     return transaction
 
 

@@ -11,7 +11,7 @@ from proxy.core.sessions import EMPTY, Event, Groups, State, membership, numberi
 from proxy.core.transactions.client_request import ClientRequest
 from proxy.core.transactions.own_update import push_policy
 from proxy.core.transactions.updates import note_update
-from proxy.wire import NONE, GroupAvps, Refusal, codes
+from proxy.wire import NONE, GroupAvps, Refusal, codes, group_avps
 from proxy.wire.message import HAS_GROUP_AVP, HAS_LIFETIME, Message, scan
 
 
@@ -176,14 +176,17 @@ class UpdateRequest(ClientRequest):
             return Refusal(codes.RESOURCES_EXCEEDED, reason)
         tracker.lifecycle.report(session, Event.ACCEPTED)
         early = session.membership
+        resent = self.flags & codes.RETRANSMITTED != 0 and bool(groups.by_server)
+        if resent:  # the proxy's own groups were in an earlier copy's offer
+            own = [g for g in groups.by_server if group_avps.owner(g) == tracker.node.owner]
+            groups = groups._replace(by_server=groups.by_server.difference(own))
         tracker.offers.agree(session, server, groups)
         if early.unconfirmed:
             left = tuple(early.unconfirmed - early.by_server)
             tracker.server_view.stale_answer(
                 session, GroupAvps(assigned=tuple(early.by_server), removed=left)
             )
-        failed_over = self.flags & codes.RETRANSMITTED != 0 and bool(groups.by_server)
-        if self.repeat or failed_over or (self.first and self.request.flags & codes.RETRANSMITTED):
+        if self.repeat or resent or (self.first and self.request.flags & codes.RETRANSMITTED):
             # The answer may be a stored one: the session, or a group, may have ended since.
             tracker.work.sync(session, tracker.work.grace)
         return None

@@ -138,6 +138,7 @@ class OwnTermination(OwnRequest):
         tracker.node.count("own_terminations")
         self._kept = session.termination
         if not self._kept:
+            tracker.lifecycle.note_ending_unasked(session)
             return in_clients_name(tracker, session, hop, Kind.ENDS)
         request = Message(self._kept)
         self.command = request.command

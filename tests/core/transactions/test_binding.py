@@ -337,3 +337,16 @@ def test_an_instance_that_does_not_reply_delays_a_call_by_under_a_second():
     assert not cluster.af.inbox
     cluster.fleet.advance(0.9)
     assert cluster.af.one().result == NO_BINDING
+
+
+def test_a_call_that_the_proxy_has_ended_meanwhile_is_set_up_anew_by_its_retransmission():
+    net = Network()
+    at = net.attach("gx", UE)
+    request = net.af.send(aar(net.af, "call", UE))
+    net.rig.restart()
+    net.connect()
+    net.rig.advance(Timeouts().grace + 1)
+    assert c.SESSION_TERMINATION in {m.command for m in net.pcrfs[at].answer_all()}
+    net.pgw.take()
+    assert net.through(net.af, request.retransmitted()) == at
+    assert net.seen.end_to_end != request.end_to_end == net.answer.end_to_end

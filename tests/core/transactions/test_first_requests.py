@@ -87,3 +87,15 @@ def test_a_command_waits_for_a_second_attempt_whose_answer_may_be_the_first_ones
     pcrf.send(pcrf.rar("member", RELEASE, *command_for(INTERNET)))
     pcrf.send(pcrf.answer(again, c.SUCCESS, *first.group_avps))
     assert {copy.session for copy in pgw.answer_all()} == {"member", S}
+
+
+def test_a_group_that_only_an_earlier_attempt_has_offered_is_left_again():
+    rig, pgw, pcrf = start()
+    request = pgw.send(pgw.ccr(S, INITIAL, 0, APN))
+    first = pcrf.one()
+    rig.reload("")
+    pgw = reconnect(pgw)
+    pgw.send(request.retransmitted())
+    pcrf.send(pcrf.answer(pcrf.one(), c.SUCCESS, *first.group_avps))
+    quiet(rig, pgw, pcrf)
+    assert rig.groups(S) == set()
