@@ -246,3 +246,6 @@ def is_transient(result: int) -> bool:
 def needs_failed_avp(result: int) -> bool:
     """RFC 6733 §7.1.5."""
     return result in (5001, 5004, 5005, 5007, 5008, 5009, 5014, 5016)
+
+
+DUPLICATE_WINDOW: Final = 240  # seconds within which a request may come again (RFC 6733 §3)

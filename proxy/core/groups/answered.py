@@ -7,11 +7,11 @@ from msgspec import msgpack
 from proxy.core.groups.verdict import Verdict
 from proxy.core.peers import Link, Node
 from proxy.core.relay import Hop, Recent
+from proxy.wire import codes
 
 Key = tuple[bytes, int]
 """Whose command it was, and its End-to-End id."""
 
-_DUPLICATE_WINDOW: Final = 240.0
 _MAX_BYTES: Final = 32 << 20
 _LEAST_BYTES: Final = 512  # for each
 
@@ -61,7 +61,7 @@ class Answered:
 
     def _keep(self, key: Key, verdict: Verdict, peer: bytes) -> None:
         size = max(len(verdict.avps), _LEAST_BYTES)
-        self._kept.add(key, verdict, self._node.now + _DUPLICATE_WINDOW, peer, size)
+        self._kept.add(key, verdict, self._node.now + codes.DUPLICATE_WINDOW, peer, size)
 
     def _dropped(self, key: Key, verdict: Verdict) -> None:
         self._doubted.discard(key)

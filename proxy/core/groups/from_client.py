@@ -223,7 +223,10 @@ class ClientCommand(PeerCommand):
     def _is_unheard(self, session: Session) -> bool:
         pending = self.tracker.offers.in_flight.by_session.get(session)
         unknown = pending is not None and pending.unknown
-        return unknown or session.needs_restating() or session in self._crossed
+        resent = self.request.flags & codes.RETRANSMITTED != 0
+        # It may have opened since the first copy was sent.
+        newer = resent and session.seen > self.tracker.node.second - codes.DUPLICATE_WINDOW
+        return unknown or newer or session.needs_restating() or session in self._crossed
 
     def _must_report_singly(self, session: Session) -> bool:
         """Only the client knows its usage, and the numbers of its accounting records."""

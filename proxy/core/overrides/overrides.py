@@ -24,7 +24,6 @@ from proxy.wire.message import HAS_RULE_REPORT
 
 _MAX_CACHED: Final = 16384
 _MAX_PASSED: Final = 16384
-_REPEATS_WITHIN: Final = 240.0  # RFC 6733 §3
 
 
 class Overrides:
@@ -131,7 +130,7 @@ class Overrides:
         key, now = (rar.origin_host, rar.end_to_end), self._node.now
         self._passed.expire(now)
         is_repeat = self._passed.pop(key) == session.id and rar.flags & codes.RETRANSMITTED != 0
-        self._passed.add(key, session.id, now + _REPEATS_WITHIN, session.server.hop.name)
+        self._passed.add(key, session.id, now + codes.DUPLICATE_WINDOW, session.server.hop.name)
         return not is_repeat
 
     def forget(self, rar: Message) -> None:

@@ -68,7 +68,10 @@ class Mask:
         known = self._ids.get(key, self._older_ids.get(key))
         if known is not None:
             return known
-        if len(self._ids) >= _MAX_REMEMBERED or self._node.now - self._turned > 240:
+        if (
+            len(self._ids) >= _MAX_REMEMBERED
+            or self._node.now - self._turned > codes.DUPLICATE_WINDOW
+        ):
             self._older_ids, self._ids, self._turned = self._ids, {}, self._node.now
         self._ids[key] = fresh
         return fresh

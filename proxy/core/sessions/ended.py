@@ -17,7 +17,6 @@ from proxy.core.sessions.session import Renumbering, Session, alias
 from proxy.core.sessions.states import State
 from proxy.wire import Message, codes
 
-_FOR_RETRANSMISSIONS: Final = 240  # seconds (RFC 6733 §3)
 _FOR_LATE_TERMINATIONS: Final = 86400
 _MAX_KEPT: Final = 1 << 17  # in each of the tables
 
@@ -43,7 +42,7 @@ class EndedSessions:
         """An orphan is known by its own id, since its session lives on and may move back."""
         numbers = session._renumbering or Renumbering()
         awaited = session.state is not State.CLOSED and not orphan
-        until = self._node.second + (_FOR_LATE_TERMINATIONS if awaited else _FOR_RETRANSMISSIONS)
+        until = self._node.second + (_FOR_LATE_TERMINATIONS if awaited else codes.DUPLICATE_WINDOW)
         owned = session._bits & bits.OWNED != 0
         unreported = awaited and session.is_metered()
         ended = until, session._request_number, numbers.shift, numbers.spent, owned, unreported
@@ -99,7 +98,7 @@ class EndedSessions:
             self.unreported.incomplete_until = next(iter(self.unreported.entries.values()))[1]
 
     def _keep(self, key: bytes, ended: Ended, peer: bytes) -> None:
-        long = ended[0] > self._node.second + _FOR_RETRANSMISSIONS
+        long = ended[0] > self._node.second + codes.DUPLICATE_WINDOW
         table = self.unreported if ended[5] else self.unterminated if long else self.recent
         table.add(key, ended, ended[0], peer)
 

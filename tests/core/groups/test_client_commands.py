@@ -332,3 +332,16 @@ def test_an_update_goes_whole_for_all_the_members_at_a_server_or_for_none():
     copies, answer = fan_out(scene, scene.update("s0", *command_for(NORTH, SOUTH)))
     assert ids(copies) == ["s0", "s1", "south"] and not any(copy.infos for copy in copies)
     assert answer.result == c.SUCCESS
+
+
+def test_a_retransmitted_termination_ends_a_recent_member_only_if_its_client_denies_it():
+    scene = north(c.GX, count=2)
+    scene.rig.advance(300, step=10)
+    command = scene.termination("s0", *FOR_NORTH)
+    for session in "ended", "opened since":
+        scene.open(session, info(NORTH))
+    copies, answer = fan_out(scene, command.retransmitted())
+    assert ids(copies) == ["s0", "s1"] and answer.result == c.SUCCESS
+    scene.rig.advance(20)
+    answer_each(scene.client, ended=c.UNKNOWN_SESSION_ID)
+    assert scene.rig.sessions() == {"opened since"}
