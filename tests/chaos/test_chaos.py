@@ -35,7 +35,11 @@ def test_nothing_is_lost_in_a_cluster(tmp_path):
 def test_nothing_is_lost_on_virtual_time(seed):
     chaos = Chaos(Simulated(Random(seed)), seed)
     chaos.run(len(FAULTS))
-    assert chaos.ledger.counts["group terminations"] and chaos.ledger.counts["duplicates"]
+    counts = chaos.ledger.counts
+    for _ in range(20):  # which command a round has is left to chance
+        if not counts["group terminations"]:
+            chaos.round()
+    assert counts["group terminations"] and counts["duplicates"]
 
 
 def test_a_proxy_that_loses_its_store_is_caught(tmp_path):

@@ -106,6 +106,8 @@ class Copy(OwnRequest):
 class Fanout(Backlog):
     """Subclasses say what is sent, and what follows from the answers."""
 
+    outdates_policy = True  # that a client has yet to get from its server
+
     def __init__(
         self, tracker: Tracker, to_server: bool, terminates: bool, groups: tuple[bytes, ...]
     ) -> None:
@@ -280,7 +282,8 @@ class Fanout(Backlog):
         self.supersede(session)
         if not self.to_server:
             resume_push(self.tracker, session)
-            self.tracker.work.push_superseded(session)
+            if self.outdates_policy:
+                self.tracker.work.push_superseded(session)
         self.outstanding += 1
         Copy(self, lane, session).submit()
 

@@ -18,6 +18,7 @@ class OperatorCommand(Fanout):
     ) -> None:
         super().__init__(tracker, to_server=False, terminates=terminates, groups=groups)
         self.sender_name = "operator"
+        self.outdates_policy = False
         self.description = "terminate" if terminates else "reauth"
         self.rate = rate
         self._counted = 0

@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import pytest
 
+from proxy.core.groups.operator import OperatorCommand
 from proxy.wire import codes as c
 from tests.core.groups.scene import SLOW, Scene, answer_each
 from tests.support.faults import REQUEST, UPDATE, S, crash, reconnect, start
@@ -17,7 +18,7 @@ from tests.support.messages import (
     parse,
     rule,
 )
-from tests.support.rig import PCRF, PGW
+from tests.support.rig import INTERNET, PCRF, PGW
 
 VIDEO = rule("video")
 REPORT = avp(
@@ -179,3 +180,13 @@ def test_newer_policy_waits_until_the_store_has_forgotten_the_push():
     pgw, pcrf = crash(rig)
     rig.advance(30, step=1)
     assert not [rar for rar in pgw.take() if VIDEO in rar.avps]
+
+
+def test_an_operators_command_does_not_outdate_a_push():
+    rig, pgw, pcrf, update = prompted()
+    pcrf.send(pcrf.accept(update, VIDEO))
+    rig.core.operations.start(OperatorCommand(rig.core.tracker, (INTERNET.encode(),), False, 0.0))
+    rig.settle()
+    pgw = reconnect(pgw)
+    rig.advance(30, step=1)
+    assert any(VIDEO in request.avps for request in pgw.answer_all())
