@@ -182,11 +182,15 @@ def test_newer_policy_waits_until_the_store_has_forgotten_the_push():
     assert not [rar for rar in pgw.take() if VIDEO in rar.avps]
 
 
-def test_an_operators_command_does_not_outdate_a_push():
+def test_a_push_outlasts_an_operators_release_that_fails():
     rig, pgw, pcrf, update = prompted()
     pcrf.send(pcrf.accept(update, VIDEO))
-    rig.core.operations.start(OperatorCommand(rig.core.tracker, (INTERNET.encode(),), False, 0.0))
+    pgw, pcrf = crash(rig)
+    rig.core.operations.start(OperatorCommand(rig.core.tracker, (INTERNET.encode(),), True, 0.0))
     rig.settle()
-    pgw = reconnect(pgw)
-    rig.advance(30, step=1)
-    assert any(VIDEO in request.avps for request in pgw.answer_all())
+    pgw.drop()
+    pgw, seen = reconnect(pgw), []
+    for _ in range(60):
+        rig.advance(1)
+        seen += pgw.answer_all()
+    assert any(VIDEO in request.avps for request in seen)
