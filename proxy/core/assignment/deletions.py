@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Final
 
+from proxy.core.assignment.in_flight import InFlight
 from proxy.core.assignment.wanted import Wanted
 from proxy.core.relay import Endpoint, Endpoints, Jobs
 from proxy.core.sessions import NO_GROUPS, Groups, Session, SessionTable, Work, membership
@@ -18,6 +19,7 @@ class Deletions:
     _jobs: Jobs
     _endpoints: Endpoints
     _wanted: Wanted
+    _in_flight: InFlight
     unsent: dict[Endpoint, set[bytes]] = field(default_factory=dict)  # for its next requests
     observer: Callable[[Endpoint, Groups, bool], None] | None = None  # the cluster
 
@@ -92,6 +94,11 @@ class Deletions:
     def _by_server(self, server: Endpoint, groups: Groups) -> None:
         cohorts = self._table.cohorts_at(server, groups)
         self._table.rewrite(cohorts, membership.deleted_at_server, groups)
+        # A request that is on its way lists the group, and so puts its session back in.
+        for session, pending in self._in_flight.naming(groups).items():
+            if session.is_live() and session.server.shares_view_with(server):
+                known = membership.offered(session.membership, pending.offer.sent)
+                self._table.regroup(session, known)
 
     def _by_client(self, client: Endpoint, groups: Groups) -> None:
         """Those that servers know under the same id are passed on."""

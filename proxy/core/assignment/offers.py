@@ -17,9 +17,14 @@ _FEW: Final = 8  # groups in an answer that is worth keeping with its offer
 
 class Offers:
     def __init__(
-        self, table: SessionTable, work: Work, wanted: Wanted, client_view: ClientView
+        self,
+        table: SessionTable,
+        work: Work,
+        wanted: Wanted,
+        client_view: ClientView,
+        in_flight: InFlight,
     ) -> None:
-        self.in_flight = InFlight()
+        self.in_flight = in_flight
         self.withheld: dict[bytes, int] = {}  # offered to nobody while a group command names them
         self._table = table
         self._work = work

@@ -37,6 +37,8 @@ class ServerView:
         # A request that had no answer may yet be processed, and list the groups as they were.
         if repeated or session.needs_sync():
             groups = membership.unconfirmed_since(groups, before)
+        if pending := self._offers.in_flight.by_session.get(session):
+            groups = membership.offered(groups, pending.offer.sent)
         self._offers.agree(session, session.server, groups)
         echo = membership.echo(groups, request_groups)
         removed = tuple([group for group in echo.removed if group not in deleted])

@@ -37,6 +37,7 @@ class Lane:
         self.whole: Job | None = None  # the attempt to reach them with one command
         self.covered: Members = {}  # by that command
         self.overtaken: Members = {}  # of those, the ones that have since had newer policy
+        self.copied = False  # a member has had a copy, so one command might now reach it twice
         self.active = False  # it is in the rotation
         self.settled = False
         self.silent = False
@@ -285,6 +286,7 @@ class Fanout(Backlog):
             if self.outdates_policy:
                 self.tracker.work.push_superseded(session)
         self.outstanding += 1
+        lane.copied = True
         Copy(self, lane, session).submit()
 
     def _drain(self, lane: Lane, budget: int) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from msgspec import msgpack
 
-from proxy.core.groups.fanout import Members
+from proxy.core.groups.fanout import Lane, Members
 from proxy.core.relay import Endpoint, Hop, Job, Transaction
 from proxy.core.relay.failures import Subject
 from proxy.core.sessions import NO_GROUPS, Cohort, Groups, Session, State, membership
@@ -29,7 +29,7 @@ class WholeCommand(Transaction):
         self.answer: Message | None = None
         self.understood = False  # else the peer has handled the named session only (§4.4.4)
         self.failed_ids: set[bytes] = set()
-        self.overtaken: Members = {}  # the members that have had newer policy since
+        self.lane: Lane | None = None  # of a peer's command that it passes on
         self._reached: set[Cohort] = set()  # at a server
         self._tracker = tracker
         self._target = target
@@ -95,7 +95,10 @@ class WholeCommand(Transaction):
         return self._target.has_sent(answer, hop)
 
     def is_overtaken(self) -> bool:
-        return bool(self.overtaken) and self.named.profile.pushes_policy(scan(self.body))
+        lane, profile = self.lane, self.named.profile
+        if lane is None:
+            return False
+        return lane.copied or (bool(lane.overtaken) and profile.pushes_policy(scan(self.body)))
 
     def failed(self, refusal: Refusal) -> None:
         self._finish()

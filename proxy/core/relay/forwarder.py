@@ -41,6 +41,7 @@ class Forwarder:
         self._rewrites: Rewrites | None = None
         self._mask = Mask(node)
         self._unchecked: list[Hop] = []  # for deadlines, in this round of ticks
+        self._pausing = 0
 
     def configure(self, policy: Policy) -> None:
         self._rewrites = policy.rewrites if policy.rewrites.each else None
@@ -197,7 +198,17 @@ class Forwarder:
                 self._give_up(hop, hop_by_hop, transaction, why)
 
     def pending(self) -> int:
-        return sum([hop.awaited() for hop in self.router.hops.values()])
+        return self._pausing + sum([hop.awaited() for hop in self.router.hops.values()])
+
+    def pause(self, delay: float, resume: Callable[[], None]) -> None:
+        """For a request that is to be sent again. It stays pending, so that a stop waits for it."""
+
+        def over() -> None:
+            self._pausing -= 1
+            resume()
+
+        self._pausing += 1
+        self.jobs.after(delay, over)
 
     def _by_realm(self, source: Hop, request: Message, tried: tuple[Hop, ...]) -> Hop:
         return self.router.route(request, to_server=True, tried=tried)

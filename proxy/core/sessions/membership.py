@@ -145,11 +145,13 @@ def settled(
     refused = (new | m.server) - server - dropped - void if answer.has_info() else NO_GROUPS
     sought = asked(m, policy)
     by_server = m.by_server & server | confirmed - new - m.server | confirmed & dropped
+    # The request lists all that was in doubt when it left. A later doubt is still open.
+    doubted = m.unconfirmed.difference(sent.assigned, dropped) if m.unconfirmed else NO_GROUPS
     # This is what a cohort keeps, so sets that are empty or alike are not kept twice.
     return m._replace(
         server=m.wanted if server == m.wanted else server or NO_GROUPS,
         by_server=by_server or NO_GROUPS,
-        unconfirmed=(void if sent.has_info() else m.unconfirmed) or NO_GROUPS,
+        unconfirmed=void | doubted or NO_GROUPS,
         failed=(m.failed - server) & (void | sought) or NO_GROUPS,
         declined=(m.declined | refused) - server & sought or NO_GROUPS,
         ignored=m.ignored or (not answer.has_info() and bool(new or sent.invites)),

@@ -200,8 +200,11 @@ class Work:
     def is_first_answer(self, session: Session, repeat: bool) -> bool:
         """Whether an answer is news. A server repeats its stored one, though it has said more."""
         known = repeat and session._bits & bits.GRANTED != 0
-        session._bits |= bits.GRANTED
+        self.note_answer(session)
         return not known
+
+    def note_answer(self, session: Session) -> None:
+        session._bits |= bits.GRANTED
 
     def await_first_answer(self, session: Session) -> None:
         session._bits &= ~bits.GRANTED

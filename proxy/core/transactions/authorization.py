@@ -98,6 +98,8 @@ class UpdateRequest(ClientRequest):
             answer_groups = tracker.reader.decode_answer(session.server, answer)
             tracker.server_view.stale_answer(session, answer_groups)
             if session.profile.proxy_may_update:  # elsewhere the audit brings a new request
+                if numbering.is_repeat(session, self.request):
+                    tracker.work.note_answer(session)
                 push_policy(tracker, session, answer)
 
     def repeat_accepted(self, answer: Message, answer_groups: GroupAvps) -> None:
@@ -176,7 +178,9 @@ class UpdateRequest(ClientRequest):
             return Refusal(codes.RESOURCES_EXCEEDED, reason)
         tracker.lifecycle.report(session, Event.ACCEPTED)
         early = session.membership
-        resent = self.flags & codes.RETRANSMITTED != 0 and bool(groups.by_server)
+        resent = (self.flags & codes.RETRANSMITTED != 0 or pending.unknown) and bool(
+            groups.by_server
+        )
         if resent:  # the proxy's own groups were in an earlier copy's offer
             own = [g for g in groups.by_server if group_avps.owner(g) == tracker.node.owner]
             groups = groups._replace(by_server=groups.by_server.difference(own))

@@ -115,7 +115,7 @@ class OwnRequest(Transaction):
             delay = _RETRY_DELAYS[self._retries]
             self._retries += 1
         if delay:
-            self.tracker.jobs.after(delay, lambda: self._again(hop, answer))
+            self.tracker.forwarder.pause(delay, lambda: self._again(hop, answer))
         else:
             self._finish(hop, answer)
 

@@ -123,7 +123,8 @@ class RuleReport(OwnUpdate):
         session, work = self.session, self.tracker.work
         # If the server has not heard, the push is tried again, and so brings the report again.
         is_kept = bool(self._policy) and work.unsent_policy(session) is self._policy
-        unheard = is_kept and codes.is_transient(meaning_of(answer))
+        result = meaning_of(answer)
+        unheard = is_kept and not codes.is_success(result) and result != codes.UNKNOWN_SESSION_ID
         if not (unheard and work.retry_push(session, self._policy, refused=answer is not None)):
             _forget_push(self.tracker, session, self._policy)
         super().finished(hop, answer)

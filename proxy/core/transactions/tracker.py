@@ -3,6 +3,7 @@
 from proxy.core.apps.base import Profile
 from proxy.core.assignment.client_view import ClientView
 from proxy.core.assignment.deletions import Deletions
+from proxy.core.assignment.in_flight import InFlight
 from proxy.core.assignment.offers import Offers
 from proxy.core.assignment.reader import GroupReader
 from proxy.core.assignment.server_view import ServerView
@@ -48,10 +49,11 @@ class Tracker:
 
         self.wanted = wanted = Wanted(node, table, self.lifecycle, policy)
         self.selection = Selection(forwarder, endpoints, self.bindings, wanted, profiles)
-        self.deletions = deletions = Deletions(table, work, jobs, endpoints, wanted)
+        in_flight = InFlight()
+        self.deletions = deletions = Deletions(table, work, jobs, endpoints, wanted, in_flight)
         self.overrides = Overrides(node, table, work, jobs, wanted, self.entries)
         self.reader = GroupReader(node, endpoints, deletions)
         self.client_view = ClientView(table, work, jobs, wanted, deletions)
-        self.offers = Offers(table, work, wanted, self.client_view)
-        self.lifecycle.on_final = self.offers.in_flight.end
+        self.offers = Offers(table, work, wanted, self.client_view, in_flight)
+        self.lifecycle.on_final = in_flight.end
         self.server_view = ServerView(table, work, endpoints, wanted, deletions, self.offers)
