@@ -219,7 +219,8 @@ class Supervisor:
                 replica.clear()
             replica.core.node.start_clock(trio.current_time(), time.time())
             if not is_current:
-                async with contextlib.aclosing(store.load()) as batches:
+                loaded = replica.core.tracker.table.sessions
+                async with contextlib.aclosing(store.load(loaded)) as batches:
                     async for batch in batches:
                         replica.load(batch)
                         replica.core.set_time(trio.current_time())

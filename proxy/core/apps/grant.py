@@ -143,7 +143,7 @@ def _restored(stored: bytes) -> Grant:
     return _shared(ambr, names, features, cap, tuple(own), refused)
 
 
-def split_off(run: bytes) -> tuple[bytes, Grant]:
+def _split_off(run: bytes) -> tuple[bytes, Grant]:
     """A run of AVPs that ends with a grant's `stored`."""
     start = len(run) - avp.u32_at(run, len(run) - 4)
     return run[:start], _cached_restored(run[start:])
@@ -152,6 +152,7 @@ def split_off(run: bytes) -> tuple[bytes, Grant]:
 _shared: Final = functools.lru_cache(maxsize=16384)(Grant)
 _cached_after: Final = functools.lru_cache(maxsize=4096)(_after)
 _cached_restored: Final = functools.lru_cache(maxsize=4096)(_restored)
+split_off: Final = functools.lru_cache(maxsize=4096)(_split_off)
 
 UNKNOWN: Final = _shared(b"", None, 0, NO_CAP, (), False)  # noqa: FBT003 (the cache's key)
 NOTHING_YET: Final = _shared(b"", frozenset(), 0, NO_CAP, (), False)  # noqa: FBT003

@@ -94,10 +94,9 @@ class Deletions:
     def _by_server(self, server: Endpoint, groups: Groups) -> None:
         cohorts = self._table.cohorts_at(server, groups)
         self._table.rewrite(cohorts, membership.deleted_at_server, groups)
-        # A request that is on its way lists the group, and so puts its session back in.
         for session, pending in self._in_flight.naming(groups).items():
             if session.is_live() and session.server.shares_view_with(server):
-                known = membership.offered(session.membership, pending.offer.sent)
+                known = membership.crossed(session.membership, pending.offer.sent, groups)
                 self._table.regroup(session, known)
 
     def _by_client(self, client: Endpoint, groups: Groups) -> None:

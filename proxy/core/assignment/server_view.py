@@ -38,7 +38,7 @@ class ServerView:
         if repeated or session.needs_sync():
             groups = membership.unconfirmed_since(groups, before)
         if pending := self._offers.in_flight.by_session.get(session):
-            groups = membership.offered(groups, pending.offer.sent)
+            groups = membership.crossed(groups, pending.offer.sent, before.server - groups.server)
         self._offers.agree(session, session.server, groups)
         echo = membership.echo(groups, request_groups)
         removed = tuple([group for group in echo.removed if group not in deleted])

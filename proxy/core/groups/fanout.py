@@ -18,6 +18,7 @@ from proxy.wire import Message, codes, results
 from proxy.wire.message import with_end_to_end
 
 _SETTLES_TO_RETURN: Final = 10  # how long a host that has just gone is waited for
+_STEP: Final = SLICE // 4  # less than a window, so that a host answers some while more are made
 
 Members = dict[Session, object]
 
@@ -253,8 +254,8 @@ class Fanout(Backlog):
             self.skipped += 1
 
     def step(self) -> bool:
-        """Send what the windows allow, up to one slice. Returns whether anything was done."""
-        budget, lanes = SLICE, self._rotation
+        """Send what the windows allow, up to one step. Returns whether anything was done."""
+        budget, lanes = _STEP, self._rotation
         for _ in range(lanes.begin_round()):
             lane, cost = lanes.ready.popleft(), 0
             if lane.whole is not None:
@@ -270,7 +271,7 @@ class Fanout(Backlog):
             budget -= cost if lane.active else max(cost, 1)
             if budget <= 0:
                 break
-        return budget < SLICE
+        return budget < _STEP
 
     def supersede(self, session: Session) -> None:
         """Earlier commands must reach the session before this one, or not at all."""

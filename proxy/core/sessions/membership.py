@@ -120,6 +120,12 @@ def offered(m: Membership, sent: GroupAvps) -> Membership:
     )
 
 
+def crossed(m: Membership, sent: GroupAvps, left: Groups) -> Membership:
+    """The server has removed these, and a request on its way there may put the session back in."""
+    listed = left.intersection(sent.assigned)
+    return m._replace(unconfirmed=m.unconfirmed | listed) if listed else m
+
+
 def offer_refused(m: Membership, before: Membership, sent: GroupAvps) -> Membership:
     """The server has refused the request, and with it the groups that it newly offered."""
     new = frozenset(sent.assigned) - before.unconfirmed - before.server

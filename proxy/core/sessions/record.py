@@ -1,5 +1,6 @@
 """A session as it is stored, and the batch that takes it to a store and back."""
 
+from collections.abc import Container
 from typing import Any, Final
 
 from msgspec import msgpack
@@ -100,32 +101,38 @@ class Batch:
 class Newest:
     """Picks each session's newest record out of changes that come newest first."""
 
-    def __init__(self) -> None:
+    def __init__(self, loaded: Container[bytes] | None = None) -> None:
+        """If the caller puts each id that it takes into `loaded`, this need not keep them too."""
         self.records = 0  # that it has been given
-        # By id: None once it is settled, or else the grant for the record that is still to come.
-        self._seen: dict[bytes, bytes | None] = {}
+        self._loaded = loaded
+        self._picked: set[bytes] = set()
+        self._ended: set[bytes] = set()
+        self._grants: dict[bytes, bytes] = {}  # by id, for a record that is still to come
         self._batch = Batch()
 
     def add(self, changes: Changes) -> int:
         """Returns how many there are to take."""
         ended, sessions, grants = changes
         self.records += _records(changes)
+        loaded = self._loaded
         records: list[Any] = sessions  # or the compiled code would take each apart and copy it
         for record in records[::-1]:
             key = record[0]
-            newer = self._seen.get(key, b"")
-            if newer is not None:
-                self._seen[key] = None
-                self._batch.sessions.append(with_grant(record, newer) if newer else record)
-        for key in ended:
-            self._seen[key] = None
+            if key in self._picked or key in self._ended or (loaded is not None and key in loaded):
+                continue
+            self._picked.add(key)
+            newer = self._grants.pop(key, None) if self._grants else None
+            self._batch.sessions.append(record if newer is None else with_grant(record, newer))
+        self._ended.update(ended)
         for stored, keys in grants.items():
             for key in keys:
-                self._seen.setdefault(key, stored)
+                self._grants.setdefault(key, stored)
         return len(self._batch.sessions)
 
     def take(self) -> Batch:
         batch, self._batch = self._batch, Batch()
+        if self._loaded is not None:
+            self._picked.clear()
         return batch
 
 

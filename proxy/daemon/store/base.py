@@ -1,7 +1,7 @@
 """What every store does: commit a batch at a time, and give everything back after a restart."""
 
 from abc import ABC, abstractmethod
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Container
 
 import trio
 
@@ -78,8 +78,11 @@ class Store(ABC):
         return False
 
     @abstractmethod
-    def load(self) -> AsyncGenerator[Batch, None]:
-        """All entries first, then each session once. Read it to the end before any commit."""
+    def load(self, loaded: Container[bytes] | None = None) -> AsyncGenerator[Batch, None]:
+        """All entries first, then each session once. Read it to the end before any commit.
+
+        A caller that keeps the ids so far in `loaded` saves the store a table of its own.
+        """
 
     @abstractmethod
     async def commit(self, batch: Batch) -> None:

@@ -12,7 +12,7 @@ import fcntl
 import math
 import os
 import shutil
-from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
+from collections.abc import AsyncGenerator, Callable, Container, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Final, TypeVar
@@ -38,7 +38,7 @@ T = TypeVar("T")
 
 _RECORDS_PER_SESSION: Final = 3  # more saves rewrites, but the store is larger and loads slower
 _SLACK: Final = 50_000  # records out of date that are not worth a rewrite
-_LOAD_BATCH: Final = 5_000
+_LOAD_BATCH: Final = 2_000
 _RESERVE: Final = 32 << 20  # bytes, or an eighth of the free space if that is less
 _FLUSH_INTERVAL: Final = 1.0
 _PATIENCE: Final = 3.0  # seconds for which traffic waits for the disk
@@ -86,14 +86,14 @@ class FolderStore(Store):
             os.close(self._lock)
             raise StoreError(f"another dgproxy is using the state folder {folder}") from None
 
-    async def load(self) -> AsyncGenerator[Batch, None]:
+    async def load(self, loaded: Container[bytes] | None = None) -> AsyncGenerator[Batch, None]:
         with self._reporting("read"):
             self._format = self._database.format()
             if self._format == 1:
                 self._source = self._database
             elif has_state(self._folder):
                 self._source = Journal.stored(self._folder)
-            newest = Newest()
+            newest = Newest(loaded)
             for batch in self._read(newest, {}):
                 yield batch
             self._records = newest.records

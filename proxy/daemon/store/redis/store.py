@@ -5,7 +5,7 @@ again from memory under new keys, which replace the old ones once they are compl
 """
 
 import contextlib
-from collections.abc import AsyncGenerator, Callable, Iterable
+from collections.abc import AsyncGenerator, Callable, Container, Iterable
 from typing import Final
 
 import trio
@@ -137,7 +137,7 @@ class RedisStore(Store):
                     self._entries, self._loaded = follower.entries, True
         return self._loaded
 
-    async def load(self) -> AsyncGenerator[Batch, None]:
+    async def load(self, loaded: Container[bytes] | None = None) -> AsyncGenerator[Batch, None]:
         async with contextlib.aclosing(reading.read(self.channel, self.keys)) as batches:
             async for batch in batches:
                 packing.apply_entries(self._entries, batch)
