@@ -7,6 +7,7 @@ from tests.core.exchanges import (
     APN,
     DAY,
     INVITE,
+    TO_IMS,
     A,
     linked,
     quiet,
@@ -19,6 +20,7 @@ from tests.support.messages import (
     CAPABLE,
     DELETE,
     JOIN,
+    LEAVE,
     command_for,
     info,
     rule,
@@ -126,3 +128,27 @@ def test_groups_are_restated_if_an_error_has_overtaken_the_answer_that_gave_them
     scene.client.take()
     scene.rig.advance(11, step=1)
     assert GOLD in scene.client.one().infos
+
+
+@pytest.mark.parametrize("control", [DELETE, LEAVE])
+def test_a_removal_that_crosses_a_request_with_that_group_outlasts_a_crash(control):
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, APN, assign=[info(DAY)])
+    update(pgw, A, 1, TO_IMS)
+    assert pcrf.one().infos[DAY] == JOIN
+    pcrf.send(pcrf.rar(A, rule("any"), info(DAY, control), host=PGW))
+    rig.restart()
+    assert told(quiet(*linked(rig))[1], A)[DAY] == LEAVE
+
+
+def test_a_request_that_waits_to_be_sent_again_is_still_pending():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, CAPABLE, INVITE)
+    pgw.drop()
+    pgw = rig.connect(PGW)
+    rig.advance(10.5)
+    pgw.send(pgw.answer(pgw.one(), c.TOO_BUSY))
+    assert rig.core.forwarder.pending() == 1
+    rig.advance(0.1)
+    pgw.send(pgw.accept(pgw.one()))
+    assert rig.core.forwarder.pending() == 0

@@ -374,3 +374,17 @@ async def test_a_reserve_that_was_made_on_a_nearly_full_disk_grows(tmp_path):
         nursery.start_soon(store.maintain, lambda: 0, None)
         await eventually(lambda: reserve.stat().st_size > 4096)
         nursery.cancel_scope.cancel()
+
+
+async def test_a_caller_that_keeps_the_ids_gets_each_newest_record_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(folder_module, "_LOAD_BATCH", 2)
+    async with opened(tmp_path) as store:
+        for number in range(9):
+            changed = [record(n, number) for n in range(number % 3, 7, 2)]
+            await store.commit(batch(changed, ended=[b"s%d" % (8 - number)]))
+    loaded, count = {}, 0
+    async with contextlib.aclosing(FolderStore(tmp_path)) as store:
+        async for one in store.load(loaded):
+            loaded |= {each[0]: each for each in one.sessions}
+            count += len(one.sessions)
+    assert count == 6 and loaded == {b"s%d" % n: record(n, 7 if n % 2 else 8) for n in range(1, 7)}
