@@ -101,7 +101,7 @@ class Core(Observer):
         def handle(item: HeldMessage) -> None:
             hop, link, message, came = item
             self._handle(hop, link, message)
-            if not hop.is_server and self.node.now - came > self.node.config.timeouts.request:
+            if not hop.is_server and self.node.now - came > self.node.request_timeout:
                 overdue.append(message)
 
         def audit(message: Message) -> None:

@@ -111,9 +111,9 @@ class Persistence:
 
     def rewrite(self, sessions: list[Session]) -> None:
         """Put a slice of these sessions into the next batch, for a store that is compacting."""
-        for session in sessions[-4 * SLICE :]:
+        for session in sessions[-SLICE:]:
             self._tracker.table.touch(session)
-        del sessions[-4 * SLICE :]
+        del sessions[-SLICE:]
 
     def note_lasting(self, key: bytes, value: bytes | None) -> bool:
         """Returns whether the entry is of such a kind."""

@@ -26,6 +26,7 @@ from proxy.daemon.systemd import notify
 
 _LAST_COMMIT: Final = 2.0  # more than the committer waits between tries
 _MANY: Final = 5_000  # sessions
+_LOAD_SLICE: Final = 0.01
 
 
 class Supervisor:
@@ -211,7 +212,7 @@ class Supervisor:
 
     async def _restore(self, store: Store, open_links: Callable[[], None]) -> None:
         """With many sessions it calls `open_links`, so that peers need not wait for them all."""
-        replica, is_open = self._replica, False
+        replica, is_open, pause = self._replica, False, 0.0
         gc.disable()  # nothing that is loaded is garbage
         try:
             is_current = await store.catch_up()
@@ -227,7 +228,9 @@ class Supervisor:
                         if not is_open and replica.count() >= _MANY and replica.core.open_early():
                             is_open = True
                             open_links()
-                        await trio.lowlevel.checkpoint()  # for links, health checks and a stop
+                        if time.monotonic() > pause:  # for links, health checks and a stop
+                            await trio.lowlevel.checkpoint()
+                            pause = time.monotonic() + _LOAD_SLICE
             replica.core.finish_loading()
             gc.freeze()  # or the first collections would each go through all of it
         except (msgspec.DecodeError, LookupError, ValueError) as error:

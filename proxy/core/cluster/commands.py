@@ -104,7 +104,7 @@ class ClusterCommand(Coordinator):
             del self._commands.running[self.key]
 
     def tick(self) -> None:
-        now, patience = self._node.now, self._node.config.timeouts.request
+        now, patience = self._node.now, self._node.request_timeout
         if self.command.verdict is not None:
             return
         if not self._leads():

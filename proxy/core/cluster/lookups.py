@@ -89,7 +89,7 @@ class Lookups:
         now = self._node.now
         while self.parked and now - next(iter(self.parked.values()))[0] > _PATIENCE:
             self._resume(next(iter(self.parked)))
-        limit = 2 * self._node.config.timeouts.request  # the other instance's own deadline is first
+        limit = 2 * self._node.request_timeout  # the other instance's own deadline is first
         while self.relays and now - next(iter(self.relays.values()))[0] > limit:
             reason = "the instance that has the session is silent"
             request = self.relays.pop(next(iter(self.relays)))[2]

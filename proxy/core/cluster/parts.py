@@ -93,7 +93,7 @@ class Parts:
 
     def _is_silent(self, instance: bytes) -> bool:
         silence = self._node.now - self._parts[instance].heard
-        patience = self._node.config.timeouts.request + REPEAT
+        patience = self._node.request_timeout + REPEAT
         return instance not in self._bus.alive or silence > patience
 
     def _count(self, instance: bytes, part: _Part) -> None:

@@ -185,7 +185,7 @@ class PeerCommand(Fanout):
 
     def is_overdue(self) -> bool:
         node = self.tracker.node
-        return node.now > self.started + node.config.timeouts.grace + node.config.timeouts.request
+        return node.now > self.started + node.config.timeouts.grace + node.request_timeout
 
     def decide_some(self) -> bool:
         decided = False

@@ -206,7 +206,7 @@ def _are_ready(
 def settle(tracker: Tracker, server: Endpoint, groups: Groups) -> Job:
     """Wait, for one request timeout at most, until these withheld groups have stopped changing."""
     node = tracker.node
-    deadline = node.now + node.config.timeouts.request
+    deadline = node.now + node.request_timeout
     in_flight = tracker.offers.in_flight
     # Any answer may put a session in one of the server's own groups.
     mark = in_flight.mark()

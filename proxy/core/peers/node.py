@@ -55,6 +55,7 @@ class Node:
         self.max_groups: int = config.limits.groups
         self.max_groups_per_session: int = config.limits.groups_per_session
         self.send_buffer: int = config.limits.send_buffer
+        self.request_timeout: float = config.timeouts.request
         self.settle: float = config.timeouts.settle
         self.hides: bool = config.hide.clients or config.hide.servers
 

@@ -195,7 +195,7 @@ class Peer:
                 self._node.log(
                     "info", "applications changed", peer=self.label, applications=sorted(ours)
                 )
-                opened.reopen_by = self._node.now + self._node.config.timeouts.request
+                opened.reopen_by = self._node.now + self._node.request_timeout
                 self._reopen_if_idle(opened)
 
     def _reopen_if_idle(self, opened: OpenLink) -> None:
@@ -321,7 +321,7 @@ class Peer:
         self._observer.opened(self, changed)
 
     def _begin_closing(self, opened: OpenLink) -> None:
-        opened.link.deadline = self._node.now + self._node.config.timeouts.request
+        opened.link.deadline = self._node.now + self._node.request_timeout
         opened.closing, opened.usable = True, False
         self._links_changed()
 

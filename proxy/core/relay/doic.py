@@ -74,7 +74,7 @@ class Doic:
         if not (self.reports or self._loaded) or node.second == self._expired:
             return
         self._expired = node.second
-        late = node.config.timeouts.request  # an answer may still come with an older report
+        late = node.request_timeout  # an answer may still come with an older report
         for key, report in list(self.reports.items()):
             if node.now > report.until + report.recovery + late or not report.hop.controls_overload:
                 del self.reports[key]

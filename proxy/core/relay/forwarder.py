@@ -125,7 +125,7 @@ class Forwarder:
         if transaction is None:
             transaction = hop.patient.pop(answer.hop_by_hop, None)
         if transaction is None:
-            hop.delays += self.node.config.timeouts.request
+            hop.delays += self.node.request_timeout
             self._receive_unexpected(hop, answer)
             return
         delay = self.node.now - transaction.sent

@@ -41,7 +41,7 @@ class Overload:
     def measure(self, hops: Iterable[Hop]) -> None:
         """A peer whose delay has grown gets no more than it can answer in time."""
         node = self._node
-        elapsed, timeout = node.now - self._measured, node.config.timeouts.request
+        elapsed, timeout = node.now - self._measured, node.request_timeout
         if elapsed < _MEASURE * timeout:
             return
         self._measured = node.now

@@ -125,7 +125,7 @@ class Work:
 
     def may_be_unread(self, session: Session, second: float) -> bool:
         """Whether its last answer may still have been on its way at that time."""
-        recent = session._seen + 1 >= second - self._node.config.timeouts.request
+        recent = session._seen + 1 >= second - self._node.request_timeout
         return recent and session._bits & bits.UNREAD != 0
 
     def told_since(self, session: Session, second: float) -> bool:

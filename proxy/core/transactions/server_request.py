@@ -70,7 +70,7 @@ class ServerRequest(Relayed):
         if hop is None:
             self.failed(self.forwarder.undeliverable(session.client.hop, "is not connected"))
             return
-        if tracker.node.now - self._arrived > tracker.node.config.timeouts.request:
+        if tracker.node.now - self._arrived > tracker.node.request_timeout:
             self.failed(self.forwarder.undeliverable(hop, "is slow with earlier requests"))
             return
         self._was_open, self._client = not session.is_pending(), session.client

@@ -127,7 +127,9 @@ class Committer:
     async def rewrite(self) -> None:
         sessions = list(self._core.tracker.table.sessions.values())
         while sessions:
-            self._core.persistence.rewrite(sessions)
+            for _ in range(_ROUNDS_PER_BATCH):  # small batches load faster
+                self._core.persistence.rewrite(sessions)
+                self.flush()
             await self.committed()
 
     async def _cleared(self) -> None:

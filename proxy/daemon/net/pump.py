@@ -5,6 +5,7 @@ for a moment before it gives way, because a turn of Trio's loop costs more than 
 """
 
 import select
+import time
 from collections.abc import Callable
 from typing import Final
 
@@ -15,6 +16,7 @@ from proxy.daemon.net.connection import Connection
 
 _TURN: Final = 0.002  # how long other tasks may have to wait
 _LONG_TURN: Final = 0.02  # if none of them carries traffic, or has a timer due
+_LONG_WORK: Final = 0.0008  # of CPU between two turns: less than a slice of any other task's
 _EVENTS: Final = 256  # links that are read for one commit
 
 
@@ -38,6 +40,7 @@ class Pump:
         self._readers: dict[int, _Reader] = {}  # by file descriptor
         self._has_work = False
         self._idle: trio.CancelScope | None = None
+        self._others_busy_until = 0.0
 
     def has_work(self, more: bool) -> None:
         """Whether the core has long work that need not wait."""
@@ -65,12 +68,16 @@ class Pump:
 
     async def run(self) -> None:
         while True:
+            cpu = time.thread_time()
             if self._has_work:
                 await trio.lowlevel.checkpoint()
             else:
                 with trio.CancelScope() as self._idle:
                     await trio.lowlevel.wait_readable(self._epoll.fileno())
                 self._idle = None
+            # Trio does not count a task as runnable if it is due later in the same round.
+            if time.thread_time() - cpu > _LONG_WORK:
+                self._others_busy_until = trio.current_time() + _LONG_TURN
             self._turn()
 
     def _turn(self) -> None:
@@ -79,7 +86,7 @@ class Pump:
             trio.lowlevel.current_clock().current_time,
             trio.lowlevel.current_statistics(),
         )
-        alone = not others.tasks_runnable
+        alone = not others.tasks_runnable and clock() >= self._others_busy_until
         longest = _LONG_TURN if alone and not self._is_shared() else _TURN
         end = clock() + max(min(longest, others.seconds_to_next_deadline), _TURN)
         ready = poll(0, _EVENTS)

@@ -38,7 +38,7 @@ T = TypeVar("T")
 
 _RECORDS_PER_SESSION: Final = 3  # more saves rewrites, but the store is larger and loads slower
 _SLACK: Final = 50_000  # records out of date that are not worth a rewrite
-_LOAD_BATCH: Final = 2_000
+_LOAD_BATCH: Final = 256  # so that the records are still in the processor's cache
 _RESERVE: Final = 32 << 20  # bytes, or an eighth of the free space if that is less
 _FLUSH_INTERVAL: Final = 1.0
 _PATIENCE: Final = 3.0  # seconds for which traffic waits for the disk
