@@ -1,3 +1,4 @@
+import gc
 import signal
 from pathlib import Path
 
@@ -18,12 +19,15 @@ def run(config_path: Path) -> None:
     # Before the slow imports: an early SIGHUP waits for the reload handler, and never kills.
     signal.signal(signal.SIGHUP, lambda *_: None)
     signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
+    gc.disable()  # they make no garbage
 
     import trio
 
     from proxy.daemon import service
     from proxy.daemon.net import certificates
 
+    gc.freeze()
+    gc.enable()
     config, policy = load_or_exit(config_path)
     if problems := certificates.problems(config):
         fail(f"{config_path}: {problem}" for problem in problems)

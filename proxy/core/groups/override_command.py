@@ -94,7 +94,7 @@ class OverrideCommand(Fanout):
                 yield self.step()
             while self.unstored:
                 members, self.unstored = self.unstored, []
-                yield from self.tracker.jobs.each(members, self.tracker.table.touch)
+                yield from self.tracker.jobs.each(members, self.tracker.table.touch_grant)
         self.sum_up()
 
     def finish(self) -> None:

@@ -3,10 +3,8 @@
 It is open addressing with linear probing. The table is in parts, so that no growth stops traffic.
 """
 
+from array import array
 from typing import Final
-
-from librt.vecs import vec
-from mypy_extensions import i32, i64
 
 from proxy.core.sessions.session import Session
 
@@ -17,24 +15,24 @@ _FIRST_SIZE: Final = 8
 class _Part:
     def __init__(self, size: int) -> None:
         self.sessions: list[Session | None] = [None] * size
-        self.hashes = vec[i32]([0] * size)
-        self.mask: i64 = size - 1
+        self.hashes = array("I", bytes(4 * size))
+        self.mask = size - 1
         self.count = 0
 
-    def put(self, hashed: i64, session: Session) -> None:
+    def put(self, hashed: int, session: Session) -> None:
         at = hashed & self.mask
         while self.sessions[at] is not None:
             at = at + 1 & self.mask
-        self.sessions[at], self.hashes[at] = session, i32(hashed)
+        self.sessions[at], self.hashes[at] = session, hashed
         self.count += 1
 
-    def vacate(self, gap: i64) -> None:
+    def vacate(self, gap: int) -> None:
         """Later entries move up, so that no search stops short of them."""
         sessions, mask = self.sessions, self.mask
         at = gap + 1 & mask
         while sessions[at] is not None:
-            hashed = self.hashes[at]
-            if at - i64(hashed) & mask >= at - gap & mask:
+            hashed: int = self.hashes[at]
+            if at - hashed & mask >= at - gap & mask:
                 sessions[gap], self.hashes[gap], gap = sessions[at], hashed, at
             at = at + 1 & mask
         sessions[gap] = None
@@ -45,13 +43,13 @@ class _Part:
         for at in range(len(self.sessions)):
             session = self.sessions[at]
             if session is not None:
-                part.put(i64(self.hashes[at]), session)
+                part.put(self.hashes[at], session)
         return part
 
 
-def _hash(key: bytes) -> i64:
+def _hash(key: bytes) -> int:
     """The low 8 bits choose the part."""
-    return hash(key) & 0x7F_FFFF_FFFF
+    return hash(key) & 0xFF_FFFF_FFFF
 
 
 class SessionIndex:
@@ -67,7 +65,8 @@ class SessionIndex:
         part, found = self._parts[hashed & 0xFF], []
         at = hashed >> 8 & part.mask
         while (session := part.sessions[at]) is not None:
-            if i64(part.hashes[at]) == hashed >> 8:
+            other: int = part.hashes[at]
+            if other == hashed >> 8:
                 found.append(session)
             at = at + 1 & part.mask
         return found
@@ -84,7 +83,7 @@ class SessionIndex:
         part = self._parts[hashed & 0xFF]
         at = hashed >> 8 & part.mask
         while (there := part.sessions[at]) is not None:
-            if there is session and i64(part.hashes[at]) == hashed >> 8:
+            if there is session and part.hashes[at] == hashed >> 8:
                 part.vacate(at)
                 return
             at = at + 1 & part.mask
