@@ -141,7 +141,8 @@ class Offers:
         """Keep what the server has settled, and see to what that leaves open."""
         joined = groups.server - session.membership.server if self.withheld else NO_GROUPS
         self._table.rebind(session, session.client, server, groups)
-        self._work.reset_tries(session)
+        if not session.needs_client():  # or the tries are those of that work
+            self._work.reset_tries(session)
         # A group termination under way may or may not have caught a session that has just joined.
         crossed = bool(joined) and not self.withheld.keys().isdisjoint(joined)
         if groups.unconfirmed or session.needs_sync() or crossed:

@@ -251,7 +251,7 @@ class PeerCommand(Fanout):
         # Another link leads to the real owner of a name, which has other sessions in these groups.
         hop, target = self.tracker.endpoints.route(lane.endpoint), lane.endpoint
         astray = hop is not target.hop and not (self.to_server or target.is_proven())
-        if named is None or self.cancelled or hop is None or astray or lane.copied:
+        if named is None or self.cancelled or hop is None or astray or lane.would_repeat(groups):
             return None
         command = WholeCommand(self.tracker, lane.endpoint, groups, named, self.template.command)
         if len(covered) + self.skipped == self.size and not self.awaits_answers():

@@ -7,7 +7,7 @@ from proxy.core.apps.base import Profile
 from proxy.core.groups.releases import Releases
 from proxy.core.relay import SLICE, Bucket, Endpoint, Hop, Job, Rotation
 from proxy.core.relay.failures import Subject
-from proxy.core.sessions import Cohort, Session, State
+from proxy.core.sessions import Cohort, Groups, Session, State
 from proxy.core.sessions.send_queue import Backlog
 from proxy.core.sessions.snapshot import Snapshot
 from proxy.core.transactions import subjects
@@ -18,7 +18,7 @@ from proxy.wire import Message, codes, results
 from proxy.wire.message import with_end_to_end
 
 _SETTLES_TO_RETURN: Final = 10  # how long a host that has just gone is waited for
-_STEP: Final = SLICE // 4  # less than a window, so that a host answers some while more are made
+_PER_HOST: Final = SLICE // 4  # less than a window, so that it answers some while more are made
 
 Members = dict[Session, object]
 
@@ -36,9 +36,9 @@ class Lane:
         self.settling = Snapshot()  # just opened, so they go last
         self.cohorts: list[Cohort] = []  # where they were when the command came
         self.whole: Job | None = None  # the attempt to reach them with one command
-        self.covered: Members = {}  # by that command
+        self.copied: list[Session] = []  # that have had a copy during that attempt
+        self.covered: Members = {}  # by the one command
         self.overtaken: Members = {}  # of those, the ones that have since had newer policy
-        self.copied = False  # a member has had a copy, so one command might now reach it twice
         self.active = False  # it is in the rotation
         self.settled = False
         self.silent = False
@@ -52,6 +52,13 @@ class Lane:
     def remove(self, session: Session) -> None:
         self.waiting.discard(session)
         self.settling.discard(session)
+
+    def would_repeat(self, groups: Groups) -> bool:
+        """Whether a command to these groups may reach a member that has had its copy."""
+        return any(
+            session.needs_restating() or not groups.isdisjoint(session.membership.client)
+            for session in self.copied
+        )
 
     def note_answer(self, request: OwnRequest, answer: Message | None) -> None:
         if answer is None and request.target.heard <= request.sent and request.via is not None:
@@ -254,8 +261,8 @@ class Fanout(Backlog):
             self.skipped += 1
 
     def step(self) -> bool:
-        """Send what the windows allow, up to one step. Returns whether anything was done."""
-        budget, lanes = _STEP, self._rotation
+        """Send what the windows allow, up to one slice. Returns whether anything was done."""
+        budget, lanes = SLICE, self._rotation
         for _ in range(lanes.begin_round()):
             lane, cost = lanes.ready.popleft(), 0
             if lane.whole is not None:
@@ -264,14 +271,14 @@ class Fanout(Backlog):
                     lane.whole = None
                 cost = 0 if progress is False else SLICE // 4
             elif lane.has_work():
-                cost = self._drain(lane, budget)
+                cost = self._drain(lane, min(budget, _PER_HOST))
             lane.active = lane.has_work()
             if lane.active:
                 lanes.put_back(lane, progress=cost > 0)
             budget -= cost if lane.active else max(cost, 1)
             if budget <= 0:
                 break
-        return budget < _STEP
+        return budget < SLICE
 
     def supersede(self, session: Session) -> None:
         """Earlier commands must reach the session before this one, or not at all."""
@@ -287,7 +294,8 @@ class Fanout(Backlog):
             if self.outdates_policy:
                 self.tracker.work.push_superseded(session)
         self.outstanding += 1
-        lane.copied = True
+        if lane.whole is not None and not self.to_server:
+            lane.copied.append(session)
         Copy(self, lane, session).submit()
 
     def _drain(self, lane: Lane, budget: int) -> int:

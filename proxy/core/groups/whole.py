@@ -98,7 +98,8 @@ class WholeCommand(Transaction):
         lane, profile = self.lane, self.named.profile
         if lane is None:
             return False
-        return lane.copied or (bool(lane.overtaken) and profile.pushes_policy(scan(self.body)))
+        undoes = bool(lane.overtaken) and profile.pushes_policy(scan(self.body))
+        return undoes or lane.would_repeat(self.groups)
 
     def failed(self, refusal: Refusal) -> None:
         self._finish()

@@ -114,11 +114,10 @@ class Newest:
         """Returns how many there are to take."""
         ended, sessions, grants = changes
         self.records += _records(changes)
-        loaded = self._loaded
         records: list[Any] = sessions  # or the compiled code would take each apart and copy it
         for record in records[::-1]:
             key = record[0]
-            if key in self._picked or key in self._ended or (loaded is not None and key in loaded):
+            if self._is_settled(key):
                 continue
             self._picked.add(key)
             newer = self._grants.pop(key, None) if self._grants else None
@@ -126,7 +125,8 @@ class Newest:
         self._ended.update(ended)
         for stored, keys in grants.items():
             for key in keys:
-                self._grants.setdefault(key, stored)
+                if not self._is_settled(key):
+                    self._grants.setdefault(key, stored)
         return len(self._batch.sessions)
 
     def take(self) -> Batch:
@@ -134,6 +134,10 @@ class Newest:
         if self._loaded is not None:
             self._picked.clear()
         return batch
+
+    def _is_settled(self, key: bytes) -> bool:
+        loaded = self._loaded
+        return key in self._picked or key in self._ended or (loaded is not None and key in loaded)
 
 
 def _records(changes: Changes) -> int:

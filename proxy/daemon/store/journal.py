@@ -158,8 +158,12 @@ class Journal:
 
     def _end_segment(self) -> None:
         self._write(_encode(self._entries), _END.pack(b"end", self._size))
-        self.close()
         self.last, self._size, self._entries = self.last + 1, 0, {}
+        try:
+            self.close()
+        except OSError:  # as a network file system reports a write that has failed
+            self.doubted = self.last - 1
+            raise
 
     def close(self) -> None:
         file, self._file = self._file, -1

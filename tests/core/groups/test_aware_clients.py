@@ -10,6 +10,7 @@ from tests.core.groups.scene import (
     SLOW,
     Scene,
     answer_each,
+    clients,
     ids,
     infos_of,
     limited,
@@ -256,3 +257,17 @@ def test_usage_in_the_answer_to_a_whole_command_is_logged_and_fails_its_session(
     answer = take_answer(scene.server)
     assert (answer.result, answer.failed_sessions) == (c.LIMITED_SUCCESS, {"s0"})
     assert len(scene.rig.rejected_usage) == 1
+
+
+@pytest.mark.parametrize("told", [True, False])
+def test_a_whole_command_is_resent_unless_it_would_reach_a_member_that_has_had_a_copy(told):
+    scene = aware(client=clients(links=2))
+    scene.client.send(scene.opening("late", *ASKS * told))
+    opening = scene.server.one()
+    whole = passed(scene, scene.group_rar(SLOW, groups=[GOLD]))
+    scene.server.send(scene.server.accept(opening, info(GOLD)))
+    assert whole.infos and ids(answer_each(scene.client)) == ["late"]
+    second = scene.rig.connect(PGW)
+    scene.client.drop()
+    again = [rar.end_to_end for rar in second.take() if SLOW in rar.avps]
+    assert again == ([] if told else [whole.end_to_end])

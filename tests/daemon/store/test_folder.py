@@ -388,3 +388,19 @@ async def test_a_caller_that_keeps_the_ids_gets_each_newest_record_once(tmp_path
             loaded |= {each[0]: each for each in one.sessions}
             count += len(one.sessions)
     assert count == 6 and loaded == {b"s%d" % n: record(n, 7 if n % 2 else 8) for n in range(1, 7)}
+
+
+async def test_a_segment_that_cannot_be_closed_takes_no_more_batches(tmp_path, monkeypatch):
+    close = os.close
+
+    def failing(file):
+        close(file)
+        raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    async with opened(tmp_path) as store:
+        await store.commit(batch([record(0)]))
+        with monkeypatch.context() as patch, pytest.raises(StoreError):
+            patch.setattr(os, "close", failing)
+            await store.compact(trio.lowlevel.checkpoint)
+        await store.commit(batch([record(1)]))
+    assert (await stored(tmp_path))[0].keys() == {b"s0", b"s1"}
