@@ -40,6 +40,11 @@ def not_terminating(session: Session) -> bool:
     return not session._awaits_own(to_server=True)
 
 
+def no_audit(session: Session) -> bool:
+    """Only the answer to this request can show whether it lives."""
+    return not_terminating(session) and not session.profile.takes_audits
+
+
 def metered(session: Session) -> bool:
     return session.is_metered()
 
@@ -71,6 +76,7 @@ TRANSITIONS: Final[dict[Event, list[Row]]] = {
         Row(DROPPED,             None,            State.GONE),
         Row(PENDING | LIVE | OWED)],
     Event.UPDATE_REQUEST: [
+        Row(LOST,                no_audit,        State.OPENING),
         Row(LOST,                not_terminating, State.OPEN),
         Row(PENDING | LIVE | OWED | DROPPED)],
     Event.TERMINATION: [

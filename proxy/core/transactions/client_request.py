@@ -335,7 +335,8 @@ class ClientRequest(Relayed):
             body = self._with_overrides(body, codes.is_success(answer.result))
         unsure = self.may_be_discarded()
         if self.client.is_aware() and not codes.is_protocol_error(answer.result):
-            # An audit that has become due since the request came is for an error that went first.
+            # An audit or a timeout since the request came is for an error that went first.
+            unsure = unsure or tracker.to_server.has_timed_out(session)
             unsure = unsure or (session.needs_audit() and not session.needs_restating())
             avps = NONE
             if codes.is_success(answer.result) and self.client is session.client:
