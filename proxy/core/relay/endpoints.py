@@ -82,9 +82,7 @@ class Endpoint:
 
     def accepts_server(self, hop: Hop, name: bytes) -> bool:
         """Whether requests from host `name` through `hop` may touch this server's sessions."""
-        if name == self.name:
-            return self.accepts_client(hop)
-        return self._is_mate(hop)
+        return (name == self.name and self.accepts_client(hop)) or self._is_mate(hop)
 
     def has_sent(self, answer: Message, hop: Hop) -> bool:
         """Or a host that shares its sessions. An agent may fail over to one that does not."""
