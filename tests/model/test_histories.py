@@ -107,7 +107,7 @@ RARE = [
     235727, 311881, 314105, 326578, 344383, 446736, 453861, 1017894, 1043777, 1057187,
     1355772, 1381565, 1384358, 1408883, 1429611, 1461677, -877477,
     1725892, 1727909, 1729199, 2232086, 2246895, 2247660, 2253425, 2258095, 2261666, 2419922,
-    2460684, -1195732, 2646410, 2694306,
+    2460684, -1195732, 2646410, 2694306, 2727226,
 ]
 # fmt: on
 
@@ -120,6 +120,6 @@ def test_rare_crossings(seed, monkeypatch):
     assert history.verdict(seed) is None
 
 
-@pytest.mark.parametrize("seed", [2249220, 2603453])
+@pytest.mark.parametrize("seed", [2249220, 2603453, 2743924])
 def test_rare_crossings_beside_calls(seed):
     assert history.verdict(seed) is None

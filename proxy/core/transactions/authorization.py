@@ -147,6 +147,8 @@ class UpdateRequest(ClientRequest):
         tracker.table.rebind(
             session, session.client, server, membership.server_restarted(session.membership)
         )
+        if session.is_live() and numbering.is_repeat(session, self.request, strict=True):
+            tracker.wanted.refresh(session, self.request)  # it has left without that
 
     def _opened(self, hop: Hop, answer: Message, answer_groups: GroupAvps) -> Refusal | None:
         tracker, session, pending, result = self.tracker, self.session, self.pending, answer.result

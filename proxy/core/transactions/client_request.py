@@ -354,7 +354,10 @@ class ClientRequest(Relayed):
         if not (granted or is_initial):
             return body
         early = session.grant.ambr
-        is_news = accepted and (tracker.work.is_first_answer(session, self.repeat) or self.opens)
+        # A client that has gone on to its next request has had this one's answer.
+        passed = self.repeat and self.request.request_number < numbering.last_request(session)
+        is_first = accepted and not passed and tracker.work.is_first_answer(session, self.repeat)
+        is_news = is_first or (accepted and self.opens)
         body = tracker.overrides.pass_on(session, body, granted, is_news)
         if is_initial and tracker.overrides.any_in_force:
             body += tracker.overrides.first_rules(session, certain=self.opens and not early)
