@@ -1,6 +1,7 @@
 """A client that has restarted may use a Session-Id again. The old session's end goes out first."""
 
 from collections.abc import Callable
+from typing import Final
 
 from proxy.core.apps.base import Kind
 from proxy.core.peers import Link
@@ -10,9 +11,11 @@ from proxy.core.sessions.membership import CLIENT_RESTARTED, CLIENT_SUSPECTED
 from proxy.core.sessions.send_queue import MAX_PER_SESSION
 from proxy.core.transactions.termination import OwnTermination
 from proxy.core.transactions.tracker import Tracker
-from proxy.wire import Message, Refusal, codes
+from proxy.wire import Message, Refusal, avp, codes
 
 Dispatch = Callable[[Hop, Link, Message, None], None]
+
+_IDENTITIES: Final = codes.SUBSCRIPTION_ID, codes.USER_NAME, codes.CALLING_STATION_ID
 
 
 class Reuse:
@@ -60,12 +63,26 @@ def _may_have_restarted(old: Session, request: Message) -> bool:
     return changed or old.membership.restart & (CLIENT_SUSPECTED | CLIENT_RESTARTED) != 0
 
 
-def _is_new(old: Session, request: Message, kind: Kind) -> bool:
+def _has_other_subscriber(old: Session, request: Message) -> bool:
+    personal = old.personal
+    pairs = [(set(avp.values(personal, key)), request.values(key)) for key in _IDENTITIES]
+    return any(known and named and known.isdisjoint(named) for known, named in pairs)
+
+
+def _is_another_attempt(old: Session, request: Message) -> bool:
     # The T bit may be on a new session's request too, if its first copy was lost.
     strict = _may_have_restarted(old, request)
-    another_attempt = old.is_pending() and not (strict and old.state is State.OPENING)
-    if another_attempt or numbering.is_repeat(old, request, strict):
+    unanswered = old.is_pending() and not (strict and old.state is State.OPENING)
+    return unanswered or numbering.is_repeat(old, request, strict)
+
+
+def _is_new(old: Session, request: Message, kind: Kind) -> bool:
+    if not old.profile.numbered:  # an AAR does not say that it is the first
+        ended = kind is Kind.UPDATES and old.was_terminated()
+        return ended and not _is_another_attempt(old, request)
+    if kind is not Kind.OPENS or old.state is State.DROPPED:
         return False
-    if old.profile.numbered:
-        return kind is Kind.OPENS and old.state is not State.DROPPED
-    return kind is Kind.UPDATES and old.was_terminated()  # an AAR does not say that it is the first
+    # A restart of the proxy forgets End-to-End ids, and then only the subscriber may tell.
+    is_latest = request.request_number == numbering.last_request(old)
+    other = is_latest and _has_other_subscriber(old, request)
+    return other or not _is_another_attempt(old, request)

@@ -287,3 +287,24 @@ def test_a_termination_whose_number_was_used_gets_the_next_one(application):
     scene.numbers["s0"] = 1
     forwarded, answer = scene.trip(scene.termination("s0"))
     assert [message.number(c.CC_REQUEST_NUMBER) for message in (forwarded, answer)] == [3, 1]
+
+
+@NUMBERED
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (imsi("001010000000001"), imsi("001010000000002")),
+        (avp(c.USER_NAME, "one"), avp(c.USER_NAME, "two")),
+        (avp(c.CALLING_STATION_ID, "1"), avp(c.CALLING_STATION_ID, "2")),
+    ],
+)
+@pytest.mark.parametrize("same", [False, True])
+def test_after_a_crash_another_subscriber_makes_a_new_session(same, old, new, application):
+    scene = Scene(1, application, asks=[old])
+    scene.rig.restart()
+    scene.server, scene.client = connect(scene.rig, PCRF), connect(scene.rig, PGW)
+    scene.numbers.clear()
+    scene.client.send(scene.opening("s0", old if same else new).retransmitted())
+    ending = [] if same else [(c.TERMINATION_REQUEST, 1)]
+    assert kinds(scene.serve()) == [*ending, (c.INITIAL_REQUEST, 0)]
+    assert (old.data in facts(scene)) == same
