@@ -112,6 +112,8 @@ def _check_groups(world):
         for node in side:
             for session in node.sessions.values():
                 own, proxy = sorted(session.groups), sorted(world.rig.groups(session.id, view))
+                if own == proxy:
+                    continue
                 detail = f"{node} has {session.id} in {own}, the proxy in {proxy}"
                 excused = excuses.unheard_changes(world.ledger, session) if view == "server" else ()
                 require((set(own) ^ set(proxy)).issubset(excused), "same groups", detail)

@@ -2,7 +2,7 @@
 
 import gc
 import traceback
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from random import Random
 
 from tests.model import steps, traits
@@ -62,9 +62,10 @@ def draw(seed):
 
 def play(seed, history):
     run = Run(seed)
-    for step in history:
-        run.take(*step)
-    run.finish()
+    with closing(run.world):
+        for step in history:
+            run.take(*step)
+        run.finish()
     return run.world
 
 

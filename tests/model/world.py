@@ -182,7 +182,12 @@ class World:
         self.ledger.disturbed = True
         for link in self.links:
             link.lose()
+        self.close()
         self.rig.restart()
+
+    def close(self):
+        """The collector cannot free the compiled core's tables."""
+        self.rig.table.close()
 
     def break_store(self):
         self.note("the store fails")

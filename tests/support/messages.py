@@ -119,6 +119,8 @@ class Msg:
 
     @property
     def session(self):
+        if self.avps and self.avps[0].key == c.SESSION_ID:  # as nearly always
+            return self.avps[0].data.decode()
         return self.text(c.SESSION_ID)
 
     @property

@@ -154,9 +154,9 @@ class Rig:
         for _ in range(100_000):
             more = self.core.work()
             more |= self._commit()
-            replies = [
-                r for link, data in self.core.take_output() for r in self._deliver(link, data)
-            ]
+            replies = []
+            for link, data in self.core.take_output():
+                replies += self._deliver(link, data)
             for wire, reply in replies:
                 self.core.receive(wire.link, bytes(reply))
             if not more and not replies:
@@ -194,19 +194,21 @@ class Rig:
 
     def _commit(self):
         """Returns whether the core has more to say now."""
-        self._unsaved += filter(None, [self.core.take_batch()])
-        self.core.tracker.store_failing = self.store_fails
+        core = self.core
+        if batch := core.take_batch():
+            self._unsaved.append(batch)
+        core.tracker.store_failing = self.store_fails
         while self._unsaved and not self.store_fails:
             self._store(self._unsaved.pop(0))
-        more = self.core.committed(stored=not self.store_fails)
-        if self.core.node.bugs:
-            raise self.core.node.bugs.pop()
-        for source, kept in (
-            (self.core.node.events, self.log),
-            (self.core.tracker.usage.rejected, self.rejected_usage),
-        ):
-            kept += source
-            source.clear()
+        more = core.committed(stored=not self.store_fails)
+        if core.node.bugs:
+            raise core.node.bugs.pop()
+        if events := core.node.events:
+            self.log += events
+            events.clear()
+        if rejected := core.tracker.usage.rejected:
+            self.rejected_usage += rejected
+            rejected.clear()
         return more
 
     def _store(self, batch):

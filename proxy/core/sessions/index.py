@@ -9,7 +9,6 @@ from typing import Final
 from proxy.core.sessions.session import Session
 
 _PARTS: Final = 256
-_FIRST_SIZE: Final = 8
 
 
 class _Part:
@@ -54,7 +53,7 @@ def _hash(key: bytes) -> int:
 
 class SessionIndex:
     def __init__(self) -> None:
-        self._parts = [_Part(_FIRST_SIZE) for _ in range(_PARTS)]
+        self._parts = [_Part(1)] * _PARTS  # which counts as full, so it is never written
 
     def __len__(self) -> int:
         return sum([part.count for part in self._parts])
