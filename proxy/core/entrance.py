@@ -180,7 +180,13 @@ class Core(Observer):
 
     def work(self) -> bool:
         """Do a slice of the long work. Returns whether there is more that need not wait."""
-        return not self._loading and self.tracker.jobs.work()
+        if self._loading:
+            return False
+        tracker = self.tracker
+        due = tracker.timers.is_due() or self.reconciler.waiting or tracker.table.rewrites
+        if due or self.cluster is not None:
+            tracker.jobs.wake_standing()
+        return tracker.jobs.work()
 
     # Results
 

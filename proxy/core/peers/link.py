@@ -49,6 +49,10 @@ class Link:
             self._outbox.write(body)
             self._note_sent(HEADER_SIZE + len(body))
 
+    def must_pause(self, send_buffer: int) -> bool:
+        """A peer that does not read its answers, or that overloads another, is not read from."""
+        return self.closed or self.throttled or self.paused or self.unsent > send_buffer
+
     def take_output(self) -> bytes:
         data = self._outbox.getvalue()
         self.is_ready = False

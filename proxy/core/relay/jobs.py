@@ -22,6 +22,7 @@ Job = Iterator[bool]
 class Jobs:
     def __init__(self, node: Node) -> None:
         self._standing: Rotation[Job] = Rotation(node)  # those without an end
+        self._standing_due = True
         self._running: Rotation[Job] = Rotation(node)
         self._node = node
         self._timers: list[tuple[float, int, Callable[[], None]]] = []
@@ -35,7 +36,10 @@ class Jobs:
         self._running.wake(job)
 
     def keep_running(self, make: Callable[[], Job]) -> None:
-        """For a job without an end. After an exception it begins anew, a moment later."""
+        """For a job without an end. After an exception it begins anew, a moment later.
+
+        While it waits, it gets turns only beside other jobs, at a tick, and after `wake_standing`.
+        """
 
         def supervised() -> Job:
             try:
@@ -45,6 +49,10 @@ class Jobs:
             self.after(_RESTART_DELAY, lambda: self.keep_running(make))
 
         self._standing.ready.append(supervised())
+        self.wake_standing()
+
+    def wake_standing(self) -> None:
+        self._standing_due = True
 
     def each(self, items: Sequence[T], visit: Callable[[T], object]) -> Job:
         for start in range(0, len(items), SLICE):
@@ -72,13 +80,18 @@ class Jobs:
         heapq.heappush(self._timers, (time, self._sequence, callback))
 
     def tick(self) -> None:
+        self.wake_standing()
         while self._timers and self._timers[0][0] <= self._node.now:
             heapq.heappop(self._timers)[2]()
 
     def work(self) -> bool:
         """Give each job a slice. Returns whether another round would get something done."""
-        progress = not self._running.is_empty() and _round(self._running)
-        return _round(self._standing) or progress
+        progress = False
+        if not self._running.is_empty():
+            progress = _round(self._running)
+            self.wake_standing()
+        self._standing_due = self._standing_due and _round(self._standing)
+        return self._standing_due or progress
 
 
 def _round(jobs: Rotation[Job]) -> bool:

@@ -32,9 +32,12 @@ class Timers:
     def is_set(self, session: Session) -> bool:
         return session._due != 0
 
+    def is_due(self) -> bool:
+        return bool(self._order) and self._order[0] <= self._node.now * _SLOTS_PER_SECOND + 1
+
     def take(self, most: int) -> list[Session] | None:
         """Some of the sessions that are due, or None if there are no more."""
-        if not self._order or self._order[0] > self._node.now * _SLOTS_PER_SECOND + 1:
+        if not self.is_due():
             return None
         slot = self._order[0]
         waiting = self._slots[slot]

@@ -55,11 +55,6 @@ class Connection:
             self._send(self._outgoing.read())  # also the alert that says why it has failed
         return True
 
-    def must_pause(self, send_buffer: int) -> bool:
-        """A peer that does not read its answers, or that overloads another, is not read from."""
-        link = self.link
-        return link.throttled or link.paused or link.unsent > send_buffer
-
     async def pause(self, send_buffer: int) -> None:
         if self.link.throttled:
             self.link.throttled = False

@@ -68,7 +68,7 @@ class Pump:
 
     async def run(self) -> None:
         while True:
-            cpu = time.thread_time()
+            left, cpu = trio.current_time(), time.thread_time()
             if self._has_work:
                 await trio.lowlevel.checkpoint()
             else:
@@ -76,8 +76,9 @@ class Pump:
                     await trio.lowlevel.wait_readable(self._epoll.fileno())
                 self._idle = None
             # Trio does not count a task as runnable if it is due later in the same round.
-            if time.thread_time() - cpu > _LONG_WORK:
-                self._others_busy_until = trio.current_time() + _LONG_TURN
+            now, used = trio.current_time(), time.thread_time() - cpu
+            if used > _LONG_WORK and now - left < _LONG_TURN + used:  # or it is many idle ticks
+                self._others_busy_until = now + _LONG_TURN
             self._turn()
 
     def _turn(self) -> None:
@@ -105,7 +106,7 @@ class Pump:
                 core.receive(connection.link, chunk)
         except Exception as error:
             reader.error = error
-        if reader.error or connection.link.closed or connection.must_pause(core.node.send_buffer):
+        if reader.error or connection.link.must_pause(core.node.send_buffer):
             self._interrupt(reader)
 
     def _interrupt(self, reader: _Reader) -> None:
