@@ -17,7 +17,7 @@ from proxy.core.persistence import Persistence, StoredCohort, StoredEndpoint, St
 from proxy.core.relay import Capability, Endpoint
 from proxy.core.sessions import EMPTY, NO_GROUPS, Groups, Membership, State, record
 from proxy.core.sessions.record import Batch, SessionRecord
-from proxy.core.sessions.session import SUFFIX, Cohort, Session, SessionEnds
+from proxy.core.sessions.session import Cohort, Session, SessionEnds, has_suffix
 from proxy.core.transactions.restarts import Restarts
 from proxy.core.transactions.tracker import Tracker
 
@@ -47,6 +47,7 @@ class Loader:
         self._unread: list[Session] = []
         self._most_unread = _FEW
         self._last_seen = 0
+        self._splitter = record.Splitter()
         self._sets: dict[Groups, Groups] = {NO_GROUPS: NO_GROUPS}
 
     def load(self, batch: Batch) -> None:
@@ -148,8 +149,8 @@ class Loader:
 
     def _add(self, stored: SessionRecord, key: bytes, cohort: Cohort) -> Session:
         tracker = self._tracker
-        session = record.decode(stored, key, cohort, tracker.wanted.policy)
-        tracker.table.add(session, suffixed=SUFFIX in key)
+        session = record.decode(stored, key, cohort, tracker.wanted.policy, self._splitter)
+        tracker.table.add(session, suffixed=has_suffix(key))
         if tracker.bindings.enabled:
             tracker.bindings.add(session)
         return session

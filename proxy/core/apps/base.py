@@ -74,6 +74,7 @@ SUBSCRIBER: Final = frozenset(
 class Profile:
     def __init__(self, application: int) -> None:
         self.application = application
+        self.application_avp = avp.unsigned(codes.AUTH_APPLICATION_ID, application)
         self.name = "base"
         self.numbered = False  # requests carry CC-Request-Number
         self.metered = False  # every session has quota

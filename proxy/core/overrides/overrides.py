@@ -26,6 +26,18 @@ _MAX_CACHED: Final = 16384
 _MAX_PASSED: Final = 16384
 
 
+class _Planned:
+    """The members of an override mostly have the same plan in a row."""
+
+    def __init__(self, session: Session, plan: Plan) -> None:
+        self.plan = plan
+        self._groups, self._grant, self._shared = session.membership, session.grant, session.shared
+
+    def fits(self, session: Session) -> bool:
+        same = session.grant is self._grant and session.shared is self._shared
+        return same and session.membership is self._groups
+
+
 class Overrides:
     def __init__(
         self,
@@ -44,6 +56,7 @@ class Overrides:
         self._jobs = jobs
         self._wanted = wanted
         self._plans: dict[tuple[Membership, Grant, bytes], Plan] = {}
+        self._last: _Planned | None = None
         self._passed: Recent[tuple[bytes, int], bytes] = Recent(_MAX_PASSED, lambda _, __: None)
 
     def put(self, override: Override) -> None:
@@ -55,7 +68,7 @@ class Overrides:
         self.forget_plans()
 
     def forget_plans(self) -> None:
-        self._plans = {}
+        self._plans, self._last = {}, None
 
     def covering(self, cohort: Cohort, among: Iterable[Override]) -> list[Override]:
         """Those of its groups, whether or not its sessions must be left out."""
@@ -75,6 +88,12 @@ class Overrides:
 
     def plan(self, session: Session) -> Plan:
         """For a Gx session."""
+        last = self._last
+        if last is None or not last.fits(session):
+            last = self._last = _Planned(session, self._look_up(session))
+        return last.plan
+
+    def _look_up(self, session: Session) -> Plan:
         key = session.membership, session.grant, session.shared
         plan = self._plans.get(key)
         if plan is None:

@@ -180,7 +180,23 @@ def unabridged(r: SessionRecord) -> SessionRecord:
     return r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], personal, r[10], r[11], r[12]
 
 
-def decode(record: SessionRecord, key: bytes, cohort: Cohort, policy: Policy) -> Session:
+class Splitter:
+    """Takes the grant off a record's shared AVPs. Records in a row mostly have the same ones."""
+
+    def __init__(self) -> None:
+        self._stored = self._shared = b""
+        self._grant = grant.UNKNOWN
+
+    def split(self, stored: bytes) -> tuple[bytes, grant.Grant]:
+        if stored != self._stored:
+            self._shared, self._grant = grant.split_off(stored)
+            self._stored = stored
+        return self._shared, self._grant
+
+
+def decode(
+    record: SessionRecord, key: bytes, cohort: Cohort, policy: Policy, splitter: Splitter
+) -> Session:
     """What was in flight when it was stored becomes work that is due."""
     _, _, flags, last, shift, spent, seen, expires, shared, personal, classes, repeated, owed = (
         record
@@ -200,7 +216,7 @@ def decode(record: SessionRecord, key: bytes, cohort: Cohort, policy: Policy) ->
         rare = session._own_rare()
         rare.expires, rare.classes = expires, classes
     if flags & _HAS_GRANT:
-        shared, session._grant = grant.split_off(shared)
+        shared, session._grant = splitter.split(shared)
     elif session._state is State.OPENING:
         session._grant = grant.NOTHING_YET
     session._shared, session._packed = policy.intern(shared), packing.pack(personal)

@@ -265,6 +265,10 @@ class Session:
         return self._bits & (bits.OWN_TO_SERVER if to_server else bits.OWN_TO_CLIENT) != 0
 
 
+def has_suffix(key: bytes) -> bool:
+    return key.find(SUFFIX) >= 0  # `in` first tries it as a number, which costs an exception
+
+
 def alias(session_id: bytes, application: int) -> bytes:
     """The id in the table, if another application's session has this Session-Id already."""
     return session_id + SUFFIX + b"%d" % application

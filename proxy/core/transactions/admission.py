@@ -5,7 +5,7 @@ from typing import Final
 from proxy.core.apps.base import Kind, Profile, used_units
 from proxy.core.peers import Link
 from proxy.core.relay import Capability, Endpoint, Hop, Relayed, shares
-from proxy.core.sessions import SUFFIX, Event, Session, membership, numbering
+from proxy.core.sessions import Event, Session, has_suffix, membership, numbering
 from proxy.core.sessions.bindings import apn_in
 from proxy.core.transactions.authorization import InitialRequest, UpdateRequest
 from proxy.core.transactions.client_request import ClientRequest
@@ -90,7 +90,7 @@ def _begin(
     table, limit = tracker.table, tracker.node.max_sessions
     if not request.session_id and kind is not Kind.OTHER:
         raise answers.missing(codes.SESSION_ID, "Session-Id")
-    if len(request.session_id) > MAX_SESSION_ID_SIZE or SUFFIX in request.session_id:
+    if len(request.session_id) > MAX_SESSION_ID_SIZE or has_suffix(request.session_id):
         reason = f"Session-Id is not UTF-8 of at most {MAX_SESSION_ID_SIZE} bytes"
         raise Refusal(codes.INVALID_AVP_VALUE, reason, avp.encode(codes.SESSION_ID, b""))
     if kind is Kind.OTHER:

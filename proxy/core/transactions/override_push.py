@@ -37,10 +37,10 @@ class OverridePush(OwnRequest):
         if not session.is_live():
             return
         # A client that names the rules which have failed has taken the rest, and would again.
-        named = answer is not None and answer.marks & HAS_RULE_REPORT != 0
-        failed = avps.failed_rules(answer.body) if answer is not None and named else []
-        reports = any(name in dict(session.grant.own_rules) for name in failed)
-        if answer is not None and named:
+        reports = False
+        if answer is not None and answer.marks & HAS_RULE_REPORT:
+            own = dict(session.grant.own_rules)
+            reports = any(name in own for name in avps.failed_rules(answer.body))
             self._pass_on_reports(answer)
         if not (codes.is_success(result) or reports):
             again = tracker.work.retry(session, refused=answer is not None)

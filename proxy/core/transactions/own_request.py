@@ -27,7 +27,7 @@ def envelope(session: Session, hop: Hop) -> bytes:
         avp.encode(codes.SESSION_ID, session.wire_id())
         + sender.origin
         + addressing.destination(target, hop)
-        + avp.unsigned(codes.AUTH_APPLICATION_ID, session.profile.application)
+        + session.profile.application_avp
     )
 
 

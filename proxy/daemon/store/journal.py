@@ -26,6 +26,7 @@ MANIFEST: Final = "manifest"
 SEGMENT_SIZE: Final = 4 << 20
 
 Entries = dict[bytes, bytes | None]
+_Frame = tuple[memoryview, memoryview]
 
 _HEADER: Final = struct.Struct("<III")
 _END: Final = struct.Struct("<3sQ")  # in place of sessions: b"end", and where that frame begins
@@ -117,7 +118,7 @@ class Journal:
                 yield _decode_changes(changes)
 
     def _entries_of(self, segment: int) -> Entries:
-        path, frames = self.path(segment), list[tuple[bytes, bytes]]()
+        path, frames = self.path(segment), list[_Frame]()
         size = path.stat().st_size if path.exists() else 0
         if size >= _END.size:
             _, start = _END.unpack(_read(path, size - _END.size))
@@ -286,12 +287,12 @@ def _read(path: Path, start: int = 0) -> bytes:
         return b""
 
 
-def _frames(data: bytes, segment: int) -> tuple[list[tuple[bytes, bytes]], int]:
+def _frames(data: bytes, segment: int) -> tuple[list[_Frame], int]:
     """The two parts of each frame as far as they are sound, and where that ends."""
-    frames, at = [], 0
+    frames, at, view = [], 0, memoryview(data)
     while (start := at + _HEADER.size) <= len(data):
         entries, changes, crc = _HEADER.unpack_from(data, at)
-        body = data[start : start + entries + changes]
+        body = view[start : start + entries + changes]
         if len(body) < entries + changes or crc32(body, segment) != crc:
             break
         frames.append((body[:entries], body[entries:]))
@@ -299,5 +300,5 @@ def _frames(data: bytes, segment: int) -> tuple[list[tuple[bytes, bytes]], int]:
     return frames, at
 
 
-def _is_complete(frames: list[tuple[bytes, bytes]]) -> bool:
-    return bool(frames) and frames[-1][1].startswith(b"end")
+def _is_complete(frames: list[_Frame]) -> bool:
+    return bool(frames) and bytes(frames[-1][1][:3]) == b"end"
