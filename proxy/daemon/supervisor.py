@@ -26,6 +26,7 @@ from proxy.daemon.systemd import notify
 
 _LAST_COMMIT: Final = 2.0  # more than the committer waits between tries
 _MANY: Final = 5_000  # sessions
+_MANY_BATCHES: Final = 20  # the newest records may all be of sessions that have ended
 _LOAD_SLICE: Final = 0.01
 
 
@@ -212,7 +213,7 @@ class Supervisor:
 
     async def _restore(self, store: Store, open_links: Callable[[], None]) -> None:
         """With many sessions it calls `open_links`, so that peers need not wait for them all."""
-        replica, is_open, pause = self._replica, False, 0.0
+        replica, is_open, pause, count = self._replica, False, 0.0, 0
         gc.disable()  # nothing that is loaded is garbage
         try:
             is_current = await store.catch_up()
@@ -225,7 +226,9 @@ class Supervisor:
                     async for batch in batches:
                         replica.load(batch)
                         replica.core.set_time(trio.current_time())
-                        if not is_open and replica.count() >= _MANY and replica.core.open_early():
+                        count += 1
+                        is_long = count > _MANY_BATCHES or replica.count() >= _MANY
+                        if not is_open and is_long and replica.core.open_early():
                             is_open = True
                             open_links()
                         if time.monotonic() > pause:  # for links, health checks and a stop

@@ -1,6 +1,7 @@
 """Starts each agent on the core that the generator leaves free, and reads what it costs."""
 
 import contextlib
+import itertools
 import json
 import os
 import shutil
@@ -10,10 +11,13 @@ import sys
 import time
 from pathlib import Path
 
+import trio
+
 from proxy.daemon.control.client import ControlError, call
+from proxy.daemon.store.folder import FolderStore
 from tests.bench import load
 from tests.bench.generator import Failure
-from tests.support import freediameter
+from tests.support import freediameter, stores
 from tests.support.freediameter import free_ports, is_listening
 from tests.support.process import patient as with_long_timeouts
 
@@ -178,6 +182,18 @@ realm = "{REALM}"
 
     def segments(self):
         return list(self._config.with_name("state").glob("journal.*"))
+
+    def store_singly(self):
+        """While it is down. Each session gets two records: one in a batch, and one on its own."""
+
+        async def rewrite():
+            store = FolderStore(self._config.with_name("state"))
+            async with contextlib.aclosing(store):
+                batches = [batch async for batch in store.load()]
+                singles = (stores.batch([r]) for batch in batches for r in batch.sessions)
+                await store.replace(itertools.chain(batches, singles))
+
+        trio.run(rewrite)
 
     def is_current(self):
         return "standby is current" in self.log.read_text()

@@ -158,13 +158,16 @@ class Rig:
         self.generator.verify_changed(indexes)
         return measured
 
-    def group_rars(self, apns=(load.APN,), new_rate=True):
+    def commands(self, apns=(load.APN,), new_rate=True):
         """One group RAR for each APN, which between them reach every held session."""
         rars = [self.gateway.group_rar(index, apn) for index, apn in enumerate(apns)]
         self._commands += new_rate
         if self._commands % 2 == 0:  # a rate that does not change need not be stored
             rars = [rar.replace(load.NEW_QOS, load.FIRST_QOS) for rar in rars]
-        generator = self.generator
+        return rars
+
+    def group_rars(self, apns=(load.APN,), new_rate=True):
+        rars, generator = self.commands(apns, new_rate), self.generator
         measured = self._measure(self.held, lambda: generator.run_while(generator.command(rars)))
         generator.verify_changed(range(self.held))
         return measured

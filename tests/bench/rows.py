@@ -369,7 +369,7 @@ class Bench(contextlib.ExitStack):
         proxy, generator = rig.agent, rig.generator
         yield rig.p99_while("nothing else", lambda: False, self.sizes.probing)
 
-        running = generator.command([rig.gateway.group_rar(0, load.APN)])
+        running = generator.command(rig.commands())
         yield rig.p99_while("fan-out", running)
         generator.verify_changed(range(rig.held))
 
@@ -411,13 +411,21 @@ class Bench(contextlib.ExitStack):
     def restart(self):
         """From kill -9 to the first answer, with many sessions"""
         rig, _, _ = self._many()
+        yield from self._restart(rig, f"{rig.held:,} sessions", lambda: None)
+        # That is what light traffic leaves halfway between two compactions.
+        yield from self._restart(rig, "with a commit for each", rig.agent.store_singly)
+
+    def _restart(self, rig, name, meanwhile):
         started = time.perf_counter()
         rig.agent.stop(signal.SIGKILL)
+        killing = time.perf_counter() - started
+        meanwhile()
+        started = time.perf_counter() - killing
         rig.agent.start()
         seconds = rig.first_answer(self, started)
         rig.group_rars()  # the memberships came back too
         opened = rig.generator.opened - started
-        yield Figure(f"{rig.held:,} sessions, until links are open", opened, "s", 2, 0.5, True)
+        yield Figure(f"{name}, until links are open", opened, "s", 2, 0.5, True)
         yield Figure("until a session from before is answered", seconds, "s", 4, 1, True)
 
 

@@ -110,24 +110,29 @@ class Newest:
         self._grants: dict[bytes, bytes] = {}  # by id, for a record that is still to come
         self._batch = Batch()
 
-    def add(self, changes: Changes) -> int:
+    def add(self, many: list[Changes]) -> int:
         """Returns how many there are to take."""
+        for changes in many:
+            self._add(changes)
+        return len(self._batch.sessions)
+
+    def _add(self, changes: Changes) -> None:
         ended, sessions, grants = changes
         self.records += _records(changes)
         records: list[Any] = sessions  # or the compiled code would take each apart and copy it
-        for record in records[::-1]:
+        for record in reversed(records):
             key = record[0]
             if self._is_settled(key):
                 continue
             self._picked.add(key)
             newer = self._grants.pop(key, None) if self._grants else None
             self._batch.sessions.append(record if newer is None else with_grant(record, newer))
-        self._ended.update(ended)
+        for key in ended:
+            self._ended.add(key)
         for stored, keys in grants.items():
             for key in keys:
                 if not self._is_settled(key):
                     self._grants.setdefault(key, stored)
-        return len(self._batch.sessions)
 
     def take(self) -> Batch:
         batch, self._batch = self._batch, Batch()

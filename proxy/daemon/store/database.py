@@ -14,9 +14,10 @@ from typing import Final
 
 import msgspec
 
+from proxy.core.sessions.frames import Entries
 from proxy.core.sessions.record import Changes, SessionRecord
 from proxy.daemon.store.base import StoreError
-from proxy.daemon.store.journal import Damaged, Entries, flush_folder, opened
+from proxy.daemon.store.journal import Damaged, flush_folder, opened
 
 FORMAT: Final = 2
 FILE_NAME: Final = "sessions.db"
@@ -93,7 +94,7 @@ class Database:
                 raise Damaged(self.path, "an entry fails its checksum")
         yield {key: value for key, _, value in rows}
 
-    def changes(self) -> Iterator[Changes]:
+    def changes(self) -> Iterator[list[Changes]]:
         with self._read_only() as db:
             expected = None
             for number, crc, row in db.execute("SELECT * FROM journal ORDER BY number DESC"):
@@ -101,7 +102,7 @@ class Database:
                     cause = f"batch {expected or number} is missing or fails its checksum"
                     raise Damaged(self.path, cause)
                 expected = number - 1
-                yield *_decode(row), {}
+                yield [(*_decode(row), {})]
 
     @contextlib.contextmanager
     def _read_only(self) -> Iterator[sqlite3.Connection]:

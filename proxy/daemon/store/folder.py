@@ -20,12 +20,12 @@ from typing import Final, TypeVar
 import msgspec
 import trio
 
+from proxy.core.sessions.frames import Entries
 from proxy.core.sessions.record import Batch, Newest
 from proxy.daemon.store.base import Log, Rewrite, Store, StoreError, ignore
 from proxy.daemon.store.database import FILE_NAME, FORMAT, SUCCESSOR_NAME, Database
 from proxy.daemon.store.journal import (
     Damaged,
-    Entries,
     Journal,
     begin_first_journal,
     has_journal,
@@ -39,8 +39,10 @@ T = TypeVar("T")
 _RECORDS_PER_SESSION: Final = 3  # more saves rewrites, but the store is larger and loads slower
 _SLACK: Final = 50_000  # records out of date that are not worth a rewrite
 _LOAD_BATCH: Final = 256  # so that the records are still in the processor's cache
+_READ_PER_BATCH: Final = 4096  # records, since the caller can do nothing else meanwhile
 _RESERVE: Final = 32 << 20  # bytes, or an eighth of the free space if that is less
 _FLUSH_INTERVAL: Final = 1.0
+_AFTER_DAMAGE: Final = 60.0  # until a compaction is tried again
 _PATIENCE: Final = 3.0  # seconds for which traffic waits for the disk
 
 
@@ -49,6 +51,10 @@ def has_state(folder: Path) -> bool:
 
 
 class _DiskFull(StoreError):
+    pass
+
+
+class _Unreadable(StoreError):
     pass
 
 
@@ -131,16 +137,23 @@ class FolderStore(Store):
     async def settled(self) -> None:
         await self._flush()
         self._check_flush()
+        if self._journal is not None and self._journal.is_in_doubt():
+            raise StoreError(f"the disk may have lost part of the state folder {self._folder}")
 
     async def maintain(self, live: Callable[[], int], rewrite: Rewrite) -> None:
         async def compact_when_due() -> None:
             while True:
                 await self._flush_done.wait()
-                doubted = self._journal is not None and self._journal.doubted >= self._journal.first
+                doubted = self._journal is not None and self._journal.is_in_doubt()
                 grown = self._records > _RECORDS_PER_SESSION * live() + _SLACK
                 if (doubted or grown) and not self._flush_error:
-                    with contextlib.suppress(StoreError):  # the commits report it
+                    try:
                         await self.compact(rewrite)
+                    except _Unreadable as error:
+                        self._log("error", "compaction failed", reason=str(error.__context__))
+                        await trio.sleep(_AFTER_DAMAGE)
+                    except StoreError:
+                        pass  # the commits report it
 
         self._live = live
         async with trio.open_nursery() as nursery:
@@ -170,10 +183,10 @@ class FolderStore(Store):
 
         try:
             old = await self._write(partial(unless_replaced, journal.begin_compaction))
-            await rewrite()
-            for segment in reversed(old):
+            for segment in reversed(old):  # first, so that a damaged one costs little room
                 await self._await_disk()
                 await self._write(partial(unless_replaced, partial(journal.carry_over, segment)))
+            await rewrite()
         finally:
             journal.end_compaction()
         async with self._flushing:
@@ -199,8 +212,10 @@ class FolderStore(Store):
             entries.update({key: value for key, value in older.items() if key not in entries})
         batch.entries = {key: value for key, value in entries.items() if value is not None}
         yield batch
+        pause = _READ_PER_BATCH
         for changes in source.changes() if source else ():
-            if newest.add(changes) >= _LOAD_BATCH:
+            if newest.add(changes) >= _LOAD_BATCH or newest.records >= pause:
+                pause = newest.records + _READ_PER_BATCH
                 yield newest.take()
         yield newest.take()
 
@@ -235,7 +250,7 @@ class FolderStore(Store):
             raise kind(f"cannot {verb} the state folder {self._folder}: {error.strerror}") from None
         except (Damaged, msgspec.DecodeError) as error:
             cause = error if isinstance(error, Damaged) else Damaged(self._folder, str(error))
-            raise StoreError(
+            raise _Unreadable(
                 f"{cause}. It has not been changed. Restore a backup, or move the state folder"
                 " away to start without its sessions."
             ) from None
@@ -294,7 +309,7 @@ class FolderStore(Store):
         if room <= max(needed, 2 * self._too_little):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         newest = Newest()
-        newest.add(batch.changes())
+        newest.add([batch.changes()])
         self._reserve.unlink(missing_ok=True)
         try:
             self._write_new(self._read(newest, dict(batch.entries)))

@@ -1,9 +1,6 @@
 """The state folder's journal: batches, appended to numbered files. Every call here may block.
 
-A segment, `journal.<number>`, is a run of frames. A frame is a batch: the sizes of its two parts
-and their CRC-32, then its entries and its `Changes`, both as MessagePack. The CRC starts
-from the segment's number. A full segment ends with a frame that repeats all its entries, so that
-those can be read without the sessions.
+A segment, `journal.<number>`, has the layout that `proxy.core.sessions.frames` gives.
 
 `manifest` has the number of the first segment, and how far the journal has been flushed to the
 disk. Up to there a bad frame is damage. After that it is where a crash has cut the journal short.
@@ -18,23 +15,13 @@ from pathlib import Path
 from typing import Final, NamedTuple
 from zlib import crc32
 
-import msgspec
-
+from proxy.core.sessions import frames
+from proxy.core.sessions.frames import Entries, Frames
 from proxy.core.sessions.record import Batch, Changes
 
 MANIFEST: Final = "manifest"
 SEGMENT_SIZE: Final = 4 << 20
-
-Entries = dict[bytes, bytes | None]
-_Frame = tuple[memoryview, memoryview]
-
-_HEADER: Final = struct.Struct("<III")
-_END: Final = struct.Struct("<3sQ")  # in place of sessions: b"end", and where that frame begins
 _MANIFEST: Final = struct.Struct("<QQQ")  # with its CRC in one sector, which a disk writes whole
-
-_encode: Final = msgspec.msgpack.Encoder().encode
-_decode_changes: Final = msgspec.msgpack.Decoder(Changes).decode
-_decode_entries: Final = msgspec.msgpack.Decoder(Entries).decode
 
 
 class Damaged(Exception):
@@ -58,6 +45,7 @@ class Journal:
         self._on_disk = self.flushed  # the manifest may lag behind it
         self._size = 0  # of the last segment
         self._entries: Entries = {}  # likewise
+        self._unflushed: dict[int, Entries] = {}  # of full segments that the disk may yet lose
         self._file = -1
         self._newer: set[bytes] | None = None  # entries that a compaction need not carry over
 
@@ -82,14 +70,14 @@ class Journal:
 
     def _find_end(self) -> None:
         while True:
-            frames, self._size = _frames(_read(self.path(self.last)), self.last)
+            found = Frames(_read(self.path(self.last)), self.last)
+            self._size = found.size
             if self.end() < self.flushed:
                 raise self._damaged(self.last)
-            if not _is_complete(frames):
+            if not found.is_complete:
                 break
             self.last += 1
-        for entries, _ in frames:
-            self._entries.update(_decode_entries(entries) if entries else {})
+        self._entries = found.entries()
 
     def path(self, segment: int) -> Path:
         return self._folder / f"journal.{segment:08}"
@@ -106,26 +94,24 @@ class Journal:
         yield self._entries
         yield from map(self._entries_of, reversed(range(self.first, self.last)))
 
-    def changes(self) -> Iterator[Changes]:
+    def changes(self) -> Iterator[list[Changes]]:
         for segment in reversed(range(self.first, self.last + 1)):
             data = _read(self.path(segment))
-            frames, size = _frames(data, segment)
-            if segment < self.last:
-                if size < len(data) or not _is_complete(frames):
-                    raise self._damaged(segment)
-                frames.pop()
-            for _, changes in reversed(frames):
-                yield _decode_changes(changes)
+            found = Frames(data, segment)
+            if segment < self.last and (found.size < len(data) or not found.is_complete):
+                raise self._damaged(segment)
+            yield from found.changes()
 
     def _entries_of(self, segment: int) -> Entries:
-        path, frames = self.path(segment), list[_Frame]()
+        path, unflushed = self.path(segment), self._unflushed.get(segment)
+        if unflushed is not None:
+            return unflushed
         size = path.stat().st_size if path.exists() else 0
-        if size >= _END.size:
-            _, start = _END.unpack(_read(path, size - _END.size))
-            frames, _ = _frames(_read(path, min(start, size)), segment)
-        if not _is_complete(frames):
+        offset = int.from_bytes(_read(path, max(size - frames.OFFSET_SIZE, 0)), "little")
+        found = Frames(_read(path, min(offset, size)), segment)
+        if not found.is_complete:
             raise self._damaged(segment)
-        return _decode_entries(frames[-1][0])
+        return found.entries()
 
     def _damaged(self, segment: int) -> Damaged:
         return Damaged(self.path(segment), "it is cut short or fails a checksum")
@@ -135,16 +121,13 @@ class Journal:
     def append(self, batch: Batch) -> None:
         if self._size >= SEGMENT_SIZE:
             self._end_segment()
-        entries = batch.entries
-        self._write(_encode(entries) if entries else b"", _encode(batch.changes()))
-        if entries:
+        self._write(frames.of_batch(batch, self.last))
+        if entries := batch.entries:
             self._entries.update(entries)
             if self._newer is not None:
                 self._newer.update(entries)
 
-    def _write(self, entries: bytes, changes: bytes) -> None:
-        body = entries + changes
-        frame = _HEADER.pack(len(entries), len(changes), crc32(body, self.last)) + body
+    def _write(self, frame: bytes) -> None:
         try:
             if self._file < 0:
                 self._file = open_own(self.path(self.last), os.O_WRONLY | os.O_CREAT)
@@ -158,7 +141,8 @@ class Journal:
         self._size += done
 
     def _end_segment(self) -> None:
-        self._write(_encode(self._entries), _END.pack(b"end", self._size))
+        self._write(frames.of_end(self._entries, self._size, self.last))
+        self._unflushed[self.last] = self._entries
         self.last, self._size, self._entries = self.last + 1, 0, {}
         try:
             self.close()
@@ -175,13 +159,23 @@ class Journal:
         """Put all up to `end` on the disk. With `first`, the journal now begins there."""
         self.flush_segments(end)
         first = first or self.first
+        if self.doubted < first:  # or a hole would pass for damage, and not for where it ends
+            self._write_manifest(first, end)
+            for segment in list(self._unflushed):
+                if segment < end.segment:
+                    del self._unflushed[segment]
+        self.first, self.flushed = first, end
+
+    def _write_manifest(self, first: int, end: Position) -> None:
         fields = _MANIFEST.pack(first, *end)
         with opened(self._folder / MANIFEST, os.O_WRONLY | os.O_CREAT) as file:
             os.pwrite(file, fields + crc32(fields).to_bytes(4, "little"), 0)
             os.ftruncate(file, len(fields) + 4)
             if first != self.first or not self.flushed.size:  # else an older one does no harm
                 os.fsync(file)
-        self.first, self.flushed = first, end
+
+    def is_in_doubt(self) -> bool:
+        return self.doubted >= self.first
 
     def flush_segments(self, end: Position) -> None:
         begin = self._on_disk
@@ -285,20 +279,3 @@ def _read(path: Path, start: int = 0) -> bytes:
             return file.read()
     except FileNotFoundError:
         return b""
-
-
-def _frames(data: bytes, segment: int) -> tuple[list[_Frame], int]:
-    """The two parts of each frame as far as they are sound, and where that ends."""
-    frames, at, view = [], 0, memoryview(data)
-    while (start := at + _HEADER.size) <= len(data):
-        entries, changes, crc = _HEADER.unpack_from(data, at)
-        body = view[start : start + entries + changes]
-        if len(body) < entries + changes or crc32(body, segment) != crc:
-            break
-        frames.append((body[:entries], body[entries:]))
-        at = start + len(body)
-    return frames, at
-
-
-def _is_complete(frames: list[_Frame]) -> bool:
-    return bool(frames) and bytes(frames[-1][1][:3]) == b"end"

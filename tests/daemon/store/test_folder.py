@@ -26,7 +26,7 @@ from tests.support.disk import (
     stored,
 )
 from tests.support.process import PATIENCE
-from tests.support.stores import batch, eventually, full_after
+from tests.support.stores import batch, eventually, full_after, gathered
 
 NODE = {b"node": b"\xbb" * 16}
 SEGMENT = 10_000
@@ -404,3 +404,70 @@ async def test_a_segment_that_cannot_be_closed_takes_no_more_batches(tmp_path, m
             await store.compact(trio.lowlevel.checkpoint)
         await store.commit(batch([record(1)]))
     assert (await stored(tmp_path))[0].keys() == {b"s0", b"s1"}
+
+
+def fail_one_flush(monkeypatch):
+    fsync = os.fsync
+
+    def failing(_file):
+        monkeypatch.setattr(os, "fsync", fsync)
+        raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    monkeypatch.setattr(os, "fsync", failing)
+
+
+async def test_a_stop_after_a_failed_flush_fails_and_loses_only_the_end(tmp_path, monkeypatch):
+    async with opened(tmp_path) as store:
+        await store.commit(batch([record(0)]))
+        [doubted] = segments(tmp_path)
+        flushed = doubted.read_bytes()
+        await store.commit(batch([record(1)]))
+        fail_one_flush(monkeypatch)
+        for reason in "Input/output error", "may have lost":
+            with pytest.raises(StoreError, match=reason):
+                await store.settled()
+    doubted.write_bytes(flushed.ljust(doubted.stat().st_size, b"\0"))
+    assert (await stored(tmp_path))[0].keys() == {b"s0"}
+
+
+async def test_a_segment_whose_end_the_disk_has_lost_is_written_anew(tmp_path, monkeypatch):
+    live = batch([record(1, size=SEGMENT)])
+    async with opened(tmp_path) as store:
+        await store.commit(batch())
+        await store.commit(batch(live.sessions, entries=NODE))
+        await store.commit(live)
+        fail_one_flush(monkeypatch)
+        for _ in range(2):
+            with pytest.raises(StoreError):
+                await store.settled()
+        edit(lambda data: data[:-20])(segments(tmp_path)[0])
+        await store.compact(lambda: store.commit(live))
+        await store.settled()
+    assert await stored(tmp_path) == (by_id(live.sessions), NODE)
+
+
+async def test_a_compaction_that_meets_damage_says_so_and_writes_no_session(tmp_path, monkeypatch):
+    monkeypatch.setattr(folder_module, "_SLACK", 0)
+    monkeypatch.setattr(folder_module, "_FLUSH_INTERVAL", 0.01)
+    folder, lines = await filled(tmp_path), []
+    store = FolderStore(folder, log=lambda _level, event, **fields: lines.append((event, fields)))
+    async with contextlib.aclosing(store), trio.open_nursery() as nursery:
+        await gathered(store.load())
+        await store.commit(batch())
+        damaged = segments(folder)[0]
+        edit(lambda data: data[:-20])(damaged)
+        nursery.start_soon(store.maintain, lambda: 1, lambda: pytest.fail("it takes room in vain"))
+        await eventually(lambda: lines)
+        nursery.cancel_scope.cancel()
+    [(event, fields)] = lines
+    assert event == "compaction failed" and f"{damaged} is damaged" in fields["reason"]
+
+
+async def test_a_load_gives_way_also_among_records_that_are_out_of_date(tmp_path, monkeypatch):
+    monkeypatch.setattr(folder_module, "_READ_PER_BATCH", 100)
+    async with opened(tmp_path) as store:
+        for number in range(1000):
+            await store.commit(batch([record(1, number)]))
+    async with contextlib.aclosing(FolderStore(tmp_path)) as store:
+        batches = [one.sessions async for one in store.load()]
+    assert len(batches) > 5 and [r for each in batches for r in each] == [record(1, 999)]
