@@ -13,7 +13,7 @@ from proxy.core.cluster.cluster import Cluster
 from proxy.core.dispatch import Dispatcher
 from proxy.core.groups.operations import Operations
 from proxy.core.groups.override_command import OverrideCommands
-from proxy.core.held import Held, HeldMessage
+from proxy.core.held import Held, HeldMessage, Opening
 from proxy.core.loading import Loader
 from proxy.core.peers import Link, Node, PeerTable
 from proxy.core.peers.peer import Observer, Peer, State
@@ -90,15 +90,18 @@ class Core(Observer):
         self.loader.finish()
         self._loading = False
         if self._held is not None:
-            for hop, (state_changed, state_lost) in self._held.opened.items():
-                self._opened(hop, state_changed, state_lost)
+            for hop, state_changed in self._held.opened.items():
+                self._opened(hop, state_changed)
             self.tracker.jobs.start(self._release(self._held))
 
     def _release(self, held: Held) -> Job:
         """Later messages wait behind these."""
         tracker, overdue = self.tracker, list[Message]()
 
-        def handle(item: HeldMessage) -> None:
+        def handle(item: HeldMessage | Opening) -> None:
+            if isinstance(item, Opening):
+                self._take_origin_state(item)
+                return
             hop, link, message, came = item
             self._handle(hop, link, message)
             if not hop.is_server and self.node.now - came > self.node.request_timeout:
@@ -110,9 +113,9 @@ class Core(Observer):
             if session is not None:
                 tracker.work.audit(session)
 
-        while held.messages:
-            messages, held.messages = held.messages, []
-            yield from tracker.jobs.each(messages, handle)
+        while held.items:
+            items, held.items = held.items, []
+            yield from tracker.jobs.each(items, handle)
         held.resume_reading()
         self._held = None
         tracker.jobs.after(tracker.work.grace, lambda: tracker.jobs.begin(overdue, audit))
@@ -172,7 +175,10 @@ class Core(Observer):
             fanout.cancelled = True
 
     def stop(self) -> None:
-        """Send DPR, once each request that is still pending has had its answer."""
+        """Send DPR, once each request that is still pending has had its answer.
+
+        One that waits for the load gets none, since it may repeat a termination that is stored.
+        """
         self.wind_down()
         self.forwarder.abandon("did not answer before the proxy stopped")
         self.work()
@@ -212,19 +218,27 @@ class Core(Observer):
     # What the peers report
 
     def opened(self, peer: Peer, state_changed: bool) -> None:
-        hop = self.forwarder.router.hop(peer)
-        state_lost = state_changed and not self.restarts.pool_has_state(hop)
-        if self._loading and self._held is not None:
-            self._held.note_opened(hop, state_changed, state_lost)
+        hop, held = self.forwarder.router.hop(peer), self._held
+        opening = Opening(hop, state_changed and not self.restarts.pool_has_state(hop))
+        if self._loading and held is not None:
+            held.opened[hop] = state_changed or held.opened.get(hop, False)
         else:
-            self._opened(hop, state_changed, state_lost)
+            self._opened(hop, state_changed)
+        if held is None:
+            self._take_origin_state(opening)
+        else:
+            held.items.append(opening)
 
-    def _opened(self, hop: Hop, state_changed: bool, state_lost: bool) -> None:
+    def _take_origin_state(self, opening: Opening) -> None:
+        self.persistence.save_peer(opening.hop.peer)
+        if opening.state_lost:
+            self.restarts.peer_changed(opening.hop)
+
+    def _opened(self, hop: Hop, state_changed: bool) -> None:
         peer = hop.peer
         hop.stalled_at, hop.base_delay = -1.0, inf
         self.forwarder.router.refresh([hop])
         self.tracker.endpoints.reconnected(hop, state_changed)
-        self.persistence.save_peer(peer)
         if peer.is_server:
             self.peers.renegotiate()
             self.sweeps.index_bindings()
@@ -237,8 +251,6 @@ class Core(Observer):
         if state_changed:
             self.node.count("peer_restarts")
             self.operations.answered.doubt(peer.name)
-        if state_lost:
-            self.restarts.peer_changed(hop)
 
     def failback(self, peer: Peer) -> None:
         self.forwarder.failback(self.forwarder.router.hop(peer))

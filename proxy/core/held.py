@@ -1,6 +1,6 @@
 """What peers send while the sessions are still being loaded. Their links are open meanwhile."""
 
-from typing import Final
+from typing import Final, NamedTuple
 
 from proxy.core.peers import Link, Node
 from proxy.core.relay import Hop
@@ -8,24 +8,32 @@ from proxy.wire import Message
 
 _SHARE: Final = 4  # of limits.pending and limits.send_buffer, so that none is shed afterwards
 
-HeldMessage = tuple[Hop, Link, Message, float]  # with when it came
+
+class HeldMessage(NamedTuple):
+    hop: Hop
+    link: Link
+    message: Message
+    came: float
+
+
+class Opening(NamedTuple):
+    """Of a link. What its peer sent earlier does not show that a session has outlived a restart."""
+
+    hop: Hop
+    state_lost: bool
 
 
 class Held:
     def __init__(self, node: Node) -> None:
-        self.opened: dict[Hop, tuple[bool, bool]] = {}  # as `note_opened` has had them
-        self.messages: list[HeldMessage] = []
+        self.opened: dict[Hop, bool] = {}  # with whether its Origin-State-Id has changed
+        self.items: list[HeldMessage | Opening] = []
         self._node = node
         self._count = self._size = 0  # of all so far
         self._paused: list[Link] = []
 
-    def note_opened(self, hop: Hop, state_changed: bool, state_lost: bool) -> None:
-        changed, lost = self.opened.get(hop, (False, False))
-        self.opened[hop] = changed or state_changed, lost or state_lost
-
     def add(self, hop: Hop, link: Link, message: Message) -> None:
         """Nothing is refused: once it is full, the sender is no longer read from."""
-        self.messages.append((hop, link, message, self._node.now))
+        self.items.append(HeldMessage(hop, link, message, self._node.now))
         self._count += 1
         self._size += len(message.data)
         node = self._node

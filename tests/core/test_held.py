@@ -133,3 +133,18 @@ def test_links_stay_closed_if_the_store_does_not_say_what_a_server_serves():
     core = Core(rig.config, rig.policy, rig.now, WALL + rig.now, 1)
     core.loader.load(batch)
     assert not core.open_early()
+
+
+def test_a_request_from_before_a_restart_is_no_sign_of_life():
+    rig, sessions = at_rest(20)
+    finish = crash_and_begin_loading(rig)
+    pcrf, pgw = connect(rig, PCRF), connect(rig, PGW)
+    pgw.send(pgw.ccr(sessions[0], UPDATE, 1))
+    pgw.drop()
+    pgw = connect(rig, PGW, origin_state=2)
+    finish()
+    for _ in range(5):
+        pcrf.answer_all()
+        pgw.answer_all(c.UNKNOWN_SESSION_ID)
+        rig.advance(0.2)
+    assert len(rig.events("peer restarted")) == 1 and not rig.sessions()
