@@ -19,6 +19,11 @@ from proxy.wire.message import HAS_RULE_REPORT, HAS_UNITS, Message
 _AT_ONCE: Final = 64
 
 
+def _is_agents_error(answer: Message, client: Endpoint) -> bool:
+    """It says only that the client could not be reached (RFC 6733 §7.1.3)."""
+    return codes.is_protocol_error(answer.result) and answer.origin_host.lower() != client.name
+
+
 class ServerCommand(PeerCommand):
     def __init__(
         self,
@@ -182,7 +187,7 @@ class ServerCommand(PeerCommand):
         self.client_answered(session, answer, asked)
         reports = False
         if answer is not None:
-            self._answered = True
+            self._answered = self._answered or not _is_agents_error(answer, session.client)
             if answer.marks & (HAS_RULE_REPORT | HAS_UNITS):
                 reports = alone or answer.session_id == session.wire_id()
         if codes.is_success(result) and not reports:

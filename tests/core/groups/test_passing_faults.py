@@ -2,7 +2,7 @@
 
 import pytest
 
-from proxy.config.schema import Hide, Limits, Timeouts
+from proxy.config.schema import Client, Hide, Limits, Timeouts
 from proxy.core.groups import operator
 from proxy.wire import codes as c
 from tests.core.groups.scene import (
@@ -23,13 +23,14 @@ from tests.support.messages import (
     JOIN,
     LEAVE,
     REALM,
+    Host,
     avp,
     command_for,
     info,
     parse,
     rule,
 )
-from tests.support.rig import BY_APN, INTERNET, PGW, PGW2, PROXY
+from tests.support.rig import BY_APN, INTERNET, PCRF, PGW, PGW2, PROXY, Rig
 
 FORBIDDING = f'{BY_APN}\n[[permit]]\npeers = "*"\nterminate = false'
 
@@ -347,3 +348,22 @@ def test_an_answer_with_no_policy_does_not_fail_a_member_whose_client_may_yet_re
     scene.rig.advance(1)
     assert [rar.get(c.CHARGING_RULE_INSTALL) for rar in client.answer_all()] == [SLOW.data]
     assert scene.server.one().result == c.SUCCESS
+
+
+@pytest.mark.parametrize("result", [c.UNABLE_TO_DELIVER, c.TOO_BUSY])
+@pytest.mark.parametrize("trusted", [False, True])
+def test_an_agent_that_cannot_reach_the_gateway_costs_no_group(trusted, result):
+    agent = "dra1.example.net"
+    rig = Rig(client=(Client(identity=agent, agent=trusted),))
+    pcrf, dra, pgw = rig.connect(PCRF), rig.connect(agent), Host(PGW)
+    for session in "abc":
+        dra.send(pgw.ccr(session, c.INITIAL_REQUEST, 0, avp(c.CALLED_STATION_ID, "internet")))
+        pcrf.send(pcrf.accept(pcrf.one(), info(GOLD)))
+        dra.one()
+    pcrf.send(pcrf.rar("a", SLOW, *command_for(GOLD, INTERNET), host=PROXY))
+    for _ in range(30):
+        dra.answer_all(result)
+        rig.advance(0.1)
+    answer = pcrf.one()
+    assert answer.result == result and not answer.group_avps
+    assert all(rig.groups(session) == {GOLD, INTERNET} for session in "abc")
