@@ -20,7 +20,7 @@ OwnRules = tuple[tuple[bytes, int], ...]
 _Stored = tuple[bytes, list[bytes] | None, int, tuple[int, int], list[tuple[bytes, int]], bool]
 
 NO_CAP: Final = 0, 0
-UNSURE: Final = -1
+UNCONFIRMED: Final = -1
 """In place of a rate or a checksum: the client may have any, or none."""
 
 UPLINK: Final = codes.APN_AGGREGATE_MAX_BITRATE_UL, codes.EXTENDED_APN_AMBR_UL

@@ -97,7 +97,9 @@ class Deletions:
         for session, pending in self._in_flight.naming(groups).items():
             if session.is_live() and session.server.shares_view_with(server):
                 known = membership.crossed(session.membership, pending.offer.sent, groups)
-                self._table.regroup(session, known)
+                if known is not session.membership:
+                    self._table.regroup(session, known)
+                    self._work.sync(session)
 
     def _by_client(self, client: Endpoint, groups: Groups) -> None:
         """Those that servers know under the same id are passed on."""

@@ -47,8 +47,8 @@ class Links:
     def may_have_moved(self, client: Endpoint) -> bool:
         """It has a link elsewhere, or the note that says so may be on its way."""
         since = max(client.hop.peer.since, self._asked)
-        unsure = self._asked < 0 or self._node.now < since + REPEAT
-        return (unsure and bool(self._bus.alive)) or bool(self.destination(client))
+        unknown = self._asked < 0 or self._node.now < since + REPEAT
+        return (unknown and bool(self._bus.alive)) or bool(self.destination(client))
 
     def instances(self, client: Endpoint) -> list[bytes]:
         """The living ones that can reach it, this one too, in the order that all agree on."""

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from typing import Final
 
-from proxy.core.apps.grant import NO_CAP, UNSURE, Grant
+from proxy.core.apps.grant import NO_CAP, UNCONFIRMED, Grant
 from proxy.core.assignment.wanted import Wanted
 from proxy.core.overrides import avps, plans
 from proxy.core.overrides.override import Override
@@ -137,8 +137,10 @@ class Overrides:
         if avp.values(granted, codes.QOS_INFORMATION):
             body = body if cap == NO_CAP else avps.with_cap(body, cap)
             if cap != grant.cap:
-                unsure = grant.overridden((UNSURE, UNSURE), grant.own_rules, grant.refused)
-                self._work.note_grant(session, unsure)
+                unconfirmed = grant.overridden(
+                    (UNCONFIRMED, UNCONFIRMED), grant.own_rules, grant.refused
+                )
+                self._work.note_grant(session, unconfirmed)
         if grant.own_rules and avp.values(granted, codes.CHARGING_RULE_REMOVE):
             body = avps.without_rules(body, codes.CHARGING_RULE_REMOVE, dict(grant.own_rules))
         self.check(session)
@@ -162,7 +164,7 @@ class Overrides:
             return
         grant, sent = session.grant, before.after(granted)
         if (grant.ambr, grant.rules) == (sent.ambr, sent.rules):  # or later ones count
-            own = dict.fromkeys(dict(before.own_rules), UNSURE) | dict(grant.own_rules)
+            own = dict.fromkeys(dict(before.own_rules), UNCONFIRMED) | dict(grant.own_rules)
             self._work.note_grant(session, before.overridden(grant.cap, tuple(sorted(own.items()))))
             self.check(session)
 

@@ -2,7 +2,7 @@
 
 import zlib
 
-from proxy.core.apps.grant import DOWNLINK, UNSURE, UPLINK, Cap, Grant
+from proxy.core.apps.grant import DOWNLINK, UNCONFIRMED, UPLINK, Cap, Grant
 from proxy.core.overrides import avps
 from proxy.core.overrides.override import Override
 from proxy.wire import avp, codes
@@ -61,8 +61,8 @@ class Plan:
         self.is_due = bool(changed) or self.cap != grant.cap
         self.done = grant.overridden(self.cap, tuple(wanted.items()))
         self.under_way = grant.overridden(
-            self.cap if self.cap == grant.cap else (UNSURE, UNSURE),
-            tuple(sorted((had | dict.fromkeys(changed, UNSURE)).items())),
+            self.cap if self.cap == grant.cap else (UNCONFIRMED, UNCONFIRMED),
+            tuple(sorted((had | dict.fromkeys(changed, UNCONFIRMED)).items())),
         )
         self.all_rules = _grouped(codes.CHARGING_RULE_INSTALL, list(forms.values()))
         gone = [avp.encode(codes.CHARGING_RULE_NAME, n) for n in changed if n not in wanted]

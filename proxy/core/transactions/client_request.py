@@ -333,16 +333,16 @@ class ClientRequest(Relayed):
             body = renumber(body, request.request_number)
         if session.profile.takes_overrides and session.is_live():
             body = self._with_overrides(body, codes.is_success(answer.result))
-        unsure = self.may_be_discarded()
+        unconfirmed = self.may_be_discarded()
         if self.client.is_aware() and not codes.is_protocol_error(answer.result):
             # An audit or a timeout since the request came is for an error that went first.
-            unsure = unsure or tracker.to_server.has_timed_out(session)
-            unsure = unsure or (session.needs_audit() and not session.needs_restating())
+            unconfirmed = unconfirmed or tracker.to_server.has_timed_out(session)
+            unconfirmed = unconfirmed or (session.needs_audit() and not session.needs_restating())
             avps = NONE
             if codes.is_success(answer.result) and self.client is session.client:
-                avps = self._tell_client(answer_groups)
+                avps = self._tell_client(answer_groups, unconfirmed or self.repeat)
             body += group_avps.encode(avps._replace(capable=True))
-        if unsure or (self.link.closed and tracker.work.told_since(session, 0)):
+        if unconfirmed or (self.link.closed and tracker.work.told_since(session, 0)):
             tracker.work.reconfirm(session)
         if self._deleted:
             tracker.offers.stop_withholding(self._deleted)
@@ -363,12 +363,12 @@ class ClientRequest(Relayed):
             body += tracker.overrides.first_rules(session, certain=self.opens and not early)
         return body
 
-    def _tell_client(self, answer_groups: GroupAvps) -> GroupAvps:
+    def _tell_client(self, answer_groups: GroupAvps, unconfirmed: bool) -> GroupAvps:
         tracker, session = self.tracker, self.session
         deleted = self._deleted | tracker.deletions.shown_to_clients(
             session.server, answer_groups.deleted
         )
-        if self.repeat and deleted:  # the client may drop this answer, or act on it only now
-            members = tracker.table.sessions_at(self.client, deleted)
+        if unconfirmed and deleted:  # the client may drop this answer, or act on it only now
+            members = [*self.deleted_for, *tracker.table.sessions_at(self.client, deleted)]
             tracker.jobs.begin(members, tracker.work.reconfirm)
         return tracker.client_view.tell(session, self.client_groups, deleted, self.opens)

@@ -49,12 +49,16 @@ class OwnUpdate(OwnRequest):
             push_policy(tracker, session, answer, self.round, self.pushing)
         else:
             tracker.offers.unanswered(session, self.pending)
-        if self.pending is None and not accepted and session.is_live():
+        if self.pending is None and not accepted and session.is_live() and not self.is_retried():
             tracker.work.retry_sync(session, refused=answer is not None)
 
     def late(self, hop: Hop, answer: Message) -> None:
         super().late(hop, answer)
         push_policy(self.tracker, self.session, answer, self.round)
+
+    def is_retried(self) -> bool:
+        """Whether other work brings it about again. The two would share one count of tries."""
+        return False
 
     def pushing(self, push: "Push") -> None:
         """Its answer has come in time, with this policy."""
@@ -118,6 +122,9 @@ class RuleReport(OwnUpdate):
 
     def compose(self, hop: Hop) -> bytes:
         return super().compose(hop) + self._reports
+
+    def is_retried(self) -> bool:
+        return self.session.needs_push()
 
     def finished(self, hop: Hop | None, answer: Message | None) -> None:
         session, work = self.session, self.tracker.work

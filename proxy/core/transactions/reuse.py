@@ -15,7 +15,7 @@ from proxy.wire import Message, Refusal, avp, codes
 
 Dispatch = Callable[[Hop, Link, Message, None], None]
 
-_IDENTITIES: Final = codes.SUBSCRIPTION_ID, codes.USER_NAME, codes.CALLING_STATION_ID
+_IDENTITIES: Final = codes.SUBSCRIPTION_ID, codes.CALLING_STATION_ID, codes.USER_NAME
 
 
 class Reuse:
@@ -64,9 +64,12 @@ def _may_have_restarted(old: Session, request: Message) -> bool:
 
 
 def _has_other_subscriber(old: Session, request: Message) -> bool:
-    personal = old.personal
-    pairs = [(set(avp.values(personal, key)), request.values(key)) for key in _IDENTITIES]
-    return any(known and named and known.isdisjoint(named) for known, named in pairs)
+    """The surest identity that both have decides."""
+    for key in _IDENTITIES:
+        known, named = avp.values(old.personal, key), request.values(key)
+        if known and named:
+            return set(known).isdisjoint(named)
+    return False
 
 
 def _is_another_attempt(old: Session, request: Message) -> bool:
@@ -82,7 +85,4 @@ def _is_new(old: Session, request: Message, kind: Kind) -> bool:
         return ended and not _is_another_attempt(old, request)
     if kind is not Kind.OPENS or old.state is State.DROPPED:
         return False
-    # A restart of the proxy forgets End-to-End ids, and then only the subscriber may tell.
-    is_latest = request.request_number == numbering.last_request(old)
-    other = is_latest and _has_other_subscriber(old, request)
-    return other or not _is_another_attempt(old, request)
+    return _has_other_subscriber(old, request) or not _is_another_attempt(old, request)

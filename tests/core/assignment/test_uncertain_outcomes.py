@@ -9,6 +9,7 @@ from tests.core.exchanges import (
     INVITE,
     TO_IMS,
     A,
+    B,
     linked,
     quiet,
     told,
@@ -152,3 +153,17 @@ def test_a_request_that_waits_to_be_sent_again_is_still_pending():
     rig.advance(0.1)
     pgw.send(pgw.accept(pgw.one()))
     assert rig.core.forwarder.pending() == 0
+
+
+def test_a_deletion_that_crosses_another_sessions_request_has_its_groups_restated():
+    rig, pgw, pcrf = linked()
+    for session in A, B:
+        rig.open(pgw, pcrf, session, APN, assign=[info(DAY)])
+    update(pgw, A, 1, TO_IMS)
+    crossing = pcrf.one()
+    pcrf.send(pcrf.rar(B, rule("any"), info(DAY, DELETE), host=PGW))
+    pgw.answer_all()
+    pcrf.take()
+    pcrf.send(pcrf.accept(crossing))
+    pgw.take()
+    assert [request.session for request in quiet(rig, pgw, pcrf)[1]] == [A]

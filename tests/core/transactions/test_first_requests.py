@@ -2,11 +2,12 @@
 
 import pytest
 
+from proxy.config.schema import Server
 from proxy.wire import codes as c
 from tests.core.exchanges import APN, IMS, TO_IMS, A, linked, quiet
 from tests.support.faults import GRACE, INITIAL, S, connect, kind, reconnect, start
-from tests.support.messages import RELEASE, command_for
-from tests.support.rig import INTERNET, PGW
+from tests.support.messages import REALM, RELEASE, Host, command_for
+from tests.support.rig import INTERNET, PCRF, PGW, Rig
 
 
 def test_an_aar_cannot_reopen_a_session_behind_the_proxys_termination():
@@ -99,3 +100,21 @@ def test_a_group_that_only_an_earlier_attempt_has_offered_is_left_again():
     pcrf.send(pcrf.answer(pcrf.one(), c.SUCCESS, *first.group_avps))
     quiet(rig, pgw, pcrf)
     assert rig.groups(S) == set()
+
+
+def test_a_stored_answer_shows_which_server_an_agent_has_chosen():
+    agent = "dra2.example.net"
+    rig = Rig(settle=0.2, server=(Server(identity=agent, realm=REALM, agent=True),))
+    dra, pgw = rig.connect(agent), rig.connect(PGW)
+    first = pgw.send(pgw.aar(A, APN))
+    forwarded = dra.one()
+    rig.restart()
+    pgw = rig.connect(PGW)
+    rig.advance(2 * GRACE, step=1)  # it is to be terminated, once the agent is back
+    dra = rig.connect(agent)
+    pgw.send(first.retransmitted())
+    stored = Host(PCRF).accept(forwarded)
+    stored.hop_by_hop = dra.one().hop_by_hop
+    dra.send(stored)
+    assert pgw.one().result == c.SUCCESS
+    assert rig.table.sessions[A.encode()].server.name == PCRF.encode()

@@ -196,18 +196,22 @@ def test_a_push_outlasts_an_operators_release_that_fails():
     assert any(VIDEO in request.avps for request in seen)
 
 
-def test_a_report_that_the_server_refuses_is_repeated_a_few_times_however_busy_the_session():
+@pytest.mark.parametrize(("pause", "refuses_all"), [(1, False), (3, True), (10, True)])
+def test_a_report_that_the_server_refuses_is_repeated_a_few_times_however_busy_the_session(
+    pause, refuses_all
+):
     rig, pgw, pcrf, update = prompted()
     pcrf.send(pcrf.accept(update, VIDEO))
     reports = 0
     for number in range(1, 200):
         pgw.send(*[pgw.answer(rar, c.SUCCESS, REPORT) for rar in pgw.take() if rar.is_request])
-        pgw.send(pgw.ccr(S, UPDATE, number))
+        if number % pause == 0:
+            pgw.send(pgw.ccr(S, UPDATE, number))
         for ccr in pcrf.take():
             reports += REPORT in ccr.avps
-            refusal = pcrf.answer(ccr, c.UNABLE_TO_COMPLY)
-            pcrf.send(
-                refusal if REPORT in ccr.avps else pcrf.answer(ccr, c.SUCCESS, info(INTERNET))
-            )
+            if refuses_all or REPORT in ccr.avps:
+                pcrf.send(pcrf.answer(ccr, c.UNABLE_TO_COMPLY))
+            else:
+                pcrf.send(pcrf.answer(ccr, c.SUCCESS, info(INTERNET)))
         rig.advance(1)
     assert 1 < reports <= 5

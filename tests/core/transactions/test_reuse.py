@@ -299,12 +299,18 @@ def test_a_termination_whose_number_was_used_gets_the_next_one(application):
     ],
 )
 @pytest.mark.parametrize("same", [False, True])
-def test_after_a_crash_another_subscriber_makes_a_new_session(same, old, new, application):
+@pytest.mark.parametrize("crashed", [False, True])
+def test_another_subscriber_makes_a_new_session_where_no_id_can_tell(
+    crashed, same, old, new, application
+):
     scene = Scene(1, application, asks=[old])
-    scene.rig.restart()
-    scene.server, scene.client = connect(scene.rig, PCRF), connect(scene.rig, PGW)
+    if crashed:
+        scene.rig.restart()
+        scene.server, scene.client = connect(scene.rig, PCRF), connect(scene.rig, PGW)
+    else:
+        scene.trip(scene.update("s0"))
     scene.numbers.clear()
     scene.client.send(scene.opening("s0", old if same else new).retransmitted())
-    ending = [] if same else [(c.TERMINATION_REQUEST, 1)]
+    ending = [] if same else [(c.TERMINATION_REQUEST, 1 if crashed else 2)]
     assert kinds(scene.serve()) == [*ending, (c.INITIAL_REQUEST, 0)]
     assert (old.data in facts(scene)) == same
