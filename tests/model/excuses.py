@@ -13,10 +13,12 @@ def a_copy_went_unanswered(ledger, number):
     """The proxy had to log one copy of this report, though the server took that or another.
 
     It owes the client an answer in bounded time, and a server that is silent may or may not have
-    the report. Not to log it would lose it whenever the server has not.
+    the report. Not to log it would lose it whenever the server has not. A termination that it has
+    not refused is its own, and it can wait for that answer.
     """
     return any(
-        ledger.key_of(exchange.request) in ledger.undeliverable or not exchange.in_time
+        ledger.key_of(exchange.request) in ledger.undeliverable
+        or not (exchange.in_time or apps.is_termination(exchange.request))
         for exchange in ledger.exchanges.values()
         if number in apps.reports_in(exchange.request)
     )
@@ -63,7 +65,9 @@ def policy_was_lost(ledger, session):
         return False
     passed_on = any(exchange.in_time for exchange in ledger.copies_of(session.carrier))
     failed = ledger.key_of(session.carrier) in ledger.undeliverable
-    return (passed_on and failed) or _never_answered(ledger, session.carrier)
+    if not _never_answered(ledger, session.carrier):
+        return passed_on and failed
+    return not ledger.is_the_proxys(session.carrier) or ledger.was_passed(session.carrier)
 
 
 def policy_was_repeated(session, policy):

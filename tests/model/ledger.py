@@ -18,6 +18,7 @@ class Exchange:
     node: object
     request: Msg
     sent: float
+    order: int  # as `Ledger.events` counts
     overtaken_by: tuple = ()  # the tags of the node's group commands that came before its answer
     answer: Msg | None = None  # once the proxy has it
     in_time: bool = False
@@ -44,6 +45,9 @@ class Ledger:
         self.exchanges = {}  # by node and Hop-by-Hop id
         self.undeliverable = set()  # the requests that the proxy gave 3002, by `key_of`
         self._first_sent = {}  # when, for each of `commands`
+        self.events = 0  # the peers' messages and the crashes so far
+        self._latest = {}  # of those, by session, and under None what may concern any
+        self._relayed = set()  # the peers' requests, by `key_of`
         self._recorded = set()
         self._disowned = set()  # reports in terminations that the proxy has refused
         self._runs = {}  # by tag and session: how many crashes there had been at the last run
@@ -102,7 +106,7 @@ class Ledger:
     def proxy_sent(self, link, node, message):
         if message.is_request:
             key = link, self.crashes, message.hop_by_hop
-            self.exchanges[key] = Exchange(node, message, self.world.rig.now)
+            self.exchanges[key] = Exchange(node, message, self.world.rig.now, self.events)
             if self._disowned:
                 sent = self._disowned.intersection(apps.reports_in(message))
                 require(not sent, "usage", f"report {sent} was refused, and is delivered")
@@ -121,7 +125,17 @@ class Ledger:
             if apps.is_termination(request):
                 self._disowned.update(apps.reports_in(request))
 
+    def crashed(self):
+        self.crashes += 1
+        self._note_event(None)
+
+    def _note_event(self, session):
+        self._latest[session] = self.events = self.events + 1
+
     def proxy_got(self, link, node, message):
+        self._note_event(None if apps.is_group_command(message) else message.session)
+        if message.is_request:
+            self._relayed.add(self.key_of(message))
         if message.is_request and node in self.world.clients and not apps.is_group_command(message):
             self.asked_for |= {(message.session, g) for g, v in message.infos.items() if v == JOIN}
         if not message.is_request:
@@ -143,6 +157,16 @@ class Ledger:
         """What a client's request keeps on its way through the proxy."""
         hidden = self.world.rig.config.hide.clients and apps.tag_of(request)
         return request.session, request.command, hidden or request.end_to_end
+
+    def is_the_proxys(self, request):
+        """Neither a client's request, nor a copy of its group command."""
+        relayed = self.key_of(request) in self._relayed or apps.is_group_command(request)
+        return not relayed and apps.tag_of(request) not in self.commands
+
+    def was_passed(self, request):
+        """Whether a peer's message about its session, or a crash, has followed it."""
+        first = self.copies_of(request)[0].order
+        return max(self._latest.get(key, 0) for key in (request.session, None)) > first
 
     def copies_of(self, request):
         """Each time that the proxy sent this request."""

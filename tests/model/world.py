@@ -178,7 +178,7 @@ class World:
         self._start_again()
 
     def _start_again(self):
-        self.ledger.crashes += 1
+        self.ledger.crashed()
         self.ledger.disturbed = True
         for link in self.links:
             link.lose()
