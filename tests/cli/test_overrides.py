@@ -5,7 +5,7 @@ import pytest
 from proxy.wire import codes as c
 from tests.core.overrides.test_overrides import M, ambr, features, rates
 from tests.support.lab import Lab, own
-from tests.support.process import until
+from tests.support.process import PATIENCE, until
 
 
 @pytest.fixture
@@ -60,8 +60,10 @@ def test_it_survives_an_export_and_expires(lab, tmp_path):
     lab.pgw.open("internet")
     rules = "--rules", "policies/rules/slow-lane.toml"
     made = lab.json("overrides", "add", "internet", *rules, "--yes")
-    lab.run("overrides", "add", "internet", "--max-up", "1Mbps", "--for", "1s", "--yes")
-    until(lambda: rates(lab.pgw.requests[-1]) == (5 * M, 9 * M), "the cap to expire")
+    capping = lab.spawn("overrides", "add", "internet", "--max-up", "1Mbps", "--for", "1s", "--yes")
+    capping.communicate(timeout=PATIENCE)  # it fails on a machine so slow that the cap ends first
+    until(lambda: "override expired" in lab.log.read_text(), "the cap to expire")
+    until(lambda: len(lab.json("sessions")[0]["overrides"]) == 1, "the rate to be restored")
     lab.run("state", "export", str(tmp_path / "backup"))
     assert lab.stop() == 0
     lab.run("state", "import", str(tmp_path / "backup"), "--replace")

@@ -1,4 +1,4 @@
-"""Which profile serves which application. A new profile gets a line here."""
+"""Which profile serves which application. A new one gets a name, and an id if it is built in."""
 
 from typing import Final
 

@@ -10,8 +10,15 @@ from proxy.core.transactions.tracker import Tracker
 from proxy.wire import Message, Refusal, avp, codes, group_avps
 
 
+def supports(profile: Profile, terminates: bool, refreshes: bool) -> bool:
+    """Whether the application has a request for this command of the operator's."""
+    return terminates or profile.reauthorizes or (refreshes and profile.proxy_may_update)
+
+
 class OperatorCommand(Fanout):
     """Terminates or re-authorizes. Each client's follow-up then goes to the server as usual."""
+
+    refreshes = False
 
     def __init__(
         self, tracker: Tracker, groups: tuple[bytes, ...], terminates: bool, rate: float
@@ -28,14 +35,11 @@ class OperatorCommand(Fanout):
             profile = cohort.ends.profile
             if not membership.is_addressed(cohort.membership, self._named, self._policy):
                 continue
-            if self.supports(profile):
+            if supports(profile, terminates, self.refreshes):
                 self.add(cohort)
             else:
                 count = self.unsupported.get(profile.name, 0)
                 self.unsupported[profile.name] = count + len(cohort.sessions)
-
-    def supports(self, profile: Profile) -> bool:
-        return self.terminates or profile.reauthorizes
 
     def is_due(self, session: Session) -> bool:
         """A reload while it runs spares those whom it takes out of the groups."""

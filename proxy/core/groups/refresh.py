@@ -4,7 +4,6 @@ On Gx the proxy asks with a CCR-U for each, and a RAR takes the answer's policy 
 Elsewhere the client asks, after a RAR.
 """
 
-from proxy.core.apps.base import Profile
 from proxy.core.groups.fanout import Lane
 from proxy.core.groups.operator import OperatorCommand
 from proxy.core.relay import Endpoint, Hop
@@ -64,6 +63,8 @@ class _Request(Sync):
 
 
 class RefreshCommand(OperatorCommand):
+    refreshes = True
+
     def __init__(self, tracker: Tracker, groups: tuple[bytes, ...], rate: float) -> None:
         self.silent: set[Endpoint] = set()  # servers, whose other members then fail at once
         self._servers: dict[Endpoint, None] = {}
@@ -74,9 +75,6 @@ class RefreshCommand(OperatorCommand):
             for cohort in lane.cohorts:
                 if cohort.ends.profile.proxy_may_update:
                     self._servers[cohort.ends.server] = None
-
-    def supports(self, profile: Profile) -> bool:
-        return profile.reauthorizes or profile.proxy_may_update
 
     def room(self) -> int:
         """No server's window is passed. One that is away fails its members at once."""

@@ -29,7 +29,7 @@ def ids(applications: Iterable[Application]) -> frozenset[int]:
 
 
 def known(config: Config) -> list[int]:
-    """The built-in applications and the configured ones."""
+    """What a relay is taken to serve unasked. Rx is not: a client has to ask for it."""
     return list(
         dict.fromkeys([codes.GX, codes.GY, codes.NASREQ, *[a.id for a in config.application]])
     )

@@ -76,7 +76,7 @@ class Lifecycle:
         row = transitions.find(session, event)
         if row is not None:
             if row.to is not None:
-                self._table.set_state(session, row.to)
+                self._table._set_state(session, row.to)
                 if session.is_final():
                     self._clean_up(session)
             if row.action is not Action.NONE:

@@ -60,7 +60,7 @@ class SessionTable(CohortTable):
         else:
             self.touch(session)
 
-    def set_state(self, session: Session, state: State) -> None:
+    def _set_state(self, session: Session, state: State) -> None:
         """For `Lifecycle` alone."""
         self.touch(session)
         self._by_state[session.state].value -= 1

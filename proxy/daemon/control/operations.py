@@ -9,7 +9,7 @@ import trio
 from proxy.core.entrance import Core
 from proxy.core.groups.fanout import Fanout
 from proxy.core.groups.operations import summary
-from proxy.core.groups.operator import OperatorCommand, delete_group
+from proxy.core.groups.operator import OperatorCommand, delete_group, supports
 from proxy.core.groups.override_command import OverrideCommand
 from proxy.core.groups.refresh import RefreshCommand
 from proxy.core.sessions import Cohort
@@ -135,7 +135,7 @@ def _preview(
             addressed = is_addressed(cohort.membership, frozenset((group,)), policy)
             if size and addressed and cohort not in seen:
                 seen.add(cohort)
-                if ends or profile.reauthorizes or (refresh and profile.proxy_may_update):
+                if supports(profile, ends, refresh):
                     clients[text(client.host)] += size
                     unreachable += size * (core.tracker.endpoints.route(client) is None)
                 else:

@@ -166,10 +166,13 @@ class Trace:
             return membership.mentioned(session.membership)
         if session is not None:
             return session.groups_under(policy)
-        if not message.is_request or message.application not in tracker.profiles:
+        profile = tracker.profiles.get(message.application)
+        if not message.is_request or profile is None:
             return NO_GROUPS
         context = Context(peer, message.origin_realm.lower(), message.application)
-        return policy.groups(context, message.session_id, *policy.facts(message))
+        shared, personal = policy.facts(message)
+        named = profile.grouped_by_application
+        return policy.groups(context, message.session_id, shared, personal, named)
 
 
 def _group_avps(message: Message) -> GroupAvps:

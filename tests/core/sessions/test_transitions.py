@@ -66,9 +66,22 @@ def test_the_diagram_has_the_tables_transitions():
 def test_each_state_has_its_bits_of_format_1(state, bits, restored):
     rig, pgw, pcrf = start()
     rig.open(pgw, pcrf, S)
-    rig.table.set_state(rig.table.sessions[S.encode()], state)
+    rig.table._set_state(rig.table.sessions[S.encode()], state)
     [stored] = rig.core.take_batch().sessions
     assert stored[2] & 0x5807 == bits and record.state_of(stored) is restored
+
+
+@pytest.mark.parametrize("state", State)
+def test_each_state_is_in_one_set_that_its_predicate_agrees_with_and_can_be_stored(state):
+    rig, pgw, pcrf = start()
+    rig.open(pgw, pcrf, S)
+    session = rig.table.sessions[S.encode()]
+    rig.table._set_state(session, state)
+    sets = states.PENDING, states.LIVE, states.OWED, states.FINAL
+    predicates = session.is_pending, session.is_live, session.is_owed, session.is_final
+    assert [holds() for holds in predicates] == [state in each for each in sets]
+    assert sum(state in each for each in sets) == (state is not State.DROPPED)
+    assert len(rig.core.take_batch()) == (state is not State.ADOPTING)
 
 
 @pytest.mark.parametrize(
