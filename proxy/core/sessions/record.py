@@ -120,7 +120,7 @@ class Newest:
         ended, sessions, grants = changes
         self.records += _records(changes)
         records: list[Any] = sessions  # or the compiled code would take each apart and copy it
-        for record in reversed(records):
+        for record in records[::-1]:
             key = record[0]
             if self._is_settled(key):
                 continue
