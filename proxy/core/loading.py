@@ -50,7 +50,7 @@ class Loader:
         self._splitter = record.Splitter()
         self._sets: dict[Groups, Groups] = {NO_GROUPS: NO_GROUPS}
 
-    def load(self, batch: Batch) -> None:
+    def load(self, batch: Batch, all_new: bool = False) -> None:
         """Raises LookupError or ValueError if it does not fit what was loaded before."""
         table, dropped = self._tracker.table, []
         for key, value in batch.entries.items():
@@ -68,6 +68,8 @@ class Loader:
         for key in batch.ended:
             self._unload(key)
         for stored in batch.sessions:
+            if not all_new:
+                self._unload(record.key_of(stored))
             self._load_session(stored)
         for number in dropped:
             if number in table.cohorts:
@@ -138,7 +140,6 @@ class Loader:
 
     def _load_session(self, stored: SessionRecord) -> None:
         key = record.key_of(stored)
-        self._unload(key)
         session = self._add(stored, key, self._tracker.table.cohorts[record.cohort_of(stored)])
         if session.seen > self._last_seen:
             self._last_seen = session.seen

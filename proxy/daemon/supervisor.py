@@ -224,7 +224,7 @@ class Supervisor:
                 loaded = replica.core.tracker.table.sessions
                 async with contextlib.aclosing(store.load(loaded)) as batches:
                     async for batch in batches:
-                        replica.load(batch)
+                        replica.core.loader.load(batch, all_new=True)
                         replica.core.set_time(trio.current_time())
                         count += 1
                         is_long = count > _MANY_BATCHES or replica.count() >= _MANY

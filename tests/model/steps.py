@@ -146,11 +146,14 @@ def account_for_group(world):
 
 
 def call(world):
-    served = {s.address: server for server in world.servers for s in server.sessions.values()}
+    served = {address for server in world.servers for address in server.calls.held()}
     bearers = [s for client in world.clients for s in client.sessions.values() if s.server]
     for bearer in _one_of(world, [s for s in bearers if s.address in served]):
-        if len(world.pcscf.sessions) < MAX_SESSIONS:
-            world.pcscf.open(bearer, served[bearer.address])
+        homes = [server for server in world.servers if bearer.address in server.calls.held()]
+        if len(homes) > 1:  # after a failover, the one that has answered is the UE's
+            homes = [server for server in homes if server.identity == bearer.server.lower()]
+        if homes and len(world.pcscf.sessions) < MAX_SESSIONS:
+            world.pcscf.open(bearer, homes[0])
 
 
 def change_call(world):

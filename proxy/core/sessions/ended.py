@@ -3,7 +3,8 @@
 A server knows a duplicate by Session-Id and CC-Request-Number (RFC 8506 §5.7). A client's late
 termination would have the number that the proxy's own has used, and its usage would be lost.
 
-Also remembered is an Rx session that the proxy has ended, whose first request may come again.
+Also remembered is an orphan or an Rx session that the proxy has ended, since its first request may
+come again.
 """
 
 from typing import Final

@@ -7,7 +7,7 @@ from typing import Final
 from proxy.core.apps.base import Kind
 from proxy.core.apps.grant import NOTHING_YET
 from proxy.core.peers import Node
-from proxy.core.relay import Endpoint
+from proxy.core.relay import Endpoint, Hop
 from proxy.core.sessions import bits, numbering, transitions
 from proxy.core.sessions.bindings import Bindings
 from proxy.core.sessions.ended import EndedSessions
@@ -94,8 +94,11 @@ class Lifecycle:
             self._remember(session)
 
     def _remember(self, session: Session) -> None:
+        self._ended.add(session, self._lives_elsewhere(session))
+
+    def _lives_elsewhere(self, session: Session) -> bool:
         living = self._table.find(session.wire_id(), session.profile.application)
-        self._ended.add(session, orphan=living is not None and living is not session)
+        return living is not None and living is not session
 
     def _act(self, session: Session, action: Action) -> None:
         timers, work = self._timers, self._work
@@ -167,8 +170,8 @@ class Lifecycle:
         session._bits |= bits.OWNED
 
     def note_ending_unasked(self, session: Session) -> None:
-        """Its client may yet repeat a request, and no audit would show up a stored answer."""
-        if not session.profile.takes_audits:
+        """Its client may yet repeat a request, for which the server has a stored answer."""
+        if not session.profile.takes_audits or self._lives_elsewhere(session):
             self._remember(session)
 
     def termination_answered(self, session: Session, result: int, by_server: bool) -> None:
@@ -216,7 +219,7 @@ class Lifecycle:
     # Orphans: what a server may hold of a session that lives elsewhere, or nowhere
 
     def add_orphan(self, session: Session, server: Endpoint) -> None:
-        table, key = self._table, _orphan_id(session, server)
+        table, key = self._table, _orphan_id(session, server.hop)
         if key not in table.sessions:
             cohort = table.cohort(table.ends(session.profile, session.client, server), EMPTY)
             orphan = Session(key, cohort, self._node.second, session.repeated)
@@ -230,6 +233,10 @@ class Lifecycle:
             table.touch(orphan)
             self._act(orphan, Action.TERMINATE)
 
+    def has_ended_orphan(self, session: Session, hop: Hop) -> bool:
+        """Whether the proxy has sent that server a termination for it."""
+        return _orphan_id(session, hop) in self._ended.recent.entries
+
     def reclaim_orphan(self, session: Session, first_number: int = -1) -> None:
         """The session is back at a server where it was to be ended.
 
@@ -237,7 +244,7 @@ class Lifecycle:
         """
         if not self._table.suffixed and self._ended.is_empty():
             return
-        key = _orphan_id(session, session.server)
+        key = _orphan_id(session, session.server.hop)
         orphan, server = self._table.sessions.get(key), session.server
         if orphan is not None:
             if server.hop.relays and server.name == server.hop.name:  # so it need not choose anew
@@ -252,12 +259,9 @@ class Lifecycle:
                 numbering.resume(session, number, shift, spent)
 
 
-def _orphan_id(session: Session, server: Endpoint) -> bytes:
-    return (
-        alias(session.wire_id(), server.application)
-        + b"@"
-        + ((server.hop.pool or "").encode() or server.hop.name)
-    )
+def _orphan_id(session: Session, hop: Hop) -> bytes:
+    place = (hop.pool or "").encode() or hop.name
+    return alias(session.wire_id(), session.profile.application) + b"@" + place
 
 
 def _expiry(answer: Message, second: int) -> int:

@@ -266,7 +266,11 @@ class Session:
 
 
 def has_suffix(key: bytes) -> bool:
-    return key.find(SUFFIX) >= 0  # `in` first tries it as a number, which costs an exception
+    """Compiled, this loop is several times as fast as `in`."""
+    for at in range(len(key) - 1):  # noqa: SIM110
+        if key[at] == 0xFF and not key[at + 1]:
+            return True
+    return False
 
 
 def alias(session_id: bytes, application: int) -> bytes:

@@ -256,6 +256,12 @@ class ClientRequest(Relayed):
 
     def _move(self, lost: Hop, answer: Message | None) -> Hop | None:
         tracker, session = self.tracker, self.session
+        if session.state is State.OPENING and not tracker.ended.is_empty():
+            # Those would give their stored answer, for a session that they no longer have.
+            servers = self.forwarder.router.server_hops.values()
+            self.tried += tuple(
+                [each for each in servers if tracker.lifecycle.has_ended_orphan(session, each)]
+            )
         hop = self.alternative(lost, answer)
         if hop is not None:
             if answer is None:

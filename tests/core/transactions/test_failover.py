@@ -298,3 +298,21 @@ def test_a_first_request_goes_to_no_other_server_once_its_session_has_ended():
     pgw.send(pgw.ccr(S, INITIAL, 0, APN), pgw.ccr(S, TERMINATION, 1))
     pcrf.send(pcrf.answer(pcrf.take()[0], c.TOO_BUSY))
     assert other.take() == [] and pgw.one().result == c.TOO_BUSY
+
+
+@pytest.mark.parametrize("application", [c.GX, c.NASREQ])
+@pytest.mark.parametrize("answered", [False, True])
+def test_a_first_request_does_not_return_to_a_server_where_it_was_ended(answered, application):
+    rig, pgw, pcrf, pcrf2 = two_servers()
+    first = pgw.send(pgw.ccr(S, INITIAL, 0, APN) if application == c.GX else pgw.aar(S, APN))
+    pcrf.one()
+    pcrf = reconnect(pcrf)
+    ending = pcrf.one()
+    if answered:
+        pcrf.send(pcrf.answer(ending))
+    rig.restart()
+    pgw, pcrf, pcrf2 = (connect(rig, name) for name in (PGW, PCRF, PCRF2))
+    pgw.send(first.retransmitted())
+    assert pcrf2.one().end_to_end == first.end_to_end
+    pcrf2.drop()
+    assert pgw.one().result == c.UNABLE_TO_DELIVER and not pcrf.take()
