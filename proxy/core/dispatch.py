@@ -140,7 +140,7 @@ class Dispatcher:
         self, hop: Hop, link: Link, request: Message, profile: Profile, request_groups: GroupAvps
     ) -> bool:
         session = self.tracker.table.find(request.session_id, request.application)
-        kind = profile.classify(request, session is not None and not session.is_pending())
+        kind = profile.classify(request, admission.has_opened(session, request))
         unusual = session is not None and (kind is Kind.OPENS or not session.is_live())
         if session is not None and unusual and self.reuse.defers(session, hop, link, request, kind):
             return True

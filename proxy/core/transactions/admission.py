@@ -5,7 +5,7 @@ from typing import Final
 from proxy.core.apps.base import Kind, Profile, used_units
 from proxy.core.peers import Link
 from proxy.core.relay import Capability, Endpoint, Hop, Relayed, shares
-from proxy.core.sessions import Event, Session, has_suffix, membership, numbering
+from proxy.core.sessions import EMPTY, Event, Session, State, has_suffix, membership, numbering
 from proxy.core.sessions.bindings import apn_in
 from proxy.core.transactions.authorization import InitialRequest, UpdateRequest
 from proxy.core.transactions.client_request import ClientRequest
@@ -34,6 +34,14 @@ class Sessionless(Relayed):
     def failed(self, refusal: Refusal) -> None:
         self._usage.note(self.source, self.request, refusal.result)
         super().failed(refusal)
+
+
+def has_opened(session: Session | None, request: Message) -> bool:
+    """As far as this request goes. One that was given up before its first answer has no groups."""
+    if session is None or session.is_pending():
+        return False
+    unanswered = session.state is State.LOST and session.membership == EMPTY
+    return not (unanswered and numbering.is_repeat(session, request))
 
 
 def admit(

@@ -10,7 +10,7 @@ from proxy.core.relay.failures import Subject
 from proxy.core.sessions import EMPTY, Event, Groups, State, membership, numbering
 from proxy.core.transactions.client_request import ClientRequest
 from proxy.core.transactions.own_update import push_policy
-from proxy.core.transactions.updates import note_answerer, note_update
+from proxy.core.transactions.updates import note_update
 from proxy.wire import NONE, GroupAvps, Refusal, codes, group_avps
 from proxy.wire.message import HAS_GROUP_AVP, HAS_LIFETIME, Message, scan
 
@@ -75,7 +75,6 @@ class UpdateRequest(ClientRequest):
         if self.diverted and codes.is_success(answer.result):
             self._move_to(hop, answer)
         if self.repeat and codes.is_success(answer.result):
-            note_answerer(self.tracker, self.session, hop, answer)
             self.repeat_accepted(answer, answer_groups)
             self.tracker.offers.finish(self.session, self.pending)
         else:

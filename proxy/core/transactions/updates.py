@@ -38,11 +38,3 @@ def note_update(
     if not session.needs_client():
         tracker.work.reset_tries(session)
     return True
-
-
-def note_answerer(tracker: Tracker, session: Session, hop: Hop, answer: Message) -> None:
-    """For an answer that may be a stored one. An agent's choice of server holds all the same."""
-    own = session.server
-    if own.hop.relays and own.name == own.hop.name:
-        server = tracker.endpoints.answerer(own, hop, answer)
-        tracker.table.rebind(session, session.client, server, session.membership)

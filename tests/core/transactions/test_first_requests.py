@@ -102,7 +102,7 @@ def test_a_group_that_only_an_earlier_attempt_has_offered_is_left_again():
     assert rig.groups(S) == set()
 
 
-def test_a_stored_answer_shows_which_server_an_agent_has_chosen():
+def test_a_first_aar_that_comes_again_after_it_was_given_up_opens_the_session_with_its_groups():
     agent = "dra2.example.net"
     rig = Rig(settle=0.2, server=(Server(identity=agent, realm=REALM, agent=True),))
     dra, pgw = rig.connect(agent), rig.connect(PGW)
@@ -118,3 +118,4 @@ def test_a_stored_answer_shows_which_server_an_agent_has_chosen():
     dra.send(stored)
     assert pgw.one().result == c.SUCCESS
     assert rig.table.sessions[A.encode()].server.name == PCRF.encode()
+    assert rig.groups(A) == {INTERNET}
