@@ -56,7 +56,9 @@ class Story:
     async def tell_of_a_cap(self, count: int) -> None:
         """For a PCRF that knows no groups."""
         pcef, pcrf = self.pcef, self.pcrf
-        _say("\nPCEF <-> dgproxy <-> a PCRF that knows no groups either\n")
+        _say(
+            f"\nPCEF <-> dgproxy <-> a PCRF that knows no groups either, with {count:,} sessions\n"
+        )
         await for_each(map(traffic.subscriber, range(count)), pcef.open)
 
         async def change(title: str, command: str, **arguments: object) -> tuple[str, int]:
