@@ -166,8 +166,9 @@ class Offers:
 
     def unanswered(self, session: Session, pending: PendingOffer | None) -> None:
         if pending is not None and not session.is_pending() and self.finish(session, pending):
-            # It may have put the session back in a group that was deleted since.
-            self._table.regroup(session, membership.offered(session.membership, pending.offer.sent))
+            self._table.regroup(
+                session, membership.unanswered(session.membership, pending.offer.sent)
+            )
             self._work.retry_sync(session, refused=False)
 
     def _offer(

@@ -120,6 +120,11 @@ def offered(m: Membership, sent: GroupAvps) -> Membership:
     )
 
 
+def unanswered(m: Membership, sent: GroupAvps) -> Membership:
+    """The server may yet read the request, also after it has removed a group that this lists."""
+    return m._replace(unconfirmed=m.unconfirmed.union(sent.assigned, sent.removed))
+
+
 def crossed(m: Membership, sent: GroupAvps, left: Groups) -> Membership:
     """The server has removed these, and a request on its way there may put the session back in."""
     listed = left.intersection(sent.assigned)

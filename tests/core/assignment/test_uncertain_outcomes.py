@@ -167,3 +167,14 @@ def test_a_deletion_that_crosses_another_sessions_request_has_its_groups_restate
     pcrf.send(pcrf.accept(crossing))
     pgw.take()
     assert [request.session for request in quiet(rig, pgw, pcrf)[1]] == [A]
+
+
+def test_a_deletion_is_restated_if_a_request_that_has_timed_out_lists_the_group():
+    rig, pgw, pcrf = linked()
+    rig.open(pgw, pcrf, A, APN, assign=[info(DAY)])
+    update(pgw, A, 1, TO_IMS)
+    assert pcrf.one().infos[DAY] == JOIN
+    rig.advance(5.1)
+    pcrf.send(pcrf.rar(A, rule("any"), info(DAY, DELETE), host=PGW))
+    rig.restart()
+    assert told(quiet(*linked(rig))[1], A)[DAY] == LEAVE
