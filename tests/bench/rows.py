@@ -144,9 +144,12 @@ class Bench(contextlib.ExitStack):
         with self._agents() as rigs:
             rig = rigs[OWN]
             rig.hold(self.sizes.held)
-            played = take_turns(rigs, lambda r: r.group_rars() if r is rig else r.single_rars(), 3)
+            # Its turn is short, so one command would show the machine's speed of that moment.
+            played = take_turns(
+                rigs, lambda r: r.repeat(r.group_rars) if r is rig else r.single_rars(), 3
+            )
             unstored = rig.repeat(lambda: rig.group_rars(new_rate=False))
-        copies = played.pop(OWN)
+        copies = [each for turn in played.pop(OWN) for each in turn]
         name = f"dgproxy, one group RAR for {self.sizes.held:,}"
         own = median(name, (each.seconds for each in copies), "s")
         yield own

@@ -205,8 +205,9 @@ def _mark_for(host: Endpoint) -> int:
 
 def _is_worth_asking(cohort: Cohort, mark: int) -> bool:
     """A server is asked only if there are groups to void or sessions to end."""
-    has_groups = bool(membership.known_to_server(cohort.membership))
-    return mark == CLIENT_SUSPECTED or has_groups or _ends_sessions(cohort.ends.server)
+    if mark == CLIENT_SUSPECTED:  # to read each membership would apply the mark in one go
+        return True
+    return membership.known_to_server(cohort.membership) or _ends_sessions(cohort.ends.server)
 
 
 def _ends_sessions(server: Endpoint) -> bool:
