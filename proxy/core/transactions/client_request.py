@@ -255,14 +255,14 @@ class ClientRequest(Relayed):
         return self.first or state is State.OPENING or state is State.ADOPTING
 
     def _move(self, lost: Hop, answer: Message | None) -> Hop | None:
-        tracker, session = self.tracker, self.session
+        tracker, session, tried = self.tracker, self.session, self.tried
         if session.state is State.OPENING and not tracker.ended.is_empty():
             # Those would give their stored answer, for a session that they no longer have.
             servers = self.forwarder.router.server_hops.values()
             self.tried += tuple(
                 [each for each in servers if tracker.lifecycle.has_ended_orphan(session, each)]
             )
-        hop = self.alternative(lost, answer)
+        hop, self.tried = self.alternative(lost, answer), tried
         if hop is not None:
             if answer is None:
                 self.left_server(session.server, hop)

@@ -7,6 +7,7 @@ disk. Up to there a bad frame is damage. After that it is where a crash has cut 
 """
 
 import contextlib
+import errno
 import os
 import struct
 import tempfile
@@ -158,6 +159,8 @@ class Journal:
     def flush(self, end: Position, first: int = 0) -> None:
         """Put all up to `end` on the disk. With `first`, the journal now begins there."""
         self.flush_segments(end)
+        if 0 < first <= self.doubted:  # so the older segments are still needed
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
         first = first or self.first
         if self.doubted < first:  # or a hole would pass for damage, and not for where it ends
             self._write_manifest(first, end)

@@ -471,3 +471,24 @@ async def test_a_load_gives_way_also_among_records_that_are_out_of_date(tmp_path
     async with contextlib.aclosing(FolderStore(tmp_path)) as store:
         batches = [one.sessions async for one in store.load()]
     assert len(batches) > 5 and [r for each in batches for r in each] == [record(1, 999)]
+
+
+async def test_a_flush_that_fails_during_a_compaction_keeps_the_older_segments(
+    tmp_path, monkeypatch
+):
+    live = batch([record(1)])
+
+    async def rewrite():
+        await store.commit(live)
+        await store.settled()
+        await store.commit(live)
+        fail_one_flush(monkeypatch)
+        for _ in range(2):
+            with pytest.raises(StoreError):
+                await store.settled()
+
+    async with opened(tmp_path) as store:
+        await store.commit(live)
+        with pytest.raises(StoreError):
+            await store.compact(rewrite)
+    assert await stored(tmp_path) == (by_id(live.sessions), {})
