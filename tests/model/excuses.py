@@ -13,12 +13,13 @@ def a_copy_went_unanswered(ledger, number):
     """The proxy had to log one copy of this report, though the server took that or another.
 
     It owes the client an answer in bounded time, and a server that is silent may or may not have
-    the report. Not to log it would lose it whenever the server has not. A termination that it has
-    not refused is its own, and it can wait for that answer.
+    the report. Not to log it would lose it whenever the server has not. A termination that it can
+    store is its own, and it can wait for that answer.
     """
+    stores = not ledger.store_failed
     return any(
         ledger.key_of(exchange.request) in ledger.undeliverable
-        or not (exchange.in_time or apps.is_termination(exchange.request))
+        or not (exchange.in_time or (stores and apps.is_termination(exchange.request)))
         for exchange in ledger.exchanges.values()
         if number in apps.reports_in(exchange.request)
     )
