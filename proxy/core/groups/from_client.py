@@ -9,7 +9,16 @@ from proxy.core.groups.command import PeerCommand
 from proxy.core.groups.fanout import Copy, Lane
 from proxy.core.groups.verdict import Details, Report, Verdict
 from proxy.core.relay import Hop, Job
-from proxy.core.sessions import NO_GROUPS, Cohort, Event, Session, State, membership, numbering
+from proxy.core.sessions import (
+    NO_GROUPS,
+    Cohort,
+    Event,
+    Rank,
+    Session,
+    State,
+    membership,
+    numbering,
+)
 from proxy.core.sessions.session import MAX_KEPT_SIZE
 from proxy.core.transactions.own_request import meaning_of, result_of
 from proxy.core.transactions.own_update import push_policy
@@ -248,6 +257,8 @@ class ClientCommand(PeerCommand):
                 PeerCommand.skip(self, session)
                 if session.is_live():
                     work.reconfirm(session)
+                    # Again after the answers to its earlier requests, which would call that off.
+                    self.queue.submit(session, Rank.OWN, lambda: work.reconfirm(session))
             elif self._must_report_singly(session) or (
                 session is self.named and self.terminates and len(self.request.data) > MAX_KEPT_SIZE
             ):
