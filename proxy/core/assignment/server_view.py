@@ -63,10 +63,14 @@ class ServerView:
             self._work.sync(session)
 
     def all_failed(self, server: Endpoint, groups: Groups) -> None:
-        """A command has failed for all: its groups are deleted (§4.4.3)."""
+        """The server's command has failed for all, and it will delete the groups (§4.4.3)."""
+        self.failed_at_server(server, groups)
+        self._offers.in_flight.void(server, groups)
+
+    def failed_at_server(self, server: Endpoint, groups: Groups) -> None:
+        """It has deleted them already, so what its later answers assign holds."""
         cohorts = self._table.cohorts_at(server, groups)
         self._table.rewrite(cohorts, membership.failed_for_all, groups)
-        self._offers.in_flight.void(server, groups)
 
     def member_failed(self, session: Session, groups: Groups, listed: bool = True) -> None:
         """A command has failed for this session: it leaves, and the server is told (§4.4.3)."""

@@ -76,7 +76,7 @@ class WholeCommand(Transaction):
                 self.failed_ids.update(avp.values(run, codes.SESSION_ID))
             self._tracker.jobs.begin(sorted(self.failed_ids), self._remove_failed)
         elif hop.is_server:  # §4.4.3: it has failed for all, and the groups are deleted
-            self._tracker.server_view.all_failed(self._target, self.groups)
+            self._tracker.server_view.failed_at_server(self._target, self.groups)
             ours = [g for g in self.groups if group_avps.owner(g) == self._tracker.node.owner]
             self._tracker.deletions.announce(
                 self._target, frozenset(ours) - set(answer_groups.deleted)
